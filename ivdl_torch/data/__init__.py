@@ -1,0 +1,1 @@
+"""Readers, column roles, checks, encoding, folds and batches."""

@@ -1,0 +1,21 @@
+"""The package's own errors and warnings."""
+
+import difflib
+from collections.abc import Iterable
+
+__all__ = ["IVDLWarning", "InputError"]
+
+
+class InputError(ValueError):
+    """The data, a setting or a file cannot be used. The message names the cause."""
+
+
+class IVDLWarning(UserWarning):
+    """A result may mislead. The message gives the evidence and says what to do."""
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """A sentence, with a leading space, naming the choice closest to a misspelt name, or ``""``."""
+    known = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold(), known, n=1)
+    return f" Did you mean {known[close[0]]!r}?" if close else ""

@@ -1,0 +1,177 @@
+"""The estimator's settings and their checks. Imports nothing heavy, so mistakes surface at once."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from ivdl_torch.errors import InputError, suggestion
+
+__all__ = ["Clipping", "Network", "Nuisances"]
+
+METHODS = ("dl", "rdl1", "rdl2")
+RESIDUALS = ("h1", "h2", "h3")
+WEIGHTINGS = ("precision", "inverse_propensity")
+FINALS = ("auto", "mlp", "linear", "lasso", "kernel_ridge", "local_linear")
+
+Group = TypeVar("Group")
+
+
+@dataclass(frozen=True)
+class Network:
+    """Size and training of the neural networks. ``None`` adapts to the number of rows.
+
+    Args:
+        width: Units in each hidden layer.
+        depth: Number of hidden layers.
+        learning_rate: Peak rate of the optimiser.
+        batch_size: Rows in a step, on each device.
+        steps: Most steps that a network trains for.
+        patience: Checks of the held-out loss without progress before training stops.
+    """
+
+    width: int | None = None
+    depth: int = 2
+    learning_rate: float = 0.01
+    batch_size: int | None = None
+    steps: int | None = None
+    patience: int = 4
+
+    def __post_init__(self) -> None:
+        for name, most in (("width", 2**14), ("batch_size", 2**24), ("steps", math.inf)):
+            if getattr(self, name) is not None:
+                check_count(f"network.{name}", getattr(self, name), 1, most)
+        check_count("network.depth", self.depth, 1, 64)
+        check_count("network.patience", self.patience, 1)
+        check_number("network.learning_rate", self.learning_rate, 0, math.inf)
+
+
+@dataclass(frozen=True)
+class Clipping:
+    """Bounds on the quantities that the estimators divide by. What they touch is counted.
+
+    Args:
+        propensity: The propensity is kept this far from 0 and 1, or a quarter of the rarer
+            instrument value's share if that is less.
+        weight: Cap on a loss weight, as a multiple of the mean in its instrument arm.
+        compliance: Floor on the size of δ, as a fraction of its average size.
+    """
+
+    propensity: float = 0.01
+    weight: float = 20.0
+    compliance: float = 0.2
+
+    def __post_init__(self) -> None:
+        check_number("clipping.propensity", self.propensity, 0, 0.5)
+        check_number("clipping.weight", self.weight, 1, math.inf)
+        check_number("clipping.compliance", self.compliance, 0, 1)
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """How each nuisance is learnt. From Python, each also takes a scikit-learn model or a module.
+
+    Args:
+        propensity: P(instrument = 1 | x): auto.
+        outcome: Mean outcome in each instrument arm: auto.
+        uptake: Share treated in each instrument arm: auto.
+        compliance: δ: the difference of the uptakes, or direct.
+        mean_outcome: μ̄: the average of the two arms' outcomes, or direct.
+        preliminary: The first estimate of the effect that rdl2 needs: auto, or plug_in.
+    """
+
+    propensity: Any = "auto"
+    outcome: Any = "auto"
+    uptake: Any = "auto"
+    compliance: Any = "difference"
+    mean_outcome: Any = "average"
+    preliminary: Any = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("propensity", "outcome", "uptake"):
+            check_learner(f"nuisances.{name}", getattr(self, name), ("auto",))
+        check_learner("nuisances.compliance", self.compliance, ("difference", "direct"))
+        check_learner("nuisances.mean_outcome", self.mean_outcome, ("average", "direct"))
+        check_learner("nuisances.preliminary", self.preliminary, ("auto", "plug_in"))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to estimate the effect.
+
+    Args:
+        method: The estimator: dl, rdl1 or rdl2.
+        residual: The residual that rdl2 uses: h1, h2 or h3.
+        final: The last stage: auto, mlp, linear, lasso, kernel_ridge or local_linear.
+        weighting: The loss weights: precision or inverse_propensity.
+        nuisances: How each nuisance is learnt.
+        network: Size and training of the neural networks.
+        clipping: Bounds on the propensity, the weights and δ.
+        folds: Number of cross-fitting folds.
+        repeats: Number of times that cross-fitting is repeated on new folds.
+        treated_value: The treatment's value that means treated, where the labels do not say.
+        random_state: Seed of the folds and the networks.
+    """
+
+    method: str = "rdl2"
+    residual: str = "h3"
+    final: Any = "auto"
+    weighting: str = "precision"
+    nuisances: Nuisances = field(default_factory=Nuisances)
+    network: Network = field(default_factory=Network)
+    clipping: Clipping = field(default_factory=Clipping)
+    folds: int = 5
+    repeats: int = 1
+    treated_value: Any = None
+    random_state: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("residual", self.residual, RESIDUALS)
+        check_choice("weighting", self.weighting, WEIGHTINGS)
+        check_learner("final", self.final, FINALS)
+        check_count("folds", self.folds, 2, 20)
+        check_count("repeats", self.repeats, 1, 100)
+        if self.random_state is not None:
+            check_count("random_state", self.random_state, 0)
+        for name, kind in (("nuisances", Nuisances), ("network", Network), ("clipping", Clipping)):
+            object.__setattr__(self, name, as_group(name, getattr(self, name), kind))
+
+
+def as_group(name: str, value: Any, kind: type[Group]) -> Group:
+    """A group of settings, from itself, a mapping of its fields, or ``None`` for the defaults."""
+    if isinstance(value, kind):
+        return value
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"{name} must be a {kind.__name__} or a dict, not {value!r}.")
+    known = [entry.name for entry in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    for key in value or {}:
+        if key not in known:
+            raise InputError(f"{name} has no setting {key!r}.{suggestion(key, known)}")
+    return kind(**(value or {}))
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(choices)
+        raise InputError(f"{name} is {value!r}; choose from {listed}.{suggestion(value, choices)}")
+
+
+def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:
+    is_model = hasattr(value, "fit") or hasattr(value, "forward")
+    if not is_model or isinstance(value, type):
+        check_choice(name, value, choices)
+
+
+def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_number(name: str, value: Any, above: float, below: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        span = f"above {above}" if below == math.inf else f"between {above} and {below}"
+        raise InputError(f"{name} must be a number {span}, not {value!r}.")
