@@ -1,0 +1,113 @@
+"""Files and folders that appear whole or not at all.
+
+Each is written in a hidden folder beside its place, flushed to the disk, and then renamed.
+"""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ivdl_torch.errors import InputError
+
+__all__: list[str] = []
+
+
+@contextmanager
+def whole_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """Yield a path of the same name to write to. It becomes ``path`` if the block finishes."""
+    with _staged(path) as (target, temporary):
+        _check_file(target, overwrite)
+        yield temporary
+        _flush(temporary)
+        _check_file(target, overwrite)
+        temporary.replace(target)
+
+
+@contextmanager
+def whole_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """Yield an empty folder to fill. It becomes ``path`` if the block finishes.
+
+    ``overwrite`` deletes all that ``path`` held, so the caller first checks what that is.
+    """
+    with _staged(path) as (target, temporary):
+        _check_folder(target, overwrite)
+        temporary.mkdir()
+        yield temporary
+        for file in temporary.rglob("*"):
+            _flush(file)
+        _check_folder(target, overwrite)
+        earlier = temporary.with_name("earlier" if temporary.name != "earlier" else "replaced")
+        try:
+            if target.exists():
+                target.rename(earlier)
+            temporary.rename(target)
+        finally:
+            if earlier.exists() and not target.exists():
+                earlier.rename(target)
+
+
+def check_writable_folder(path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Raise now what ``whole_folder`` would raise, and leave nothing behind."""
+    with _staged(path) as (target, temporary):
+        _check_folder(target, overwrite)
+        temporary.write_bytes(b"\0")
+        _flush(temporary)
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report a refusal of the disk as the user's to mend."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _staged(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+    """The real place of ``path`` and a free name on the same disk, cleared away afterwards."""
+    with writing(path):
+        target = Path(os.path.realpath(Path(path).expanduser()))
+        new_parents = [parent for parent in target.parents if not parent.exists()]
+        holder = target.parent / f".partial-{uuid.uuid4().hex[:12]}"
+        try:
+            holder.mkdir(parents=True)
+            yield target, holder / target.name
+        finally:
+            shutil.rmtree(holder, ignore_errors=True)
+            for parent in new_parents:
+                with suppress(OSError):  # It is not empty if the output has arrived.
+                    parent.rmdir()
+
+
+def _check_file(target: Path, overwrite: bool) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write the file {target}: a folder or a device has that name.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} already exists. Choose another name, or ask to overwrite it.")
+
+
+def _check_folder(target: Path, overwrite: bool) -> None:
+    if not target.exists():
+        return
+    if not target.is_dir():
+        raise InputError(f"Cannot write the folder {target}: a file has that name.")
+    if os.path.ismount(target) or Path.cwd().is_relative_to(target):
+        raise InputError(
+            f"Cannot replace {target}: it is a mount point or holds the working folder. "
+            "Name a new folder inside it."
+        )
+    if not os.access(target, os.W_OK):
+        raise InputError(f"Cannot write {target}: Permission denied.")
+    if not overwrite and any(target.iterdir()):
+        raise InputError(f"{target} is not empty. Choose another folder, or ask to overwrite it.")
+
+
+def _flush(file: Path) -> None:
+    # Some file systems report a full disk only now.
+    if file.is_file():
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
