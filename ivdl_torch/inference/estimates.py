@@ -1,0 +1,112 @@
+"""Numbers with their uncertainty."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import stdtr, stdtrit
+
+from ivdl_torch.settings import check_number
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A value and its standard error.
+
+    Attributes:
+        value: The estimate, in the outcome's units.
+        stderr: Its standard error. Infinite where the data say nothing.
+        degrees: Degrees of freedom of its t distribution. Infinite for the normal.
+    """
+
+    value: float
+    stderr: float
+    degrees: float = math.inf
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The two-sided interval that misses the truth a share ``alpha`` of the time."""
+        margin = critical_value(alpha, self.degrees) * self.stderr
+        if not math.isfinite(margin):
+            return -math.inf, math.inf
+        return self.value - margin, self.value + margin
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided p-value of the hypothesis that the true value is zero."""
+        return 2 * float(stdtr(self.degrees, -abs(t_statistic(self))))
+
+    def __repr__(self) -> str:
+        return describe(**as_record(self))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ComplierEstimate(Estimate):
+    """The complier average (LATE): the instrument's effect on outcome over that on treatment.
+
+    Attributes:
+        reduced_form: The instrument's average effect on the outcome.
+        first_stage: The instrument's average effect on the treatment.
+        covariance: The covariance of those two estimates.
+    """
+
+    reduced_form: Estimate
+    first_stage: Estimate
+    covariance: float
+
+    @property
+    def strength(self) -> float:
+        """The first stage's F statistic. Under 10, prefer ``robust_set`` to ``interval``."""
+        return t_statistic(self.first_stage) ** 2
+
+    def robust_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """Every effect that the Anderson-Rubin test accepts, however weak the instrument.
+
+        Returns:
+            One interval, two rays or the whole line, as a list of ``(lower, upper)``.
+        """
+        bound = critical_value(alpha, self.degrees) ** 2
+        top, bottom = self.reduced_form, self.first_stage
+        # The test accepts θ where a θ² - 2 b θ + c ≤ 0.
+        a = bottom.value**2 - bound * bottom.stderr**2
+        b = top.value * bottom.value - bound * self.covariance
+        c = top.value**2 - bound * top.stderr**2
+        discriminant = b * b - a * c
+        if not math.isfinite(discriminant) or a == 0 or (a < 0 and discriminant <= 0):
+            return [(-math.inf, math.inf)]
+        root = math.sqrt(max(discriminant, 0))
+        lower, upper = sorted([(b - root) / a, (b + root) / a])
+        return [(lower, upper)] if a > 0 else [(-math.inf, lower), (upper, math.inf)]
+
+
+def critical_value(alpha: float, degrees: float = math.inf) -> float:
+    check_number("alpha", alpha, 0, 1)
+    return -float(stdtrit(degrees, alpha / 2))
+
+
+def t_statistic(estimate: Estimate) -> float:
+    """Standard errors from zero. Never NaN: an estimate that says nothing scores 0."""
+    if estimate.value == 0 or not math.isfinite(estimate.stderr):
+        return 0.0
+    if estimate.stderr == 0:
+        return math.copysign(math.inf, estimate.value)
+    return estimate.value / estimate.stderr
+
+
+def as_record(estimate: Estimate, alpha: float = 0.05) -> dict[str, float]:
+    lower, upper = estimate.interval(alpha)
+    return {"value": estimate.value, "stderr": estimate.stderr, "lower": lower, "upper": upper}
+
+
+def describe(value: float, stderr: float, lower: float, upper: float) -> str:
+    interval = f"95% interval {number(lower)} to {number(upper)}"
+    return f"{number(value)} (standard error {number(stderr)}; {interval})"
+
+
+def number(value: float) -> str:
+    """Three or four digits, without an exponent at the sizes that studies have."""
+    if 1000 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def percent(share: float) -> str:
+    return "under 0.1%" if 0 < share < 0.0005 else f"{share:.1%}"

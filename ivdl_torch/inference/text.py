@@ -1,0 +1,112 @@
+"""A summary's content as text for an applied researcher."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.estimates import describe, number, percent
+
+Line = tuple[str, str]
+WIDTH = 100
+
+
+def render(content: dict[str, Any]) -> str:
+    blocks = [
+        list(study(content)),
+        list(findings(content)),
+        list(checks(content)),
+        [("Warning", warning) for warning in content["warnings"]],
+    ]
+    return "\n\n".join("\n".join(wrap(*line) for line in block) for block in blocks if block)
+
+
+def wrap(label: str, text: str) -> str:
+    start = f"{label:<18}"
+    indent = " " * len(start)
+    return textwrap.fill(
+        text, WIDTH, initial_indent=start, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def study(content: dict[str, Any]) -> Iterator[Line]:
+    columns, choices = content["columns"], content["choices"]
+    treatment = f"{columns['treatment']} ({content['treated']} against {content['untreated']})"
+    yield "Effect", f"of {treatment} on {columns['outcome']}; instrument {columns['instrument']}"
+    if content["units"].startswith("risk"):
+        yield "Scale", content["units"]
+    rows = f"{content['n_rows']:,}"
+    if content["n_clusters"] is not None:
+        rows += f" in {content['n_clusters']:,} clusters"
+    if columns.get("weight") is not None:
+        rows += f", weighted by {columns['weight']}"
+    if content["n_dropped"]:
+        rows += f" ({content['n_dropped']:,} more dropped for missing values)"
+    yield "Rows", rows
+    yield "Design", content["design"]
+    yield "Model", "; ".join(f"{name} {choice(value)}" for name, value in choices.items())
+
+
+def choice(value: Any) -> str:
+    if isinstance(value, dict):
+        shares = ((name, share) for name, share in value.items() if share >= 0.005)
+        return ", ".join(f"{share:.0%} {name}" for name, share in shares)
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def findings(content: dict[str, Any]) -> Iterator[Line]:
+    yield "Everyone (ATE)", estimate(content["ate"])
+    yield "Compliers (LATE)", estimate(content["late"])
+    if filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
+        pieces = (
+            f"{number(filled(lower, -math.inf))} to {number(filled(upper, math.inf))}"
+            for lower, upper in content["robust_set"]
+        )
+        yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
+    yield "Single effects", f"{span(content['effects'])} (middle 90%, out of fold)"
+
+
+def checks(content: dict[str, Any]) -> Iterator[Line]:
+    found = content["diagnostics"]
+    strength = filled(found["strength"], math.inf)
+    statistic = f"F = {number(strength)}" if strength < 1e6 else "F over a million"
+    moves = f"moves treatment by {100 * found['first_stage']:.1f} points ({statistic})"
+    yield "Instrument", f"{moves}; δ from {span(found['compliance'])}"
+    arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
+    yield "Overlap", f"propensity from {span(found['overlap'])}; effective rows by arm {arms}"
+    if found["balance"]:
+        raw, weighted = (
+            max(abs(gap[key]) for gap in found["balance"]) for key in ("raw", "weighted")
+        )
+        yield "Balance", f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
+    fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
+    yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
+    names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
+    clipped = [
+        f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"
+        for flag, count in found["clipped"].items()
+        if count
+    ]
+    yield "Clipped", ", ".join(clipped) or "nothing"
+    direct = found["direct_effect"]
+    sensitivity = (
+        f"a direct effect of the instrument of {number(direct['to_zero'])} would erase the LATE"
+    )
+    if direct["to_insignificance"]:
+        sensitivity += f"; {number(direct['to_insignificance'])} would make it insignificant"
+    yield "Sensitivity", sensitivity
+
+
+def estimate(record: dict[str, float | None]) -> str:
+    blanks = {"value": math.nan, "stderr": math.inf, "lower": -math.inf, "upper": math.inf}
+    return describe(**{name: filled(record[name], blank) for name, blank in blanks.items()})
+
+
+def span(spread: dict[str, float]) -> str:
+    return f"{number(spread['low'])} to {number(spread['high'])}"
+
+
+def filled(value: float | None, blank: float) -> float:
+    """Restore a number that strict JSON could not hold."""
+    return blank if value is None else value
