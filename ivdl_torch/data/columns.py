@@ -218,8 +218,8 @@ class ColumnTally:
                 f"{self.subject} looks like a row identifier: each row has its own whole number. "
                 "If it is one, leave it out."
             )
-        # The extremes stand in for values too rare to be in the sample.
-        values = np.append(values, [self.low, self.high])
+        if n_distinct < 2:  # The extremes stand in for values too rare to be in the sample.
+            values = np.append(values, [self.low, self.high])
         lower, center, upper = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
         scale = (upper - lower) / 1.349  # The standard deviation, for normal data.
         if scale == 0 or n_distinct <= 2:

@@ -78,10 +78,13 @@ class Encoder:
             return pd.DataFrame(index=range(1))
         if X is None:
             raise InputError(f"The model needs its {self.role}s: {', '.join(wanted[:20])}.")
-        frame = as_frame(X, "X", "x" if self.role == "covariate" else self.role)
+        prefix = "x" if self.role == "covariate" else self.role
+        frame = as_frame(X, "X", prefix)
         if not wanted or (len(frame) == 0 and frame.shape[1] <= 1):
             return pd.DataFrame(index=frame.index, columns=wanted)
         names = list(frame.columns)
+        if self.numbered and all(name.isdigit() for name in names):
+            names = [prefix + name for name in names]
         unnamed = names == [str(place) for place in range(len(names))] or self.numbered
         if frame.attrs.get("numbered") or (unnamed and set(wanted).isdisjoint(names)):
             if len(names) != len(wanted):

@@ -1,6 +1,5 @@
 """Turns arrays, tensors and frames into pandas objects, and their cells into numbers."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -39,14 +38,13 @@ def as_table(data: Any, subject: str) -> pd.DataFrame:
         raise InputError(f"{subject} must hold the values of every row, not {quote(data)}.")
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         data = data.astype(data.dtype.newbyteorder("="))
+    is_nested = isinstance(data, list | tuple) and data and types.is_list_like(data[0])
+    if is_nested and len({len(row) if types.is_list_like(row) else -1 for row in data}) > 1:
+        raise InputError(f"{subject} has rows of different lengths.")
     try:
-        table = pd.DataFrame(data, copy=False)
+        return pd.DataFrame(data, copy=False)
     except (ValueError, TypeError) as error:
         raise InputError(f"{subject} must be a vector or a table: {error}") from None
-    is_nested_list = isinstance(data, list | tuple) and table.shape[1] > 1
-    if is_nested_list and not isinstance(data[0], Mapping) and len(set(map(len, data))) > 1:
-        raise InputError(f"{subject} has rows of different lengths.")
-    return table
 
 
 def as_frame(data: Any, subject: str, prefix: str = "x") -> pd.DataFrame:

@@ -101,7 +101,9 @@ def gather_study(
         return (data if kept is None else data.iloc[kept]).reset_index(drop=True)
 
     roles = {role: select(series) for role, series in roles.items()}
-    covariates, extra = _check_columns(*map(select, tables.values()), roles)
+    covariates, extra = _check_columns(
+        select(tables["covariates"]), select(tables["controls"]), roles
+    )
     if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
         subject = describe("weight", roles["weight"].name)
         raise InputError(f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.")
@@ -171,7 +173,7 @@ def _check_aligned(inputs: dict[str, Any], given: dict[str, Any]) -> None:
 
 def _numbers(series: pd.Series, role: str) -> pd.Series:
     numbers = as_numbers(series, describe(role, series.name))
-    return pd.Series(numbers, name=series.name, dtype=np.float64, copy=False)
+    return pd.Series(numbers, series.index, name=series.name, dtype=np.float64, copy=False)
 
 
 def _outcome_numbers(series: pd.Series) -> pd.Series:

@@ -68,9 +68,9 @@ def _study(
     confounding: float = 1.0,
 ) -> Simulation:
     """Draw the rest, given ``x`` as (columns, rows) and ``uptake(instrument, hidden)``."""
-    n_rows = x.shape[1]
-    hidden = random.normal(size=n_rows) if hidden is None else hidden
-    noise = random.normal(size=n_rows) if noise is None else noise
+    n_rows = len(effect)
+    hidden = random.standard_normal(n_rows) if hidden is None else hidden
+    noise = random.standard_normal(n_rows) if noise is None else noise
     propensity = np.full(n_rows, propensity)
     instrument = _coin(random, propensity)
     treatment = _coin(random, uptake(instrument, hidden))
