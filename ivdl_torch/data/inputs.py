@@ -83,10 +83,11 @@ def as_text(values: pd.Series) -> pd.Series:
     """Values as text without stray spaces, so that ``1``, ``1.0`` and ``" 1"`` are all ``"1"``."""
 
     def spell(value: object) -> str:
-        if isinstance(value, bytes):
-            return value.decode(errors="replace").strip()
-        whole = isinstance(value, float | np.floating) and float(value).is_integer()
-        return str(int(value) if whole else value).strip()  # type: ignore[call-overload]
+        if isinstance(value, float | np.floating) and float(value).is_integer():
+            return str(int(value))
+        # Badly decoded text cannot be hashed or saved as it is.
+        raw = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
+        return raw.decode(errors="backslashreplace").strip()
 
     return pd.Series([spell(value) for value in values], dtype=object)
 
