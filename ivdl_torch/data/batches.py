@@ -1,0 +1,73 @@
+"""Whole batches, sliced from blocks. There is no per-row loading or collating."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ivdl_torch.data.folds import by_fold
+from ivdl_torch.data.rows import Block, Rows
+
+# Small enough for a processor's cache, once widened to a few hundred values a row.
+CHUNK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class TrainingBatches:
+    """Exactly ``steps`` shuffled batches, so that ranks with unequal shares stay in step."""
+
+    rows: Rows
+    names: Sequence[str]
+    size: int
+    steps: int
+    seed: int
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[Block]:
+        return islice(self._endless(), self.steps)
+
+    def _endless(self) -> Iterator[Block]:
+        generator = torch.Generator(self.rows.device).manual_seed(self.seed)
+        while True:
+            for block in self.rows:
+                columns = [block[name] for name in self.names]
+                count = len(columns[0])
+                order = torch.randperm(count, generator=generator, device=self.rows.device)
+                parts = max(1, round(count / self.size))
+                slices = [column.index_select(0, order).tensor_split(parts) for column in columns]
+                for batch in zip(*slices, strict=True):
+                    yield dict(zip(self.names, batch, strict=True))
+
+
+def held_out_batches(rows: Rows, names: Sequence[str]) -> list[Block]:
+    """Batches of shape ``(folds, rows, ...)`` that hand each member its own fold."""
+    return [batch for block in rows for batch in fold_chunks(block, names, rows.folds)]
+
+
+def fold_chunks(block: Block, names: Sequence[str], folds: int) -> Iterator[dict[str, Tensor]]:
+    """A block in chunks of shape ``(folds, rows, ...)``. Padding has a ``weight`` of zero."""
+    index, real = by_fold(block["fold"], folds)
+    columns = {name: block[name] for name in names}
+    size = chunk_rows(index.device) // 2
+    for part, mask in zip(index.split(size, 1), real.split(size, 1), strict=True):
+        chunk = {
+            name: column.index_select(0, part.flatten()).unflatten(0, part.shape)
+            for name, column in columns.items()
+        }
+        yield chunk | {"weight": chunk.get("weight", 1) * mask, "index": part, "real": mask}
+
+
+def chunks(block: Block, names: Sequence[str]) -> Iterator[Block]:
+    """A block in consecutive chunks."""
+    columns = [block[name] for name in names]
+    size = chunk_rows(columns[0].device)
+    for parts in zip(*(column.split(size) for column in columns), strict=True):
+        yield dict(zip(names, parts, strict=True))
+
+
+def chunk_rows(device: torch.device) -> int:
+    return CHUNK_ROWS if device.type == "cpu" else 16 * CHUNK_ROWS

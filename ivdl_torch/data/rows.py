@@ -1,0 +1,152 @@
+"""Encoded rows in shuffled blocks. Every stage reads its data through `Rows`.
+
+A block maps column names to tensors and holds whole clusters. It lives on the device, in pinned
+host memory or on disk, and under DDP on one rank only. The stages cannot tell these apart.
+"""
+
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, distributed
+
+Block = Mapping[str, Tensor]
+Columns = Callable[[Block], dict[str, Tensor]]
+Item = TypeVar("Item")
+
+
+class RemoteBlock(MutableMapping[str, Tensor]):
+    """Columns kept off the device, in a folder or else in host memory, and sent when read."""
+
+    def __init__(self, device: torch.device, folder: Path | None = None) -> None:
+        self.device, self.folder = device, folder
+        self.columns: dict[str, Tensor | Path] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        column = self.columns[name]
+        if isinstance(column, Path):
+            column = self._pinned(torch.from_numpy(np.load(column)))
+        return column.to(self.device, non_blocking=True)
+
+    def __setitem__(self, name: str, column: Tensor) -> None:
+        if self.folder is None:
+            self.columns[name] = self._pinned(column.cpu())
+        else:
+            self.columns[name] = path = self.folder / f"{name}.npy"
+            np.save(path, column.cpu().numpy())
+
+    def __delitem__(self, name: str) -> None:
+        del self.columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def _pinned(self, column: Tensor) -> Tensor:
+        return column.pin_memory() if self.device.type == "cuda" else column
+
+
+@dataclass(frozen=True)
+class Rows:
+    """This process's blocks, and sums over those of all processes.
+
+    Attributes:
+        count: Number of rows on all ranks.
+        folds: Number of folds, which is also the number of members in a stacked model.
+        sample: Features of some random rows, the same on every rank, for knots and landmarks.
+        ranks: Number of processes that share the rows.
+    """
+
+    blocks: Sequence[MutableMapping[str, Tensor]]
+    count: int
+    folds: int
+    sample: Tensor
+    ranks: int = 1
+    views: tuple[Columns, ...] = ()
+
+    def __iter__(self) -> Iterator[Block]:
+        for stored in self.blocks:
+            block: Any = stored
+            for view in self.views:
+                block = ChainMap(view(block), block)
+            yield block
+
+    @property
+    def device(self) -> torch.device:
+        return self.sample.device
+
+    def view(self, columns: Columns) -> "Rows":
+        """The same rows with more columns, which are computed whenever a block is read."""
+        return replace(self, views=(*self.views, columns))
+
+    def narrow(self, width: int) -> "Rows":
+        """The same rows with only their first ``width`` features."""
+        narrowed = self.view(lambda block: {"features": block["features"][:, :width]})
+        return replace(narrowed, sample=self.sample[:, :width])
+
+    def head(self, count: int) -> "Rows":
+        """A random subset of about ``count`` rows, in memory."""
+        if count >= self.count:
+            return self
+        blocks: list[MutableMapping[str, Tensor]] = []
+        wanted = count // self.ranks
+        for block in self:
+            blocks.append({name: block[name][:wanted] for name in block})
+            wanted -= len(blocks[-1]["position"])
+            if not wanted:
+                break
+        return replace(self, blocks=blocks, count=count, views=())
+
+    def store(self, columns: Columns) -> None:
+        """Compute columns once and keep them."""
+        for stored, block in zip(self.blocks, self, strict=True):
+            stored.update(columns(block))
+
+    def total(self, summand: Callable[[Block], Tensor]) -> Tensor:
+        """Sum over the blocks of all ranks, in double precision."""
+        summands = (summand(block).double() for block in self)
+        total = sum(summands, start=next(summands)).contiguous()
+        if self.ranks > 1:
+            distributed.all_reduce(total)
+        return total
+
+    def mean(self, values: Callable[[Block], Tensor], weight: str = "weight") -> float:
+        """Weighted mean of one value per row."""
+        sums = self.total(lambda block: weighted_sums(values(block), block[weight]))
+        return float(sums[0] / sums[1])
+
+    def column(self, name: str) -> Tensor:
+        """One column of this process's rows, block after block, on the host."""
+        return torch.cat([block[name].cpu() for block in self])
+
+    def gather(self, item: Item) -> list[Item]:
+        """Every rank's item."""
+        return gather(item, self.ranks)
+
+
+def gather(item: Item, ranks: int) -> list[Item]:
+    items = [item] * ranks
+    if ranks > 1:
+        distributed.all_gather_object(items, item)
+    return items
+
+
+def weighted_sums(values: Tensor, weight: Tensor) -> Tensor:
+    return torch.stack([weight * values, weight]).sum(1, dtype=torch.float64)
+
+
+def cluster_sums(block: Block, values: Tensor) -> Tensor:
+    """Values of shape ``(rows, ...)`` summed within clusters; unchanged without clusters."""
+    if "cluster" not in block:
+        return values
+    labels, cluster = block["cluster"].unique(return_inverse=True)
+    return values.new_zeros(len(labels), *values.shape[1:]).index_add_(0, cluster, values)

@@ -1,0 +1,5 @@
+"""Learners: stacked networks under Lightning, closed forms, and scikit-learn models."""
+
+from ivdl_torch.learners.modules import EffectModule, NuisanceModule, Schedule
+
+__all__ = ["EffectModule", "NuisanceModule", "Schedule"]

@@ -1,0 +1,118 @@
+"""Check the ``trainer`` settings, pick the device, and start DDP's processes."""
+
+import inspect
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning.fabric import Fabric
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Trainer
+from torch import distributed
+
+from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.settings import check_choice
+
+PRECISIONS = ("32", "32-true", "bf16-mixed", "16-mixed")
+UNSUPPORTED = {
+    "gradient_clip_val": "one clipping norm would let the folds' networks affect each other",
+    "num_sanity_val_steps": "the untrained network is always validated in full",
+    "limit_val_batches": "early stopping needs the held-out loss",
+    "overfit_batches": "it would validate on training rows",
+    "fast_dev_run": "it would report untrained networks as a result",
+    "barebones": "early stopping needs the held-out loss",
+}
+
+
+@dataclass(frozen=True)
+class Process:
+    """Where this process computes, and its place among those that share the rows."""
+
+    device: torch.device
+    rank: int = 0
+    ranks: int = 1
+
+
+def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Lightning's arguments, checked. One device is the default, whatever a scheduler says."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"trainer must be a dict of Lightning's arguments, not {given!r}.")
+    options: dict[str, Any] = {"accelerator": "auto", "devices": 1, **(given or {})}
+    known = inspect.signature(Trainer).parameters
+    for name, value in options.items():
+        if name not in known:
+            raise InputError(f"trainer has no setting {name!r}.{suggestion(name, known)}")
+        if name in UNSUPPORTED and value is not None and value is not False:
+            raise InputError(f"trainer.{name} is not supported: {UNSUPPORTED[name]}.")
+    # Apple's GPUs lack the double precision that the sums need.
+    check_choice("trainer.accelerator", options["accelerator"], ("auto", "cpu", "gpu", "cuda"))
+    check_choice("trainer.strategy", options.get("strategy", "auto"), ("auto", "ddp"))
+    check_choice("trainer.precision", str(options.get("precision") or 32), PRECISIONS)
+    if options["accelerator"] == "auto":
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    elif options["accelerator"] != "cpu" and not torch.cuda.is_available():
+        raise InputError(
+            "trainer.accelerator asks for a GPU, but PyTorch finds no CUDA GPU on this machine. "
+            "Set it to cpu or auto."
+        )
+    if not is_distributed(options):
+        options.setdefault("plugins", [LightningEnvironment()])
+    return options
+
+
+def is_distributed(options: Mapping[str, Any]) -> bool:
+    devices = options["devices"]
+    if devices in ("auto", -1, "-1"):
+        devices = 1 if options["accelerator"] == "cpu" else torch.cuda.device_count()
+    one = devices in (1, "1") or (isinstance(devices, list) and len(devices) == 1)
+    return not one or options.get("strategy") == "ddp" or options.get("num_nodes", 1) != 1
+
+
+def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Settings for side fits, which run alone in this process and log nothing."""
+    kept = {name: value for name, value in (given or {}).items() if name in ("accelerator", "precision")}
+    return kept if torch.cuda.is_available() else {"accelerator": "cpu"}
+
+
+def start_process(given: Mapping[str, Any] | None) -> Process:
+    """Join the other processes, launching them if need be, before any stage has to sum over them."""
+    options = trainer_options(given)
+    try:
+        with quiet():
+            trainer = Trainer(**({"logger": False} | options))
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"The trainer settings cannot be used: {error}") from error
+    if not is_distributed(options):
+        return Process(trainer.strategy.root_device)
+    if not distributed.is_initialized():
+        shared = {name: options[name] for name in ("accelerator", "devices")}
+        with quiet():
+            Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
+    return Process(trainer.strategy.root_device, distributed.get_rank(), distributed.get_world_size())
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back Lightning's notices about hardware, without touching a log level."""
+
+    def important(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO
+
+    sources = [
+        "pytorch.utilities.rank_zero",
+        "pytorch.accelerators.cuda",
+        "fabric.utilities.rank_zero",
+        "fabric.utilities.distributed",
+    ]
+    loggers = [logging.getLogger(f"lightning.{source}") for source in sources]
+    for logger in loggers:
+        logger.addFilter(important)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(important)

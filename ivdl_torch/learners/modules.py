@@ -1,0 +1,184 @@
+"""The LightningModules. Member k of a stacked network trains on every fold but k."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from ivdl_torch.data.folds import training_mask
+from ivdl_torch.data.rows import Block
+from ivdl_torch.functional import signed
+from ivdl_torch.metrics import HeldOutLoss
+from ivdl_torch.nn import StackedMLP
+
+# Each nuisance, the column that it predicts, and where its outputs start in the network.
+HEADS = {"propensity": ("instrument", 0), "outcome": ("outcome", 1), "uptake": ("treatment", 3)}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a stacked network is trained.
+
+    Attributes:
+        steps: Length of the learning-rate schedule.
+        patience: Checks of the held-out loss without progress before training stops.
+        sparsity: Penalty that switches off a `StackedMLP`'s useless inputs.
+    """
+
+    steps: int
+    learning_rate: float = 0.01
+    weight_decay: float = 0.0
+    sparsity: float = 0.0
+    patience: int = 4
+
+
+class StackedModule(LightningModule):
+    """Trains a stacked network, and keeps for each head the weights with the best held-out loss.
+
+    A training batch has tensors of shape ``(rows, ...)`` and a ``fold`` for each row. A validation
+    batch has shape ``(members, rows, ...)``. What is validated, and kept in ``best``, is a running
+    average of the weights, which is far less noisy than the last step's.
+    """
+
+    stage = "network"
+
+    def __init__(self, network: nn.Module, schedule: Schedule, heads: Sequence[str]) -> None:
+        super().__init__()
+        self.network, self.schedule, self.heads = network, schedule, list(heads)
+        self.average = copy.deepcopy(network).requires_grad_(False)
+        self.metrics = nn.ModuleDict({head: HeldOutLoss() for head in heads})
+        self.best: dict[str, nn.Module] = {}
+        self.best_loss = dict.fromkeys(heads, math.inf)
+        self.history: list[dict[str, float]] = []
+        self.checks_without_progress = 0
+
+    def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
+        """Each head's loss, of shape ``(members, rows)``."""
+        raise NotImplementedError
+
+    def training_step(self, batch: Block, batch_index: int) -> Tensor:
+        shared = {**batch, "features": batch["features"][None]}
+        first, *others = self.row_losses(self.network, shared).values()
+        weight = batch["weight"] * training_mask(batch["fold"], len(first))
+        loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
+        if self.schedule.sparsity and isinstance(self.network, StackedMLP):
+            loss = loss + self.schedule.sparsity * self.network.input_norms().sum()
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Block, batch_index: int) -> None:
+        step = self.global_step
+        if step % 5 == 0 or step == self.schedule.steps:
+            with torch.no_grad():
+                pairs = zip(self.average.parameters(), self.network.parameters(), strict=True)
+                for average, current in pairs:
+                    average.lerp_(current, min(1.0, 30 / (step + 25)))
+                for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
+                    kept.copy_(buffer)
+
+    def validation_step(self, batch: Block, batch_index: int) -> None:
+        for head, losses in self.row_losses(self.average, batch).items():
+            self.metrics[head].update(losses, batch["weight"])  # type: ignore[operator]
+
+    def on_validation_epoch_end(self) -> None:
+        losses = {head: float(metric.compute()) for head, metric in self.metrics.items()}  # type: ignore[operator]
+        for metric in self.metrics.values():
+            metric.reset()  # type: ignore[operator]
+        improved = [head for head, loss in losses.items() if loss < self.best_loss[head]]
+        if improved:
+            self.best |= dict.fromkeys(improved, copy.deepcopy(self.average).eval())
+            self.best_loss |= {head: losses[head] for head in improved}
+        self.checks_without_progress = 0 if improved else self.checks_without_progress + 1
+        total = sum(losses.values())
+        if self.checks_without_progress >= self.schedule.patience or not math.isfinite(total):
+            self.trainer.should_stop = True
+        self.history.append({"step": self.global_step, "loss": total})
+        # The metrics have already summed over the ranks.
+        options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
+        self.log("held_out_loss", total, prog_bar=True, logger=False, **options)
+        if self.trainer.loggers:
+            self.log_dict({f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options)
+
+    def configure_optimizers(self) -> Any:
+        schedule = self.schedule
+        optimizer = torch.optim.AdamW(
+            self.network.parameters(),
+            lr=schedule.learning_rate,
+            betas=(0.9, 0.99),
+            weight_decay=schedule.weight_decay,
+            fused=True,
+        )
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1.0, 0.1 + 2 * max(0.0, 1 - step / schedule.steps))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def transfer_batch_to_device(self, batch: Block, device: torch.device, index: int) -> Block:
+        return {name: column.to(device, non_blocking=True) for name, column in batch.items()}
+
+
+class EffectModule(StackedModule):
+    """The last stage: a weighted squared loss against the pseudo-outcome.
+
+    Batches hold ``features``, ``target``, ``weight`` and ``fold``. With ``binary`` the target is
+    0 or 1 and the network gives a logit.
+    """
+
+    stage = "effect"
+
+    def __init__(self, network: nn.Module, schedule: Schedule, binary: bool = False) -> None:
+        super().__init__(network, schedule, ["target"])
+        self.binary = binary
+
+    def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
+        prediction = network(batch["features"]).squeeze(2)
+        return {"target": row_loss(prediction, batch["target"], self.binary)}
+
+
+class NuisanceModule(StackedModule):
+    """The first stage: heads for the propensity, and for the outcome and uptake in each arm.
+
+    The network has five outputs: the propensity's logit, then for the outcome and for the uptake's
+    logit a shared part and a contrast that is added where z = 1 and subtracted where z = 0. The
+    uptake's contrast is the δ head. The outputs correct those of a fixed ``start``, if given.
+    Batches hold ``features``, ``instrument``, ``treatment``, ``outcome``, ``weight`` and ``fold``.
+    """
+
+    stage = "nuisance"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        start: nn.Module | None = None,
+        heads: Sequence[str] = tuple(HEADS),
+    ) -> None:
+        super().__init__(network, schedule, heads)
+        self.start = start
+
+    def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
+        outputs = network(batch["features"])
+        if self.start is not None:
+            with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
+                outputs = outputs + self.start(batch["features"])
+        parts = outputs.permute(2, 0, 1).contiguous().unbind()
+        losses = {}
+        for head in self.heads:
+            column, first = HEADS[head]
+            prediction = parts[first]
+            if head != "propensity":
+                prediction = prediction + signed(batch["instrument"], parts[first + 1])
+            losses[head] = row_loss(prediction, batch[column], binary=head != "outcome")
+        return losses
+
+
+def row_loss(prediction: Tensor, target: Tensor, binary: bool) -> Tensor:
+    target = target.to(prediction.dtype).expand_as(prediction)
+    if binary:
+        return binary_cross_entropy_with_logits(prediction, target, reduction="none")
+    return (prediction - target).square()

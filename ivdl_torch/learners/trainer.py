@@ -1,0 +1,137 @@
+"""The one place that builds Lightning's Trainer."""
+
+import copy
+import math
+import signal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar, TQDMProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from ivdl_torch.data.batches import TrainingBatches, held_out_batches
+from ivdl_torch.data.rows import Rows
+from ivdl_torch.errors import InputError
+from ivdl_torch.learners.devices import quiet, trainer_options
+from ivdl_torch.learners.modules import StackedModule
+from ivdl_torch.settings import Network
+
+CHECKS = 10
+HELD_OUT_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a learner needs beside its rows. ``history`` collects the held-out losses by stage."""
+
+    network: Network = field(default_factory=Network)
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    verbose: int = 0
+    stage: str = ""
+    history: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+
+    def at(self, stage: str) -> "Training":
+        """For one stage. Its seed depends on its name alone, so a resumed run draws the same."""
+        seed = np.random.SeedSequence([self.seed, *stage.encode()]).generate_state(1)[0]
+        return replace(self, stage=stage, seed=int(seed))
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed)
+
+    def limit(self, steps: int, steps_per_pass: float) -> int:
+        """The step budget under Lightning's own limits."""
+        limits = [steps, self.trainer.get("max_steps") or -1]
+        limits.append(math.ceil((self.trainer.get("max_epochs") or -1) * steps_per_pass))
+        return min(limit for limit in limits if limit > 0)
+
+    def run(self, module: StackedModule, rows: Rows, names: Sequence[str], batch_size: int) -> None:
+        """Train a module on the named columns."""
+        steps, module.stage = module.schedule.steps, self.stage
+        batches = TrainingBatches(rows, [*names, "fold"], batch_size, steps, self.seed)
+        held_out = held_out_batches(rows.head(max(HELD_OUT_ROWS, min(rows.count // 8, 2**17))), names)
+        interrupt_handler = signal.getsignal(signal.SIGINT)
+        try:
+            with quiet():
+                self._trainer(steps).fit(module, batches, Repeatable(held_out))
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as stop:
+            # Lightning turns Ctrl-C into an exit, and ignores it from then on.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                signal.signal(signal.SIGINT, interrupt_handler)
+                raise stop.__context__ from None
+            raise
+        losses = [entry["loss"] for entry in module.history]
+        if not all(map(math.isfinite, losses)) or min(losses[1:], default=0) > 10 * losses[0] + 1:
+            raise InputError(
+                f"Training diverged in the {self.stage} stage. Lower network.learning_rate, "
+                f"which is {module.schedule.learning_rate:g}."
+            )
+        self.history[self.stage] = module.history
+
+    def _trainer(self, steps: int) -> Trainer:
+        options = trainer_options(self.trainer)
+        given = options.get("callbacks") or []
+        # A stopping rule that remembered one stage's losses would cut the next stage short.
+        callbacks = [
+            copy.deepcopy(callback) if isinstance(callback, EarlyStopping | Checkpoint) else callback
+            for callback in ([given] if isinstance(given, Callback) else given)
+        ]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        show = options.get("enable_progress_bar", has_bar or self.verbose > 0)
+        if show and not has_bar:
+            callbacks.append(StageBar(self.stage))
+        defaults = {
+            "logger": False,
+            "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+            "enable_model_summary": False,
+            "val_check_interval": max(1, steps // CHECKS),
+            "log_every_n_steps": max(1, steps // CHECKS),
+        }
+        fixed = {
+            "callbacks": callbacks,
+            "enable_progress_bar": show,
+            "max_epochs": 1,
+            "max_steps": steps,
+            "num_sanity_val_steps": -1,
+            "use_distributed_sampler": False,
+        }
+        return Trainer(**(defaults | options | fixed))
+
+
+@dataclass(frozen=True)
+class Repeatable:
+    """Batches as one loader; Lightning would take a bare list for a list of loaders."""
+
+    batches: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.batches)
+
+
+class StageBar(TQDMProgressBar):
+    """One bar for each stage, under the stage's name."""
+
+    def __init__(self, stage: str) -> None:
+        super().__init__(refresh_rate=20)
+        self.stage = stage
+
+    def on_train_epoch_start(self, trainer: Trainer, *arguments: Any) -> None:
+        super().on_train_epoch_start(trainer, *arguments)
+        self.train_progress_bar.set_description(self.stage)
+
+    def init_sanity_tqdm(self) -> Any:
+        return self.init_validation_tqdm()
+
+    def init_validation_tqdm(self) -> Any:
+        from tqdm import tqdm
+
+        return tqdm(disable=True)

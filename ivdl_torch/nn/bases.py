@@ -1,0 +1,83 @@
+"""Fixed expansions of the features, and the linear model over one.
+
+A basis maps ``(stack, rows, columns)`` to ``(stack, terms, rows)``. Its first term is 1.
+"""
+
+import torch
+from torch import Tensor, nn
+
+
+class Identity(nn.Module):
+    """The features as they are."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        return with_constant(features.mT.double())
+
+
+class Ramps(nn.Module):
+    """Terms that follow one column from ``low`` to ``high`` and are flat outside, less ``center``.
+
+    Consecutive ramps add up to any piecewise-linear curve that is bounded beyond the data.
+    """
+
+    column: Tensor
+    low: Tensor
+    high: Tensor
+    center: Tensor
+
+    def __init__(self, column: Tensor, low: Tensor, high: Tensor, center: Tensor) -> None:
+        super().__init__()
+        buffers = {"column": column, "low": low, "high": high, "center": center}
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+
+    def forward(self, features: Tensor) -> Tensor:
+        # The constant is column 0 here, and the first ramp. One gather is the only copy.
+        terms = with_constant(features.mT).index_select(1, self.column)
+        terms.clamp_(min=self.low[:, None]).clamp_(max=self.high[:, None])
+        return terms.sub_(self.center[:, None])
+
+
+class Gaussians(nn.Module):
+    """A Gaussian kernel around each landmark."""
+
+    landmarks: Tensor
+
+    def __init__(self, landmarks: Tensor, bandwidth: float) -> None:
+        super().__init__()
+        self.register_buffer("landmarks", landmarks)
+        self.bandwidth = bandwidth
+
+    def forward(self, features: Tensor) -> Tensor:
+        distance = squared_distance(self.landmarks, features.double())
+        return with_constant(torch.exp(distance / (-2 * self.bandwidth**2)))
+
+
+class Expansion(nn.Module):
+    """A basis times ``coefficients`` of shape ``(members, terms, outputs)``."""
+
+    coefficients: Tensor
+
+    def __init__(self, basis: nn.Module, coefficients: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        self.register_buffer("coefficients", coefficients)
+
+    def forward(self, features: Tensor) -> Tensor:
+        terms = self.basis(features)
+        coefficients = self.coefficients.to(terms.dtype).mT
+        members, outputs, width = coefficients.shape
+        if terms.shape[0] == 1:
+            stacked = coefficients.reshape(members * outputs, width) @ terms[0]
+            return stacked.reshape(members, outputs, terms.shape[2]).mT.float()
+        return (coefficients @ terms).mT.float()
+
+
+def with_constant(terms: Tensor) -> Tensor:
+    return torch.cat([terms.new_ones(terms.shape[0], 1, terms.shape[2]), terms], dim=1)
+
+
+def squared_distance(left: Tensor, right: Tensor) -> Tensor:
+    """Between the rows of ``(..., m, columns)`` and of ``(..., n, columns)``: ``(..., m, n)``."""
+    norms = left.square().sum(-1)[..., :, None] + right.square().sum(-1)[..., None, :]
+    return (norms - 2 * left @ right.mT).clamp(min=0)
