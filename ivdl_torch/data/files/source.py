@@ -1,0 +1,82 @@
+"""What every format's reader returns, the limits that it keeps, and how names are matched."""
+
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ivdl_torch.errors import InputError, suggestion
+
+MOST_COLUMNS = 50_000
+LONGEST_CELL = 100_000
+LONGEST_LINE = 8_000_000
+
+Cells = Any  # An Arrow array, chunked or not.
+
+
+@dataclass
+class Source:
+    """An open table whose columns are not yet typed."""
+
+    names: list[str]  # "" where a column has none
+    read: Callable[[list[int]], Iterator[pa.Table]]  # the columns at these positions, in batches
+    labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # value labels, by position
+    separator: str | None = None
+    empty_rows: int = 0  # left out so far
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"It has over {MOST_COLUMNS:,} columns, the limit. Keep those you need.")
+
+
+def check_lengths(cells: Cells) -> None:
+    def longest(length: Callable[[Cells], Cells]) -> int:
+        return pc.max(length(cells)).as_py() or 0
+
+    # Counting bytes is free, and counting characters is not.
+    if longest(pc.binary_length) > LONGEST_CELL and longest(pc.utf8_length) > LONGEST_CELL:
+        raise long_cell()
+
+
+def long_cell() -> InputError:
+    return InputError(f"A cell has over {LONGEST_CELL:,} characters, the limit.")
+
+
+def tidy(text: object) -> str:
+    """Text with accents composed, and one plain space wherever there was any white space."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).split())
+
+
+def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where each wanted column is. The exact name wins; else case and spaces are ignored."""
+    names = [name or f"column_{position + 1}" for position, name in enumerate(names)]
+    alike: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        alike.setdefault(tidy(name).casefold(), []).append(position)
+    positions = []
+    for name in wanted:
+        close = alike.get(tidy(name).casefold(), [])
+        found = [position for position in close if tidy(names[position]) == tidy(name)] or close
+        if not found:
+            listed = ", ".join(repr(other[:40]) for other in names[:20])
+            hint = suggestion(name, names) or (
+                f" Its columns are {listed}{', ...' * (len(names) > 20)}."
+                " If those are not the names, set header_row or separator."
+            )
+            raise InputError(f"There is no column {name!r}.{hint}")
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        positions += found
+    return positions
+
+
+def require(module: str, package: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"This format needs another package: pip install {package}") from None
