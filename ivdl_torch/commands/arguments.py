@@ -1,0 +1,190 @@
+"""From a command line to checked settings. Imports nothing heavy."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentParser, set_loader, set_parsing_settings
+
+from ivdl_torch.commands.config import RULES, Config, Data, build_config
+from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
+from ivdl_torch.data.file_options import FileOptions
+from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.settings import Settings, check_number
+
+OPENERS = ("class_path", "column", *RULES)
+
+
+@dataclass(frozen=True)
+class Training:
+    """What the train command was asked to do."""
+
+    config: Config
+    print_config: bool
+    overwrite: bool
+    resume: bool
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the predict command was asked to do."""
+
+    model: Path
+    data: Path
+    output: Path
+    options: FileOptions
+    id: str | None
+    alpha: float
+    overwrite: bool
+
+
+def parse_training(argv: Sequence[str]) -> Training:
+    parser = _parser("train", "Estimate each row's treatment effect. Options override the config.")
+    parser.add_argument("--config", help="A YAML file with the keys below.")
+    parser.add_argument("--output", help="The run's folder; runs/ and the config's name if unset.")
+    switches = {
+        "print_config": "Print the resolved config and stop.",
+        "overwrite": "Replace an earlier run, finished or not, of the same name.",
+        "resume": "Go on with a run that was stopped.",
+    }
+    for name, text in switches.items():
+        parser.add_argument(f"--{name}", action="store_true", help=text)
+    parser.add_class_arguments(Data, "data")
+    parser.add_class_arguments(Settings, "model")
+    parser.add_argument(
+        "--trainer", type=dict, help="Lightning's own arguments, such as --trainer.devices 2."
+    )
+    # jsonargparse's own --print_config would print the values before they are resolved.
+    rest, free = _split_free_options([word for word in argv if word != "--print_config"])
+    overrides = _parse(parser, rest)
+    for keys, value in free:
+        overrides = _merged(overrides, reduce(lambda inner, key: {key: inner}, keys[::-1], value))
+    chosen = {name: overrides.pop(name, None) or f"--{name}" in argv for name in switches}
+    return Training(_resolve(overrides.pop("config", None), overrides), **chosen)
+
+
+def parse_prediction(argv: Sequence[str]) -> Prediction:
+    parser = _parser("predict", "Write a saved model's effect for each row of a file.")
+    paths = {
+        "model": "A saved model's folder, such as runs/study/model.",
+        "data": "The file that holds the covariates.",
+        "output": "The file to write: .csv, .csv.gz, .tsv or .parquet.",
+    }
+    for name, text in paths.items():
+        parser.add_argument(f"--{name}", help=f"{text} Required.")
+    parser.add_argument("--id", help="Column to copy to the output; that of training if unset.")
+    parser.add_argument("--alpha", type=float, default=0.05, help="One less the intervals' level.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the output file.")
+    parser.add_class_arguments(FileOptions)
+    given = _parse(parser, argv)
+    if missing := [f"--{name}" for name in paths if not given.get(name)]:
+        raise InputError(f"The command needs {' and '.join(missing)}. See --help.")
+    model, data, output = (_absolute(given.pop(name)) for name in paths)
+    label, alpha = given.pop("id", None), given.pop("alpha", 0.05)
+    check_number("--alpha", alpha, 0, 1)
+    overwrite = bool(given.pop("overwrite", False))
+    return Prediction(model, data, output, FileOptions(**given), label, alpha, overwrite)
+
+
+def _parser(command: str, description: str) -> ArgumentParser:
+    set_loader("plain_yaml", _load_value, exceptions=(InputError,))
+    # Otherwise a class_path inside any value would be imported.
+    set_parsing_settings(instantiate_subclass_spec_in_any=False)
+    return ArgumentParser(
+        prog=f"python -m ivdl_torch.{command}",
+        usage="%(prog)s [options]",
+        description=description,
+        parser_mode="plain_yaml",
+        exit_on_error=False,
+    )
+
+
+def _load_value(text: str) -> Any:
+    """Only brackets make a list or a mapping, so that a name may hold a colon or a hash."""
+    return load_yaml(text) if re.fullmatch(r"[\[{].*|[\w.+-]+", text.strip(), re.DOTALL) else text
+
+
+def _split_free_options(argv: list[str]) -> tuple[list[str], list[tuple[list[str], Any]]]:
+    """Set apart the options that end in a name of Lightning's or the user's, as keys and value."""
+    rest, free, words = [], [], iter(argv)
+    for word in words:
+        if found := re.fullmatch(r"--(trainer|data\.keep_rows)\.([^=]+)(?:=(.*))?", word, re.DOTALL):
+            text = next(words, "--") if found[3] is None else found[3]
+            if text.startswith("--"):
+                raise InputError(f"{word} needs a value.")
+            keys = found[2].split(".")[:MOST_DEPTH] if found[1] == "trainer" else [found[2]]
+            free.append(([*found[1].split("."), *keys], _load_value(text)))
+        else:
+            rest.append(word)
+    return rest, free
+
+
+def _parse(parser: ArgumentParser, argv: Sequence[str]) -> dict[str, Any]:
+    """The options that were given, nested as in a config."""
+    actions = parser._option_string_actions
+    # jsonargparse would read `--data study.csv` as a config for the whole section.
+    sections = {option.rpartition(".")[0] for option in actions} & set(actions)
+    for section in sections:
+        actions[section].help = argparse.SUPPRESS
+    known = [option for option in actions if option not in sections]
+    for option in (word.partition("=")[0] for word in argv if word.startswith("--")):
+        if option not in known:
+            close = [name for name in known if name.endswith(f".{option[2:]}")]
+            close += [name for name in known if name == f"{option}.path"]
+            hint = f" Did you mean {close[0]!r}?" if close else suggestion(option, known)
+            raise InputError(f"There is no option {option}.{hint or ' See --help.'}")
+    try:
+        return parser.parse_args(list(argv), defaults=False).as_dict()
+    except argparse.ArgumentError as error:
+        message = " ".join(str(error).split())
+        if wrong := re.match(r'Parser key "(.+?)".*[Vv]alue: (.*)', message):
+            message = f"--{wrong[1]} cannot be {wrong[2][:80]!r}"
+        raise InputError(f"{message.rstrip('.')}. See --help.") from error
+
+
+def _resolve(file: str | None, overrides: dict[str, Any]) -> Config:
+    """The config in ``file`` under the overrides, with absolute paths."""
+    if file is None and "data" not in overrides:
+        raise InputError("The command needs --config FILE. See --help.")
+    values = read_yaml(_absolute(file)) if file else {}
+    if not isinstance(values, dict):
+        raise InputError(f"The config {file} must hold keys and values, starting with 'data:'.")
+    given = overrides.get("data", {})
+    if given.get("path") or given.get("dataset"):  # A new source replaces one of either kind.
+        overrides["data"] = {"path": None, "dataset": None} | given
+    values = _merged({"output": f"runs/{Path(file or 'study').stem}"} | values, overrides)
+    config = build_config(values)
+    if path := config.data.path:
+        found = _locate(path, _absolute(file).parent) if file and "path" not in given else path
+        values["data"]["path"] = str(_absolute(found))
+    return build_config(values | {"output": str(_absolute(config.output))})
+
+
+def _merged(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Mappings merge key by key, unless the new one is empty or starts a new rule or class."""
+    merged = dict(values)
+    for key, value in overrides.items():
+        both = isinstance(value, dict) and isinstance(values.get(key), dict)
+        merges = both and value and (key == "keep_rows" or value.keys().isdisjoint(OPENERS))
+        merged[key] = _merged(values[key], value) if merges else value
+    return merged
+
+
+def _locate(path: str, config_folder: Path) -> Path:
+    """A config's data file: beside the config or in the working folder, but not in both."""
+    beside, here = _absolute(config_folder / os.path.expanduser(path)), _absolute(path)  # noqa: PTH111
+    in_folder, in_working = os.path.exists(beside), os.path.exists(here)  # noqa: PTH110
+    if in_folder and in_working and not beside.samefile(here):
+        raise InputError(f"data.path could be {beside} or {here}. Give the full path.")
+    return here if in_working else beside
+
+
+def _absolute(path: str | Path) -> Path:
+    # Links are not followed: a linked file's format is told by the name that it was given.
+    whole = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
+    return whole.resolve() if whole.name == ".." else whole.parent.resolve() / whole.name

@@ -1,0 +1,71 @@
+"""The file of effects that both commands write, one piece at a time."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute, csv, parquet
+
+from ivdl_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
+ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
+FORMULA = r"^([\t\r\n]|\s*[=+\-@＝＋－＠])"
+NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
+
+
+def check_format(path: Path) -> None:
+    if not path.name.lower().endswith(ENDINGS):
+        raise InputError(f"The output {path.name!r} must end in one of {', '.join(ENDINGS)}.")
+
+
+def effect_columns(model: "IVDL", rows: pd.DataFrame, label: str | None) -> dict[str, Any]:
+    """The id and the effect of each row."""
+    ids = {} if label is None else {label: rows[label]}
+    return ids | {"effect": model.effect(rows[model.schema_.covariates.columns])}
+
+
+def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
+    """Write pieces of columns as one table, and return its number of rows."""
+    name, n_rows, writer = path.name.lower(), 0, None
+    with ExitStack() as stack:
+        compression = "gzip" if name.endswith(".gz") else None
+        file = stack.enter_context(pa.output_stream(path, compression=compression))
+        for columns in pieces:
+            table = pa.table({key: _plain(values) for key, values in columns.items()})
+            table = table if name.endswith(".parquet") else _without_formulas(table)
+            if writer is None:
+                writer, schema = stack.enter_context(_writer(file, name, table.schema)), table.schema
+            writer.write_table(table.cast(schema))
+            n_rows += len(table)
+    return n_rows
+
+
+def _writer(file: Any, name: str, schema: pa.Schema) -> Any:
+    if name.endswith(".parquet"):
+        return parquet.ParquetWriter(file, schema)
+    options = csv.WriteOptions(delimiter="\t" if name.endswith(".tsv") else ",")
+    return csv.CSVWriter(file, schema, write_options=options)
+
+
+def _plain(values: pd.Series | np.ndarray) -> pa.Array:
+    """A column whose type does not depend on which piece it is from."""
+    return pa.array(values if values.dtype.kind in "biufM" else values.astype("string"))
+
+
+def _without_formulas(table: pa.Table) -> pa.Table:
+    texts = (pa.string(), pa.large_string())
+    columns = [_defused(column) if column.type in texts else column for column in table.columns]
+    return pa.table(columns, names=_defused(pa.array(table.column_names)).to_pylist())
+
+
+def _defused(text: pa.Array) -> pa.Array:
+    """Put an apostrophe before text that a spreadsheet would run. A signed number is harmless."""
+    runs = compute.and_not(*(compute.match_substring_regex(text, rule) for rule in (FORMULA, NUMBER)))
+    return compute.if_else(runs, compute.utf8_replace_slice(text, 0, 0, "'"), text)

@@ -1,0 +1,30 @@
+"""``python -m ivdl_torch.train --config FILE``: estimate each row's effect and save the run."""
+
+import sys
+from collections.abc import Sequence
+
+from ivdl_torch.commands.arguments import parse_training
+from ivdl_torch.commands.config import config_values
+from ivdl_torch.commands.console import exit_status, say
+from ivdl_torch.commands.plain_yaml import dump_yaml
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    return exit_status(lambda: _train(sys.argv[1:] if argv is None else argv))
+
+
+def _train(argv: Sequence[str]) -> None:
+    request = parse_training(argv)
+    if request.print_config:
+        say(dump_yaml(config_values(request.config)).rstrip())
+        return
+    from ivdl_torch.commands.training import train
+
+    train(request)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
