@@ -96,6 +96,11 @@ def as_record(estimate: Estimate, alpha: float = 0.05) -> dict[str, float]:
     return {"value": estimate.value, "stderr": estimate.stderr, "lower": lower, "upper": upper}
 
 
+def as_row(estimate: Estimate, alpha: float) -> dict[str, float]:
+    """An estimate as a row of a table."""
+    return as_record(estimate, alpha) | {"p_value": estimate.p_value}
+
+
 def describe(value: float, stderr: float, lower: float, upper: float) -> str:
     interval = f"95% interval {number(lower)} to {number(upper)}"
     return f"{number(value)} (standard error {number(stderr)}; {interval})"

@@ -120,3 +120,10 @@ def quantiles(rows: pd.DataFrame, column: ArrayLike, shares: ArrayLike) -> np.nd
     order = np.argsort(values)
     cumulative = rows["weight"].to_numpy(float)[order].cumsum()
     return values[order][np.searchsorted(cumulative, np.asarray(shares) * cumulative[-1])]
+
+
+def draw_rows(weight: np.ndarray, count: int) -> np.ndarray:
+    """Positions of rows, each about as often as its weight says. The same ones every time."""
+    cumulative = np.cumsum(weight, dtype=float)
+    points = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    return np.searchsorted(cumulative, points * cumulative[-1])

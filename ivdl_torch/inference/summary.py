@@ -10,6 +10,7 @@ import pandas as pd
 from ivdl_torch.inference.cautions import cautions
 from ivdl_torch.inference.diagnostics import SAMPLE_ROWS, diagnose, sample_rows, spread
 from ivdl_torch.inference.estimates import as_record
+from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
 from ivdl_torch.inference.text import render
 from ivdl_torch.inference.totals import Totals
 
@@ -68,10 +69,16 @@ def summarise(
         "late": as_record(late),
         "robust_set": late.robust_set(),
         "effects": spread(sample, sample["effect"]),
+        "heterogeneity": heterogeneity(scores) if schema.covariates.width else None,
         "choices": choices,
         "diagnostics": diagnose(totals, scores, covariates, schema),
     }
     return Summary(content | {"warnings": [*cautions(content, schema), *schema.warnings]})
+
+
+def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:
+    slope = calibration_slope(scores)
+    return {"slope": as_record(slope), "p_value": one_sided(slope)}
 
 
 def design(counts: list[list[int]]) -> str:

@@ -65,6 +65,18 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
         )
         yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
     yield "Single effects", f"{span(content['effects'])} (middle 90%, out of fold)"
+    yield "Variation", variation(content)
+
+
+def variation(content: dict[str, Any]) -> str:
+    """A sentence that says whether the differences between single effects are real."""
+    if (test := content["heterogeneity"]) is None:
+        return "There is no covariate for the effect to vary with."
+    chance = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.2g}"
+    if test["p_value"] >= 0.05:
+        return f"The variation cannot be told from noise ({chance}): rely on the averages."
+    slope = number(test["slope"]["value"])
+    return f"The variation is more than noise ({chance}; calibration slope {slope}, ideally 1)."
 
 
 def checks(content: dict[str, Any]) -> Iterator[Line]:

@@ -2,6 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
+
+from ivdl_torch.data.schema import learn_schema
+from ivdl_torch.data.study import gather_study
+from ivdl_torch.inference import Totals, summarise
+from ivdl_torch.inference.methods import InferenceMethods
 
 
 def draw(
@@ -44,3 +50,37 @@ def true_scores(data, truth, **columns):
         compliance_floored=False,
         weight_clipped=False,
     )
+
+
+def samplings(n):
+    """Columns of scores for each way of sampling the rows, by name."""
+    rng = np.random.default_rng(1)
+    weight, cluster = {"weight": rng.exponential(size=n)}, {"cluster": rng.integers(40, size=n)}
+    return {"plain": {}, "weights": weight, "clusters": cluster, "both": weight | cluster}
+
+
+def regress(rows, target, design=None, cov_type="HC0"):
+    """statsmodels' weighted least squares, on a constant unless a design is given."""
+    model = sm.WLS(target, np.ones(len(rows)) if design is None else design, weights=rows.weight)
+    if "cluster" in rows:
+        return model.fit(cov_type="cluster", cov_kwds={"groups": rows.cluster}, use_t=True)
+    return model.fit(cov_type=cov_type)
+
+
+class Oracle(InferenceMethods):
+    """The inference on true nuisance values, for a model that predicts with a given function."""
+
+    def __init__(self, data, truth, predict=lambda X: 1 + X.x0, **columns):
+        study = gather_study(**data)
+        self.predict, self.schema_ = predict, learn_schema(lambda: [study])
+        self.covariates_ = study.covariates.join(study.controls)
+        self.scores_ = true_scores(data, truth, effect=self.effect(self.covariates_), **columns)
+        self.totals_ = Totals.of(self.scores_)
+        self.summary_ = summarise(self.totals_, self.scores_, self.covariates_, self.schema_, {})
+
+    def effect(self, X):
+        return np.broadcast_to(self.predict(X), len(X)).astype(float)
+
+    def _honest_split(self):
+        units = self.scores_.get("cluster", self.scores_.index)
+        return np.asarray(units % 2 == 0), self.effect(self.covariates_)

@@ -3,40 +3,29 @@ import math
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
-from study_designs import draw, true_scores
+from study_designs import draw, regress, samplings, true_scores
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference import Totals
 
-RNG = np.random.default_rng(1)
-WEIGHT, CLUSTER = RNG.exponential(size=600), RNG.integers(40, size=600)
+SAMPLINGS = samplings(600)
+CLUSTER = SAMPLINGS["clusters"]["cluster"]
 
 
-def regress_on_constant(rows, target):
-    model = sm.WLS(target, np.ones(len(rows)), weights=rows.weight)
-    if "cluster" in rows:
-        return model.fit(cov_type="cluster", cov_kwds={"groups": rows.cluster}, use_t=True)
-    return model.fit(cov_type="HC0")
-
-
-@pytest.fixture(
-    params=[{}, {"weight": WEIGHT}, {"cluster": CLUSTER}, {"weight": WEIGHT, "cluster": CLUSTER}],
-    ids=["plain", "weights", "clusters", "both"],
-)
+@pytest.fixture(params=SAMPLINGS)
 def rows(request):
-    return true_scores(*draw(600), **request.param)
+    return true_scores(*draw(600), **SAMPLINGS[request.param])
 
 
 def test_ate_matches_statsmodels(rows):
-    ate, reference = Totals.of(rows).ate(), regress_on_constant(rows, rows.effect_score)
+    ate, reference = Totals.of(rows).ate(), regress(rows, rows.effect_score)
     assert (ate.value, ate.stderr) == pytest.approx((reference.params.item(), reference.bse.item()))
 
 
 def test_late_solves_its_moment_with_the_delta_method_error(rows):
     late = Totals.of(rows).late()
-    moment = regress_on_constant(rows, rows.outcome_score - late.value * rows.uptake_score)
-    first = regress_on_constant(rows, rows.uptake_score)
+    moment = regress(rows, rows.outcome_score - late.value * rows.uptake_score)
+    first = regress(rows, rows.uptake_score)
     assert moment.params.item() == pytest.approx(0, abs=1e-12)
     assert late.stderr == pytest.approx(moment.bse.item() / first.params.item())
     assert late.strength == pytest.approx(first.tvalues.item() ** 2)
@@ -44,7 +33,7 @@ def test_late_solves_its_moment_with_the_delta_method_error(rows):
 
 def test_few_clusters_get_t_quantiles():
     rows = true_scores(*draw(600), cluster=np.arange(600) % 6)
-    ate, reference = Totals.of(rows).ate(), regress_on_constant(rows, rows.effect_score)
+    ate, reference = Totals.of(rows).ate(), regress(rows, rows.effect_score)
     assert ate.interval(0.1) == pytest.approx(tuple(reference.conf_int(0.1).iloc[0]))
     assert ate.p_value == pytest.approx(reference.pvalues.item())
 
@@ -57,7 +46,7 @@ def test_robust_set_holds_just_the_effects_that_the_test_accepts():
         shapes.add((len(pieces), math.isinf(pieces[0][0])))
         edges = [edge + step for edge in np.ravel(pieces) for step in (-1e-4, 1e-4)]
         for effect in filter(math.isfinite, [*edges, -1e4, 0, 8, 1e4]):
-            test = regress_on_constant(rows, rows.outcome_score - effect * rows.uptake_score)
+            test = regress(rows, rows.outcome_score - effect * rows.uptake_score)
             assert any(low <= effect <= high for low, high in pieces) == (test.pvalues.item() > 0.2)
     assert shapes == {(1, False), (2, True), (1, True)}  # an interval, two rays, the whole line
 

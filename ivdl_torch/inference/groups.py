@@ -1,0 +1,90 @@
+"""Averages within groups of rows."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ivdl_torch.data.columns import kind_of, read_numbers
+from ivdl_torch.data.inputs import as_text, distinct, quote
+from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.estimates import as_row, t_statistic
+from ivdl_torch.inference.moments import Moments
+from ivdl_torch.settings import check_count
+
+MOST_GROUPS = 200
+
+
+def ate_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
+    # The ATE needs δ to be far from zero, but not to keep one sign.
+    reach = rows["uptake_score"] * np.sign(rows["compliance"])
+    moments = Moments.of(rows, rows["effect_score"], reach, rows["effect"])
+    strength = t_statistic(moments.mean(1)) ** 2
+    return as_row(moments.mean(0), alpha) | {"strength": strength, "predicted": moments.means[2]}
+
+
+def late_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
+    late = Moments.of(rows, rows["outcome_score"], rows["uptake_score"]).ratio()
+    return as_row(late, alpha) | {"strength": late.strength, "robust_set": late.robust_set(alpha)}
+
+
+def tabulate(
+    scores: pd.DataFrame,
+    keys: pd.DataFrame,
+    bins: int | None,
+    row: Callable[[pd.DataFrame], dict[str, Any]],
+) -> pd.DataFrame:
+    """A ``row`` for each combination of the keys. Missing keys make a group of their own."""
+    if bins is not None:
+        check_count("bins", bins, 1, MOST_GROUPS)
+    columns = [group_labels(column, bins).set_axis(scores.index) for _, column in keys.items()]
+    groups = scores.groupby(columns, dropna=False, observed=True)
+    if groups.ngroups > MOST_GROUPS:
+        raise InputError(
+            f"by makes {groups.ngroups:,} groups; the limit is {MOST_GROUPS}. Pass bins to cut a "
+            "number into ranges, or merge levels."
+        )
+    total = scores["weight"].sum()
+    table = pd.DataFrame(
+        [
+            {"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)}
+            for _, rows in scores.groupby(groups.ngroup().to_numpy())
+        ],
+        groups.size().index,
+    )
+    warn_of_weak(table["strength"])
+    return table
+
+
+def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
+    """The column as the fit read it, and cut at its quantiles if it has over ``bins`` values."""
+    subject = f"The grouping {column.name!r}"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if column.dtype.kind == "O":
+        kind = kind_of(column, subject)
+        if kind in ("category", None):
+            codes, values = distinct(column, subject)
+            text = as_text(values)
+            spelling = text.groupby(text.map(str.casefold)).transform("first").where(text != "")
+            return spelling.reindex(codes).rename(column.name)
+        column = pd.Series(read_numbers(column, str(kind), subject), name=column.name)
+        column = pd.to_datetime(column, unit="D") if kind == "date" else column
+    if bins is None or types.is_bool_dtype(column) or column.nunique() <= bins:
+        return column
+    return pd.qcut(column, bins, duplicates="drop")
+
+
+def warn_of_weak(strength: pd.Series) -> None:
+    if weak := int((strength < WEAK).sum()):
+        warnings.warn(
+            f"The instrument is weak in {weak} of {len(strength)} groups (F = {strength.min():.1f} "
+            f"for {quote(strength.idxmin())}; {WEAK} is the usual minimum), so their intervals "
+            "may mislead. Merge groups, or report the robust_set of late_by.",
+            IVDLWarning,
+            stacklevel=4,
+        )
