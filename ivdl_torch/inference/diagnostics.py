@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ivdl_torch.data.schema import Schema
 
 # Descriptions use a sample of this size, so that they cost little at any number of rows.
-SAMPLE_ROWS = 40_000
+SAMPLE_ROWS = 20_000
 SAMPLE_CELLS = 2_000_000
 # A pattern counts as real this many standard errors from zero: noise gets there once in 4,000 fits.
 CLEAR = 3.5

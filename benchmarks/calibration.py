@@ -1,0 +1,204 @@
+"""How often the default estimator's intervals cover the truth, and how often its test rejects.
+
+An interrupted run goes on where it stopped.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import ivdl_torch
+from benchmarks.runner import Results, markdown
+from ivdl_torch.datasets import Simulation, simulate
+
+FIRST_SEED = 5000
+POPULATION_ROWS = 2_000_000
+FRESH_ROWS = 2000
+PROJECTED = ["x0", "x1", "x2"]
+
+# A draw, and any further arguments of fit.
+Draw = tuple[Simulation, dict[str, np.ndarray]]
+
+
+def built_in(name: str, n_rows: int, random: np.random.Generator) -> Draw:
+    return simulate(name, n_rows, random_state=random), {}
+
+
+def clustered(n_rows: int, random: np.random.Generator) -> Draw:
+    """Weighted rows, ten to a cluster on average, whose ATE and LATE differ.
+
+    A cluster shares x1, a shock to the outcome, and its instrument, which depends on x1.
+    """
+    n_clusters = n_rows // 10
+    cluster = random.integers(n_clusters, size=n_rows)
+    X = random.uniform(-1, 1, (n_rows, 4))
+    X[:, 1] = random.uniform(-1, 1, n_clusters)[cluster]
+    coin, shock = random.random(n_clusters)[cluster], random.normal(size=n_clusters)[cluster]
+    data = _study(random, X, coin, 0.5 + 0.3 * X[:, 1], 0.3 + 0.5 * expit(3 * X[:, 0]), shock)
+    return data, {"groups": cluster, "sample_weight": np.where(X[:, 0] > 0, 2.0, 1.0)}
+
+
+def weak(n_rows: int, random: np.random.Generator) -> Draw:
+    """An instrument that changes the treatment of 1% of the rows."""
+    X = random.uniform(-1, 1, (n_rows, 4))
+    return _study(random, X, random.random(n_rows), np.full(n_rows, 0.5), 0.01, 0.0), {}
+
+
+def _study(
+    random: np.random.Generator,
+    X: np.ndarray,
+    coin: np.ndarray,
+    propensity: np.ndarray,
+    compliance: np.ndarray | float,
+    shock: np.ndarray | float,
+) -> Simulation:
+    hidden, instrument = random.random(len(X)), coin < propensity
+    treatment = hidden < 0.15 + compliance * instrument
+    effect, baseline = 1 + X[:, 0], X[:, 1]
+    y = baseline + effect * treatment + 3 * (0.5 - hidden) + shock + random.normal(size=len(X))
+    return Simulation(X, y, treatment, instrument, effect, baseline, propensity)
+
+
+class Design(NamedTuple):
+    draw: Callable[[int, np.random.Generator], Draw]
+    n_rows: int
+    repetitions: int
+
+
+AVERAGES = {
+    "setting_1": Design(partial(built_in, "setting_1"), 2000, 500),
+    "constant": Design(partial(built_in, "constant"), 2000, 500),
+    "clustered": Design(clustered, 2000, 500),
+    "weak": Design(weak, 2000, 500),
+}
+DESIGNS = AVERAGES | {
+    "smooth_small": Design(partial(built_in, "smooth"), 10_000, 30),
+    "steps_small": Design(partial(built_in, "steps"), 10_000, 30),
+    "smooth": Design(partial(built_in, "smooth"), 100_000, 10),
+    "steps": Design(partial(built_in, "steps"), 100_000, 10),
+}
+
+
+@cache
+def truth(design: str) -> dict[str, Any]:
+    """The population's averages and projection, from the true effects of a very large draw."""
+    data, extra = DESIGNS[design].draw(POPULATION_ROWS, np.random.default_rng(0))
+    weight = extra.get("sample_weight", np.ones(POPULATION_ROWS))
+    # Given x this averages to δ, so it weights the compliers.
+    moved = weight * data.treatment / (data.instrument + data.propensity - 1)
+    halves = [data.X[:, 0] <= 0, data.X[:, 0] > 0]
+    terms = np.column_stack([np.ones(POPULATION_ROWS), data.X[:, : len(PROJECTED)]])
+    ate, late = (np.average(data.effect, weights=by) for by in (weight, moved))
+    return {
+        "ate": ate,
+        "late": late,
+        "group_ate": [np.average(data.effect, weights=weight * half) for half in halves],
+        "group_late": [np.average(data.effect, weights=moved * half) for half in halves],
+        "projection": np.linalg.solve((terms.T * weight) @ terms, (terms.T * weight) @ data.effect),
+    }
+
+
+def covers(intervals: list[tuple[float, float]], value: float) -> bool:
+    return any(lower <= value <= upper for lower, upper in intervals)
+
+
+def averages(model: ivdl_torch.IVDL, half: np.ndarray, true: dict[str, Any]) -> dict[str, Any]:
+    """Whether each interval holds its true value."""
+    lates = model.late_by(half)
+    tables = {
+        "group_ate": model.ate_by(half),
+        "group_late": lates,
+        "projection": model.projection(PROJECTED),
+    }
+    return {
+        "ate": covers([model.ate().interval()], true["ate"]),
+        "late": covers([model.late().interval()], true["late"]),
+        "robust_set": covers(model.late().robust_set(), true["late"]),
+        "group_robust_set": list(map(covers, lates.robust_set, true["group_late"])),
+        **{
+            name: ((table.lower <= true[name]) & (true[name] <= table.upper)).tolist()
+            for name, table in tables.items()
+        },
+    }
+
+
+def measure(design: str, seed: int) -> dict[str, Any]:
+    """Every check, on one fit."""
+    draw, n_rows, _ = DESIGNS[design]
+    random = np.random.default_rng(seed)
+    (data, extra), (fresh, _) = draw(n_rows, random), draw(FRESH_ROWS, random)
+    model = ivdl_torch.IVDL(random_state=seed)
+    model.fit(data.X, data.y, treatment=data.treatment, instrument=data.instrument, **extra)
+    lower, upper = model.effect_interval(fresh.X)
+    record = {
+        "rejects": model.summary().to_dict()["heterogeneity"]["p_value"] < 0.05,
+        "pointwise": np.mean((lower <= fresh.effect) & (fresh.effect <= upper)),
+        "width": np.mean(upper - lower, dtype=float),
+        "error": np.mean((model.effect(fresh.X) - fresh.effect) ** 2),
+    }
+    if design in AVERAGES:
+        record |= averages(model, data.X[:, 0] > 0, truth(design))
+    return record
+
+
+def rate(values: pd.Series) -> str:
+    """A share in percent. For several groups or terms, the lowest and the highest."""
+    shares = 100 * np.atleast_1d(np.mean(values.tolist(), axis=0))
+    return " to ".join(dict.fromkeys(f"{share:.1f}" for share in (shares.min(), shares.max())))
+
+
+def tables(records: pd.DataFrame) -> str:
+    headings = {
+        "ate": "ATE",
+        "late": "LATE",
+        "group_ate": "ATE by group",
+        "group_late": "LATE by group",
+        "projection": "projection",
+        "robust_set": "robust set",
+        "group_robust_set": "robust set by group",
+    }
+    coverage, variation = [], []
+    for name, design in DESIGNS.items():
+        if (rows := records[records.design == name]).empty:
+            continue
+        start = {"design": name, "rows": f"{design.n_rows:,}", "repetitions": len(rows)}
+        if name in AVERAGES:
+            coverage.append(start | {title: rate(rows[key]) for key, title in headings.items()})
+        variation.append(
+            start
+            | {
+                "heterogeneity test rejects": rate(rows.rejects),
+                "pointwise intervals cover": rate(rows.pointwise),
+                "their width in RMSEs": f"{rows.width.mean() / rows.error.mean() ** 0.5:.1f}",
+            }
+        )
+    sections = {
+        "Coverage of 95% intervals, in percent (lowest to highest of groups or terms)": coverage,
+        "The variation in the effect, in percent": variation,
+    }
+    return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in sections.items() if rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--redo", action="store_true", help="drop these designs' records first")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    results = Results("calibration")
+    if options.redo:
+        results.forget("ivdl", options.designs)
+    for design in options.designs:
+        seeds = range(FIRST_SEED, FIRST_SEED + DESIGNS[design].repetitions)
+        results.run(design, "ivdl", seeds, partial(measure, design))
+    print(tables(results.frame()))
+
+
+if __name__ == "__main__":
+    main()
