@@ -27,12 +27,15 @@ def whole_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterato
 
 
 @contextmanager
-def whole_folder(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+def whole_folder(
+    path: str | os.PathLike[str], overwrite: bool = False, staging: Path | None = None
+) -> Iterator[Path]:
     """Yield an empty folder to fill. It becomes ``path`` if the block finishes.
 
     ``overwrite`` deletes all that ``path`` held, so the caller first checks what that is.
+    ``staging`` is a folder on the same disk to work in, in place of the one that holds ``path``.
     """
-    with _staged(path) as (target, temporary):
+    with _staged(path, staging) as (target, temporary):
         _check_folder(target, overwrite)
         temporary.mkdir()
         yield temporary
@@ -67,20 +70,31 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _staged(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+def made_folder(folder: Path) -> Iterator[None]:
+    """Make a folder with its parents, and afterwards remove the new ones that are left empty."""
+    new: list[Path] = []
+    try:
+        new = [place for place in (folder, *folder.parents) if not place.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for place in new:
+            with suppress(OSError):
+                place.rmdir()
+
+
+@contextmanager
+def _staged(
+    path: str | os.PathLike[str], staging: Path | None = None
+) -> Iterator[tuple[Path, Path]]:
     """The real place of ``path`` and a free name on the same disk, cleared away afterwards."""
-    with writing(path):
-        target = Path(os.path.realpath(Path(path).expanduser()))
-        new_parents = [parent for parent in target.parents if not parent.exists()]
-        holder = target.parent / f".partial-{uuid.uuid4().hex[:12]}"
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    holder = (staging or target.parent) / f".partial-{uuid.uuid4().hex[:12]}"
+    with writing(path), made_folder(holder):
         try:
-            holder.mkdir(parents=True)
             yield target, holder / target.name
         finally:
             shutil.rmtree(holder, ignore_errors=True)
-            for parent in new_parents:
-                with suppress(OSError):  # It is not empty if the output has arrived.
-                    parent.rmdir()
 
 
 def _check_file(target: Path, overwrite: bool) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ivdl_torch.commands.arguments import parse_prediction
 from ivdl_torch.commands.console import exit_status
+from ivdl_torch.commands.run_folder import check_apart
 
 __all__ = ["main"]
 
@@ -16,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _predict(argv: Sequence[str]) -> None:
     request = parse_prediction(argv)
+    check_apart(request.data, request.output, "data")
+    check_apart(request.model, request.output, "model")
     from ivdl_torch.commands.prediction import predict
 
     predict(request)

@@ -7,6 +7,7 @@ from ivdl_torch.commands.arguments import parse_training
 from ivdl_torch.commands.config import config_values
 from ivdl_torch.commands.console import exit_status, say
 from ivdl_torch.commands.plain_yaml import dump_yaml
+from ivdl_torch.commands.run_folder import check_run_folder
 
 __all__ = ["main"]
 
@@ -21,6 +22,7 @@ def _train(argv: Sequence[str]) -> None:
     if request.print_config:
         say(dump_yaml(config_values(request.config)).rstrip())
         return
+    check_run_folder(request)
     from ivdl_torch.commands.training import train
 
     train(request)

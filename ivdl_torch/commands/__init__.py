@@ -1,1 +1,1 @@
-"""The parts of the two commands. Only ``python -m ivdl_torch.train`` and ``.predict`` are public."""
+"""The parts of the train and predict commands. None of them is public."""

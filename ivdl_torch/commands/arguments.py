@@ -9,15 +9,16 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentParser, set_loader, set_parsing_settings
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, set_loader, set_parsing_settings
 
-from ivdl_torch.commands.config import RULES, Config, Data, build_config
+from ivdl_torch.commands.config import RULES, Config, Data, build_config, check_id
 from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
 from ivdl_torch.data.file_options import FileOptions
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.settings import Settings, check_number
 
 OPENERS = ("class_path", "column", *RULES)
+ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,9 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     model, data, output = (_absolute(given.pop(name)) for name in paths)
     label, alpha = given.pop("id", None), given.pop("alpha", 0.05)
     check_number("--alpha", alpha, 0, 1)
+    check_id(label)
+    if not output.name.lower().endswith(ENDINGS):
+        raise InputError(f"The output {output.name!r} must end in one of {', '.join(ENDINGS)}.")
     overwrite = bool(given.pop("overwrite", False))
     return Prediction(model, data, output, FileOptions(**given), label, alpha, overwrite)
 
@@ -100,8 +104,17 @@ def _parser(command: str, description: str) -> ArgumentParser:
         usage="%(prog)s [options]",
         description=description,
         parser_mode="plain_yaml",
+        formatter_class=_Formatter,
         exit_on_error=False,
     )
+
+
+class _Formatter(DefaultHelpFormatter):
+    """Help without Python's types, and without defaults that say nothing."""
+
+    def _get_help_string(self, action: argparse.Action) -> str:
+        silent = action.default in (None, False, argparse.SUPPRESS)
+        return f"{action.help}{'' if silent else ' (default: %(default)s)'}"
 
 
 def _load_value(text: str) -> Any:
@@ -113,7 +126,9 @@ def _split_free_options(argv: list[str]) -> tuple[list[str], list[tuple[list[str
     """Set apart the options that end in a name of Lightning's or the user's, as keys and value."""
     rest, free, words = [], [], iter(argv)
     for word in words:
-        if found := re.fullmatch(r"--(trainer|data\.keep_rows)\.([^=]+)(?:=(.*))?", word, re.DOTALL):
+        if found := re.fullmatch(
+            r"--(trainer|data\.keep_rows)\.([^=]+)(?:=(.*))?", word, re.DOTALL
+        ):
             text = next(words, "--") if found[3] is None else found[3]
             if text.startswith("--"):
                 raise InputError(f"{word} needs a value.")

@@ -35,7 +35,7 @@ class Data(FileOptions):
         instrument_propensity: The known chance that the instrument is 1: a number or a column.
         categorical: Columns whose numbers are labels.
         keep_rows: Use only the rows that match, such as {married: 1, age: {above: 20}}.
-        missing_values: Further cell values that mean missing, such as [-99, refused].
+        missing_values: More cells that mean missing, such as [-99, refused] or {age: [999]}.
         drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
         stream: Read the data in pieces, for a table larger than memory.
     """
@@ -136,7 +136,9 @@ def config_values(config: Config) -> dict[str, Any]:
 
 def check_id(name: str | None) -> None:
     if name in OUTPUT_COLUMNS:
-        raise InputError(f"The id column cannot be named {name!r}: the effects file uses that name.")
+        raise InputError(
+            f"The id column cannot be named {name!r}: the effects file uses that name."
+        )
 
 
 def _names(kind: type) -> list[str]:
@@ -176,6 +178,12 @@ def _listed(key: str, value: Any) -> list[Any]:
     if not all(isinstance(item, SCALAR) for item in items):
         raise InputError(f"{key} must be a value or a list of values, not {value!r}.")
     return items
+
+
+def _missing_values(key: str, value: Any) -> list[Any] | dict[str, list[Any]]:
+    if isinstance(value, dict):
+        return {str(name): _listed(f"{key}.{name}", item) for name, item in value.items()}
+    return _listed(key, value)
 
 
 def _name_list(key: str, value: Any) -> list[str]:
@@ -242,5 +250,5 @@ _TIDIERS = {
     "rows": _row_count,
     "instrument_propensity": _propensity,
     "keep_rows": _filters,
-    "missing_values": _listed,
+    "missing_values": _missing_values,
 }

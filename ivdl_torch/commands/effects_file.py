@@ -10,25 +10,21 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
-from ivdl_torch.errors import InputError
-
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
 
-ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
 FORMULA = r"^([\t\r\n]|\s*[=+\-@＝＋－＠])"
 NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
 
 
-def check_format(path: Path) -> None:
-    if not path.name.lower().endswith(ENDINGS):
-        raise InputError(f"The output {path.name!r} must end in one of {', '.join(ENDINGS)}.")
-
-
-def effect_columns(model: "IVDL", rows: pd.DataFrame, label: str | None) -> dict[str, Any]:
-    """The id and the effect of each row."""
+def effect_columns(
+    model: "IVDL", rows: pd.DataFrame, label: str | None, alpha: float = 0.05
+) -> dict[str, Any]:
+    """The id, the effect and its interval, for each row."""
     ids = {} if label is None else {label: rows[label]}
-    return ids | {"effect": model.effect(rows[model.schema_.covariates.columns])}
+    covariates = rows[model.schema_.covariates.columns]
+    lower, upper = model.effect_interval(covariates, alpha=alpha)
+    return ids | {"effect": model.effect(covariates), "lower": lower, "upper": upper}
 
 
 def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
@@ -41,7 +37,10 @@ def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
             table = pa.table({key: _plain(values) for key, values in columns.items()})
             table = table if name.endswith(".parquet") else _without_formulas(table)
             if writer is None:
-                writer, schema = stack.enter_context(_writer(file, name, table.schema)), table.schema
+                writer, schema = (
+                    stack.enter_context(_writer(file, name, table.schema)),
+                    table.schema,
+                )
             writer.write_table(table.cast(schema))
             n_rows += len(table)
     return n_rows
@@ -67,5 +66,7 @@ def _without_formulas(table: pa.Table) -> pa.Table:
 
 def _defused(text: pa.Array) -> pa.Array:
     """Put an apostrophe before text that a spreadsheet would run. A signed number is harmless."""
-    runs = compute.and_not(*(compute.match_substring_regex(text, rule) for rule in (FORMULA, NUMBER)))
+    runs = compute.and_not(
+        *(compute.match_substring_regex(text, rule) for rule in (FORMULA, NUMBER))
+    )
     return compute.if_else(runs, compute.utf8_replace_slice(text, 0, 0, "'"), text)

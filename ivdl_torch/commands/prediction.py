@@ -1,23 +1,85 @@
-"""A run of the predict command."""
+"""A run of the predict command: load the model, and write the effects piece by piece."""
 
+import re
 import sys
-import warnings
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import pandas as pd
 
 from ivdl_torch.atomic import whole_file
 from ivdl_torch.commands.arguments import Prediction
-from ivdl_torch.commands.config import check_id
 from ivdl_torch.commands.console import collected_warnings, say
-from ivdl_torch.commands.effects_file import check_format, effect_columns, write_effects
-from ivdl_torch.commands.run_folder import check_apart
-from ivdl_torch.commands.source import read_as_text
-from ivdl_torch.data.files import read_table
-from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.commands.effects_file import effect_columns, write_effects
+from ivdl_torch.commands.source import piece_rows, read_as_text
+from ivdl_torch.data.columns import CategoryColumn, Column
+from ivdl_torch.data.files import read_pieces, read_table
+from ivdl_torch.data.files.formats import STREAMED, find_format, open_source
+from ivdl_torch.data.files.source import locate
+from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
+
+SHOWN_WARNINGS = 20
 
 
 def predict(request: Prediction) -> None:
-    pass
+    with collected_warnings() as cautions, whole_file(request.output, request.overwrite) as path:
+        model = IVDL.load(request.model)
+        label = request.id or _training_id(model, request)
+        frames = _frames(model, request, label)
+        pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)
+        n_rows = write_effects(pieces, path)
+    for caution in cautions[:SHOWN_WARNINGS]:
+        print(f"warning: {caution}", file=sys.stderr)
+    say(f"Saved the effects of {n_rows:,} rows in {request.output}")
+
+
+def _training_id(model: IVDL, request: Prediction) -> str | None:
+    """The id column of training, if this file has it too."""
+    if label := _reading(model).get("id"):
+        columns = model.schema_.covariates.columns
+        with suppress(InputError, OSError):  # A file that cannot be read is refused later.
+            locate([label], open_source(request.data, request.options, columns, False).names)
+            return label
+    return None
+
+
+def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.DataFrame]:
+    """The file's covariates, read as in training: in pieces, if its format allows."""
+    parts = model.schema_.covariates.parts
+    names = [part.name for part in parts]
+    ids = [] if label in (None, *names) else [str(label)]
+    how = {"columns": names + ids, "categorical": read_as_text(ids, request.data)}
+    how |= vars(request.options)
+    if like := _reading(model).get("columns"):
+        how["like"] = {name: like[name] for name in names}
+    else:
+        how["numeric"] = [part.name for part in parts if _holds_numbers(part)]
+        how["categorical"] += [
+            part.name for part in parts if part.kind == "category" and not _holds_numbers(part)
+        ]
+    if can_stream(request.data):
+        return read_pieces(request.data, rows=piece_rows(names), **how)
+    return [read_table(request.data, **how)]
+
+
+def _reading(model: IVDL) -> dict[str, Any]:
+    """How the train command read its file. A model that was fitted in Python has none."""
+    return getattr(model, "reading_", None) or {}
+
+
+def _holds_numbers(part: Column) -> bool:
+    """True also of a category whose levels are whole numbers, which a file may spell ``1.0``."""
+    if isinstance(part, CategoryColumn):
+        levels = part.levels + (part.rare or [])
+        return bool(levels) and all(re.fullmatch(r"0|-?[1-9]\d*", level) for level in levels)
+    return part.kind == "number"
+
+
+def can_stream(path: Path) -> bool:
+    with suppress(InputError, OSError, BadZipFile):
+        return find_format(path) in STREAMED
+    return False

@@ -1,46 +1,50 @@
-"""Decides, before training, whether a run may take its folder. Imports nothing heavy."""
+"""Whether a run may take its folder, and where it works until then. Imports nothing heavy."""
 
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ivdl_torch.atomic import check_writable_folder, writing
-from ivdl_torch.commands.config import Config
+from ivdl_torch.atomic import check_writable_folder, made_folder, writing
+from ivdl_torch.commands.arguments import Training
 from ivdl_torch.commands.trainer_section import folders_written
 from ivdl_torch.errors import InputError
 
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
+LOCK, STAGES, STAGING = "lock", "stages", "staging"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def check_run_folder(config: Config, overwrite: bool) -> None:
-    """Refuse an output that cannot be written, or whose writing would lose something."""
-    output = Path(config.output).resolve()
-    if config.data.path is not None:
-        check_apart(Path(config.data.path), output, "data")
-    for folder in folders_written(config.trainer):
-        if folder.expanduser().resolve().is_relative_to(output):
-            raise InputError(
-                f"The trainer section writes to {folder}, inside the output folder, which "
-                "appears only when the run ends. Name a folder outside it."
-            )
-    with writing(output):
-        held = {entry.name for entry in output.iterdir()} - LITTER if output.is_dir() else set()
+def workspace_of(request: Training) -> Path:
+    """The folder beside the output that holds a run's finished stages until it ends."""
+    return Path(f"{Path(request.config.output).resolve()}.unfinished")
+
+
+def check_run_folder(request: Training) -> None:
+    """Refuse an output whose writing would lose something."""
+    config, output = request.config, Path(request.config.output).resolve()
+    for folder in (output, workspace_of(request)):
+        if config.data.path is not None:
+            check_apart(Path(config.data.path), folder, "data")
+        for other in folders_written(config.trainer):
+            if other.expanduser().resolve().is_relative_to(folder):
+                raise InputError(
+                    f"The trainer section writes to {other}, inside the output folder, which "
+                    "appears only when the run ends. Name a folder outside it."
+                )
+    held = _contents(output)
     if held and not held >= ALWAYS_WRITTEN:
         raise InputError(
             f"The output {output} already holds files and is not a run, so it is never "
             "overwritten. Choose another --output."
         )
-    if held and not overwrite:
+    if held and not request.overwrite:
         raise InputError(
-            f"The output {output} already holds a run. Choose another --output, or replace it "
-            "with --overwrite."
+            f"The output {output} already holds a finished run. Choose another --output, or "
+            "replace it with --overwrite."
         )
-    if others := sorted(held - WRITTEN):
-        raise InputError(
-            f"The output {output} also holds {', '.join(others[:5])}, which --overwrite would "
-            "delete. Move that away, or choose another --output."
-        )
-    check_writable_folder(output, overwrite=True)
+    _refuse_others(output, held - WRITTEN)
 
 
 def check_apart(source: Path, output: Path, role: str) -> None:
@@ -52,3 +56,59 @@ def check_apart(source: Path, output: Path, role: str) -> None:
                 f"The output {output} would overwrite or alter the {role}, {source}. "
                 "Choose another --output."
             )
+
+
+@contextmanager
+def claimed_workspace(request: Training) -> Iterator[None]:
+    """Keep other runs out of the workspace, and delete it once there is nothing to resume."""
+    workspace = workspace_of(request)
+    check_writable_folder(request.config.output, overwrite=True)
+    _refuse_others(workspace, _contents(workspace) - {LOCK, STAGES, STAGING})
+    with _locked(workspace):
+        if _contents(workspace / STAGES) and not (request.resume or request.overwrite):
+            raise InputError(
+                f"An unfinished run is in {workspace}. Go on with it with --resume, or start "
+                "again with --overwrite."
+            )
+        for name in [STAGING] if request.resume else [STAGING, STAGES]:
+            shutil.rmtree(workspace / name, ignore_errors=True)
+        resumed = bool(_contents(workspace / STAGES))
+        try:
+            yield
+        except InputError as error:
+            if (workspace / STAGING).exists():
+                raise InputError(f"{error} The fit is kept: go on with --resume.") from error
+            if not resumed:
+                shutil.rmtree(workspace, ignore_errors=True)
+            raise
+        shutil.rmtree(workspace, ignore_errors=True)
+
+
+@contextmanager
+def _locked(workspace: Path) -> Iterator[None]:
+    """The system lifts the lock when a process dies, so a killed run leaves none behind."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        with writing(workspace):
+            stack.enter_context(made_folder(workspace))
+            try:
+                stack.enter_context(FileLock(workspace / LOCK, timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"Another run is at work in {workspace}. Choose another --output."
+                ) from None
+        yield
+
+
+def _contents(folder: Path) -> set[str]:
+    with writing(folder):
+        return {entry.name for entry in folder.iterdir()} - LITTER if folder.is_dir() else set()
+
+
+def _refuse_others(folder: Path, others: set[str]) -> None:
+    if others:
+        raise InputError(
+            f"{folder} holds {', '.join(sorted(others)[:5])}, which this run would delete. "
+            "Move that away, or choose another --output."
+        )

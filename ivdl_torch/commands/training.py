@@ -1,44 +1,54 @@
 """A run of the train command: read the study, fit the model, write the folder."""
 
 import json
+import sys
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any
 
-from ivdl_torch.atomic import whole_folder
+from ivdl_torch.atomic import whole_folder, writing
+from ivdl_torch.commands import run_folder
 from ivdl_torch.commands.arguments import Training
 from ivdl_torch.commands.config import Config, config_values
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import effect_columns, write_effects
 from ivdl_torch.commands.plain_yaml import dump_yaml
-from ivdl_torch.commands.run_folder import check_run_folder
+from ivdl_torch.commands.processes import one_message, together
 from ivdl_torch.commands.source import Source
 from ivdl_torch.commands.trainer_section import build_trainer_arguments
 from ivdl_torch.estimator import IVDL, fit_pieces
 from ivdl_torch.inference import Summary
+from ivdl_torch.learners.devices import start_process
 
 
 def train(request: Training) -> None:
-    config = request.config
-    check_run_folder(config, request.overwrite)
-    with collected_warnings() as cautions:
-        source = Source(config.data, config.model.random_state or 0)
-        model = _model(config, source)
-        fit_pieces(model, source.studies)
+    """Every process of a run fits. The first one alone writes and prints."""
+    config, stages = request.config, run_folder.workspace_of(request) / run_folder.STAGES
+    trainer = build_trainer_arguments(config.trainer)
+    process = start_process(trainer)
+    with collected_warnings() as cautions, ExitStack() as stack:
+        with one_message(process):
+            with together(process):
+                if process.rank == 0:
+                    stack.enter_context(run_folder.claimed_workspace(request))
+                source = Source(config.data, config.model.random_state or 0)
+            model = _model(config, source, trainer)
+            with writing(stages):
+                fit_pieces(model, source.studies, workspace=stages, stream=config.data.stream)
+        if process.rank:
+            return
         model.reading_ = source.reading()
         model.summary_ = _completed(model.summary(), source, cautions)
-        with whole_folder(config.output, overwrite=True) as folder:
-            _write_run(folder, model, source, config)
-            check_run_folder(config, request.overwrite)  # Another run may have ended meanwhile.
+        _write_run(model, source, request)
     say(f"{model.summary()}\n\nSaved in {config.output}")
 
 
-def _model(config: Config, source: Source) -> IVDL:
+def _model(config: Config, source: Source, trainer: dict[str, Any]) -> IVDL:
     settings = vars(config.model).copy()
     if source.survey.treated_value is not None:
         settings["treated_value"] = source.survey.treated_value
-    trainer = build_trainer_arguments(config.trainer)
-    return IVDL(**settings, drop_missing=config.data.drop_missing, trainer=trainer, verbose=1)
+    verbose = int(sys.stdout.isatty())  # A progress bar would fill a log file.
+    return IVDL(**settings, drop_missing=config.data.drop_missing, trainer=trainer, verbose=verbose)
 
 
 def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:
@@ -48,12 +58,18 @@ def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary
     return Summary.from_dict(summary.to_dict() | known)
 
 
-def _write_run(folder: Path, model: IVDL, source: Source, config: Config) -> None:
-    model.save(folder / "model")
-    summary = json.dumps(model.summary().to_dict(), indent=2, allow_nan=False)
-    (folder / "summary.json").write_text(f"{summary}\n", "utf-8")
-    (folder / "config.yaml").write_text(dump_yaml(config_values(config)), "utf-8")
-    write_effects(_effects(model, source), folder / "effects.csv")
+def _write_run(model: IVDL, source: Source, request: Training) -> None:
+    config, staging = request.config, run_folder.workspace_of(request) / run_folder.STAGING
+    with writing(staging):
+        staging.mkdir()
+    with whole_folder(config.output, overwrite=True, staging=staging) as folder:
+        model.save(folder / "model")
+        summary = json.dumps(model.summary().to_dict(), indent=2, allow_nan=False)
+        (folder / "summary.json").write_text(f"{summary}\n", "utf-8")
+        (folder / "config.yaml").write_text(dump_yaml(config_values(config)), "utf-8")
+        name = "effects.parquet" if config.data.stream else "effects.csv"
+        write_effects(_effects(model, source), folder / name)
+        run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 
 def _effects(model: IVDL, source: Source) -> Iterator[dict[str, Any]]:

@@ -1,0 +1,44 @@
+"""Under DDP, a mistake is reported once, and no process is left waiting for one that has quit."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+
+from torch import distributed
+
+from ivdl_torch.data.rows import gather
+from ivdl_torch.errors import InputError
+from ivdl_torch.learners.devices import Process
+
+PATIENCE = timedelta(seconds=20)
+
+
+@contextmanager
+def together(process: Process) -> Iterator[None]:
+    """For work that each process does alone: if one refuses, all do, with its message."""
+    refusal = None
+    try:
+        yield
+    except InputError as error:
+        refusal = str(error)
+    for message in filter(None, gather(refusal, process.ranks)):
+        raise InputError(message)
+
+
+@contextmanager
+def one_message(process: Process) -> Iterator[None]:
+    """Leave a refusal that every process meets to the first one."""
+    # A group of its own, because a process that met no refusal is in the middle of some sum.
+    group = distributed.new_group(backend="gloo") if process.ranks > 1 else None
+    try:
+        yield
+    except InputError:
+        if group is None or not _all_arrive(group) or process.rank == 0:
+            raise
+
+
+def _all_arrive(group: distributed.ProcessGroup) -> bool:
+    with suppress(RuntimeError):
+        distributed.monitored_barrier(group, PATIENCE)
+        return True
+    return False
