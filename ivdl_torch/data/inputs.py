@@ -9,6 +9,7 @@ from pandas.api import types
 from ivdl_torch.errors import InputError
 
 MISSING_WORDS = ("", ".", "na", "n/a", "nan", "null")
+LONGEST_CELL = 100_000
 DAY = pd.Timedelta(days=1)
 
 

@@ -1,7 +1,7 @@
 """Parquet, as one file or a folder of parts, and Feather."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import feather
 
-from ivdl_torch.data.files.source import LONGEST_CELL, Source, check_lengths, long_cell
+from ivdl_torch.data.files.source import Cells, Source, check_lengths, is_text, long_cell
+from ivdl_torch.data.inputs import LONGEST_CELL
 from ivdl_torch.errors import InputError
 
 BATCH_CELLS = 2**21
@@ -22,14 +23,32 @@ def open_parquet(path: Path) -> Source:
     names = stored + [key for key in keys if key not in stored]
 
     def read(positions: list[int]) -> Iterator[pa.Table]:
+        wanted = [names[position] for position in positions]
+        types = shared_types(parts, [name for name in wanted if name in stored])
         for part, keys in parts.items():
-            yield from read_part(part, keys, [names[position] for position in positions])
+            for columns in read_part(part, keys, types):
+                yield pa.table([columns[name] for name in wanted], wanted)
 
     return Source(without_index(names), read)
 
 
+def shared_types(parts: Iterable[Path], names: list[str]) -> pa.Schema:
+    """Types that hold these columns of every part: one part's gap may have made floats."""
+    types = pa.schema([])
+    for part in parts:
+        own = {field.name: field.type for field in pq.read_schema(part)}
+        if absent := [name for name in names if name not in own]:
+            raise InputError(f"Its part {part.name} has no column {absent[0]!r}.")
+        try:
+            both = [types, pa.schema({name: own[name] for name in names})]
+            types = pa.unify_schemas(both, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise InputError(f"Its part {part.name} differs from the others. {error}.") from None
+    return types
+
+
 def find_parts(folder: Path) -> dict[Path, dict[str, str | None]]:
-    """The folder's files, part-2 before part-10, with the columns that names like year=2020 give."""
+    """The files, part-2 before part-10, with the columns that folders like year=2020 give."""
 
     def order(path: Path) -> str:
         return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))
@@ -48,16 +67,16 @@ def find_parts(folder: Path) -> dict[Path, dict[str, str | None]]:
         }
     if not parts:
         raise InputError("It is a folder with no Parquet files.")
+    if len({tuple(keys) for keys in parts.values()}) > 1:
+        raise InputError("Its parts are not all partitioned by the same columns.")
     return parts
 
 
-def read_part(path: Path, keys: dict[str, str | None], names: list[str]) -> Iterator[pa.Table]:
+def read_part(
+    path: Path, keys: dict[str, str | None], types: pa.Schema
+) -> Iterator[dict[str, Cells]]:
     metadata = pq.read_metadata(path)
-    types = {field.name: field.type for field in metadata.schema.to_arrow_schema()}
-    if absent := [name for name in names if name not in types and name not in keys]:
-        raise InputError(f"Its part {path.name} has no column {absent[0]!r}.")
-    stored = [name for name in dict.fromkeys(names) if name in types]
-    texts = [name for name in stored if types[name] in (pa.string(), pa.large_string())]
+    texts = [field.name for field in types if is_text(field)]
     for group in map(metadata.row_group, range(metadata.num_row_groups if texts else 0)):
         for chunk in map(group.column, range(group.num_columns)):
             most = 4 * LONGEST_CELL * (chunk.num_values + 1)
@@ -72,16 +91,15 @@ def read_part(path: Path, keys: dict[str, str | None], names: list[str]) -> Iter
         buffer_size=2**20,
         page_checksum_verification=True,
     ) as file:
-        rows = max(BATCH_CELLS // max(len(names), 16), 1024)
-        for batch in file.iter_batches(rows, columns=stored, use_threads=False):
+        rows = max(BATCH_CELLS // max(len(types), 16), 1024)
+        for batch in file.iter_batches(rows, columns=types.names, use_threads=False):
             columns = {
                 key: pa.repeat(pa.scalar(keys[key], pa.string()), len(batch)) for key in keys
             }
-            columns |= {name: batch[name] for name in stored}
-            for name in texts:
-                check_lengths(columns[name].dictionary)
-                columns[name] = columns[name].cast(pa.large_string())
-            yield pa.table([columns[name] for name in names], names=names)
+            for field in types:
+                check_lengths(batch[field.name])
+                columns[field.name] = batch[field.name].cast(field.type)
+            yield columns
 
 
 def open_feather(path: Path) -> Source:

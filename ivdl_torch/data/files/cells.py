@@ -1,18 +1,16 @@
 """What a column's cells are: missing, numbers, truth values, dates or text."""
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from string import ascii_lowercase
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivdl_torch.data.files.dates import is_date
 from ivdl_torch.data.files.numbers import is_number, plain_numbers
-from ivdl_torch.data.files.source import Cells, check_lengths
+from ivdl_torch.data.files.source import Cells, check_lengths, is_numeric, is_text, tidy
 from ivdl_torch.errors import InputError
 
 # How statistical programs write a missing number. Among words these may be words.
@@ -21,19 +19,15 @@ MARKERS = [
     *("NULL", "null", "#NULL!", "\\N", ".", "._"),
     *(f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()),
 ]
-TRUTHS = {"true": True, "false": False}
+TRUTHS = ["true", "false"]
+ANSWERS = ["yes", "no", "y", "n"]
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+FLOAT_DIGITS = 15
 
 
-def is_text(cells: Cells) -> bool:
-    return bool(pa.types.is_large_string(cells.type) or pa.types.is_string(cells.type))
-
-
-def is_numeric(cells: Cells) -> bool:
-    return bool(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type))
-
-
-def clean(cells: Cells, missing: Sequence[Any]) -> Cells:
-    """Cells of a plain type, trimmed, and null where they are empty or listed as missing."""
+def plain(cells: Cells) -> Cells:
+    """Cells as numbers, truth values, moments or trimmed text, and null where they are empty."""
+    check_lengths(cells)
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     kind = cells.type
@@ -48,22 +42,26 @@ def clean(cells: Cells, missing: Sequence[Any]) -> Cells:
         cells = cells.cast(pa.float64())
     elif not (is_numeric(cells) or is_text(cells) or pa.types.is_boolean(kind)):
         cells = cells.cast(pa.large_string())
+    if not is_text(cells):
+        return cells
+    cells = pc.ascii_trim(cells, " \t\n\r\0")
+    return blank(cells, pc.equal(cells, ""))
+
+
+def clean(cells: Cells, missing: Sequence[str]) -> Cells:
+    """Plain cells with one spelling for each character, and null where listed as missing."""
+    cells = plain(cells)
     if is_numeric(cells):
         return without_codes(cells, missing)
     if not is_text(cells):
         return cells
-    check_lengths(cells)
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         distinct = pc.unique(cells).drop_null()
-        composed = [
-            unicodedata.normalize("NFC", " ".join(text.split())) for text in distinct.to_pylist()
-        ]
+        composed = [tidy(text).translate(FULL_WIDTH) or None for text in distinct.to_pylist()]
         changed = pc.if_else(pc.string_is_ascii(distinct), distinct, pa.array(composed, cells.type))
         cells = changed.take(pc.index_in(cells, distinct))
-    cells = pc.ascii_trim(cells, " \t\n\r\0")
-    cells = blank(cells, pc.equal(cells, ""))
     if missing:
-        words = pa.array([str(value).strip().lower() for value in missing], cells.type)
+        words = pa.array([tidy(value).lower() for value in missing], cells.type)
         cells = blank(cells, pc.is_in(pc.utf8_lower(cells), words))
     return cells
 
@@ -76,11 +74,11 @@ def without_markers(cells: Cells) -> Cells:
     return blank(cells, pc.is_in(cells, pa.array(MARKERS, cells.type)))
 
 
-def without_codes(values: Cells, missing: Sequence[Any]) -> Cells:
+def without_codes(values: Cells, missing: Sequence[str]) -> Cells:
     """Numbers, null where they are NaN or a code for missing, however that was spelt."""
     is_float = pa.types.is_floating(values.type)
     for code in missing:
-        with suppress(TypeError, ValueError, OverflowError):  # a word, or a code out of range
+        with suppress(ValueError, OverflowError):  # a word, or a code out of range
             if is_float or math.floor(float(code)) == float(code):
                 number = pa.scalar(float(code) if is_float else int(float(code)), values.type)
                 values = blank(values, pc.equal(values, number))
@@ -105,14 +103,18 @@ def is_among(cells: Cells, words: Sequence[str]) -> Cells:
 def infer_kind(cells: Cells) -> str | None:
     """The kind that most cells have, or ``None`` if there are no values to go by.
 
-    A "code" is text among which NA can only mean missing, such as yes and no.
+    A "code" is text among which NA can only mean missing, such as yes and no, or whole numbers
+    so long that they must be identifiers.
     """
     if cells.null_count == len(cells):
         return None
     if not is_text(cells):
         return "number" if is_numeric(cells) else "boolean" if cells.type == pa.bool_() else "date"
     start = without_markers(cells[:2000]).drop_null()
-    if len(start) >= 1000 and plain_numbers(start) is not None:
+    is_digits = pc.all(pc.ascii_is_decimal(start)).as_py()
+    if is_digits and pc.max(pc.binary_length(start)).as_py() > FLOAT_DIGITS:
+        return "code"
+    if 2 * len(start) >= len(cells[:2000]) and plain_numbers(start) is not None:
         return "number"
     distinct, counts = pc.value_counts(without_markers(cells).drop_null()).flatten()
     if not len(distinct):
@@ -126,6 +128,6 @@ def infer_kind(cells: Cells) -> str | None:
         return "number"
     if is_usual(is_date(distinct)):
         return "date"
-    if pc.all(is_among(distinct, list(TRUTHS))).as_py():
+    if pc.all(is_among(distinct, TRUTHS)).as_py():
         return "boolean"
-    return "code" if pc.all(is_among(distinct, ["yes", "no", "y", "n"])).as_py() else "text"
+    return "code" if pc.all(is_among(distinct, ANSWERS)).as_py() else "text"

@@ -10,17 +10,17 @@ import pyarrow.compute as pc
 
 from ivdl_torch.data.files import dates, numbers, value_labels
 from ivdl_torch.data.files.cells import (
+    ANSWERS,
     TRUTHS,
     as_text,
     clean,
     infer_kind,
     is_among,
-    is_numeric,
-    is_text,
+    plain,
     without_codes,
     without_markers,
 )
-from ivdl_torch.data.files.source import Cells
+from ivdl_torch.data.files.source import Cells, is_numeric, is_text
 from ivdl_torch.errors import InputError, IVDLWarning
 
 
@@ -29,15 +29,16 @@ class Column:
     """What is known of a column. The first cells that show its kind or spelling settle it."""
 
     name: str
-    kind: str | None  # number, boolean, date, text or code
+    position: int
+    kind: str | None  # number, boolean, date, text, code or verbatim
     categorical: bool
-    missing: list[Any]
+    missing: list[str]
     labels: dict[str, str]
+    like: dict[str, Any]  # how another file's column was read, which breaks ties
     decimal: str | None
     date_order: str | None
-    like: dict[str, Any]  # how another file's column was read, which breaks ties
     file_decimal: Callable[[], str | None]  # the mark that the file's other columns show
-    point_is_usual: bool  # where commas or spaces separate cells, 1.234 needs no more proof
+    point_is_usual: bool
     inferred: bool = False
     rows: int = 0
     units: set[str] = field(default_factory=set)
@@ -56,6 +57,8 @@ class Column:
             self.kind, self.inferred = kind, True
 
     def read(self, cells: Cells) -> Cells:
+        if self.kind == "verbatim":
+            return plain(cells)
         cells = clean(cells, self.missing)
         if self.kind != "text" and is_text(cells):
             cells = without_markers(cells)
@@ -69,8 +72,8 @@ class Column:
             "kind": self.kind,
             "decimal": self.kind == "number" and self.decimal,
             "date_order": self.kind == "date" and self.date_order,
-            "labels": self.kind == "text" and self.labels,
-            "missing": [str(value) for value in self.missing],
+            "labels": self.labels,
+            "missing": self.missing,
         }
         return {key: value for key, value in decided.items() if value}
 
@@ -89,19 +92,23 @@ class Column:
         if cells.type == pa.bool_():
             return cells
         cells = as_text(cells)
-        true = is_among(cells, ["true", "yes", "1", "1.0"])
-        known = pc.or_(true, is_among(cells, ["false", "no", "0", "0.0"]))
+        true = is_among(cells, ["true", "yes", "y", "1", "1.0"])
+        known = pc.or_(true, is_among(cells, ["false", "no", "n", "0", "0.0"]))
         return self.checked(cells, pc.if_else(known, true, None), "true or false")
 
     def numbers(self, cells: Cells) -> Cells:
-        if is_numeric(cells):
-            if self.labels:
-                value_labels.check_amounts(self.name, cells, self.labels)
+        if self.labels and value_labels.are_answers(cells, self.labels):
+            cells = value_labels.apply_labels(as_text(cells), self.labels)
+        elif is_numeric(cells):
+            value_labels.check_amounts(self.name, cells, self.labels)
             return cells
+        elif self.labels:  # an export that wrote the labels in place of their codes
+            codes = {label: code for code, label in self.labels.items()}
+            cells = value_labels.apply_labels(as_text(cells), codes)
         cells = as_text(cells)
-        first = cells[:100].drop_null()
-        if len(first) and pc.all(is_among(first, list(TRUTHS))).as_py():
-            return self.truths(cells).cast(pa.int64())
+        first = cells.drop_null()[:100]
+        if pc.all(is_among(first, TRUTHS + ANSWERS)).as_py():
+            return self.truths(cells).cast(pa.float64())
         self.decimal = self.decimal or self.find_decimal(cells)
         decimal = self.decimal or "."
         values = numbers.plain_numbers(cells, decimal)
@@ -115,27 +122,18 @@ class Column:
         if len(self.units if "%" in self.units else self.units - {""}) > 1:
             listed = " and ".join(sorted(unit or "none" for unit in self.units))
             raise InputError(f"Its numbers have different units: {listed}. Give them all one.")
-        values = without_codes(values, self.missing)
-        if (pc.max(pc.abs(values)).as_py() or 0) >= 2**53:
-            try:  # long identifiers, whose last digits a float would lose
-                return pc.if_else(values.is_valid(), cells, None).cast(pa.int64())
-            except pa.ArrowInvalid:
-                pass
-        return values
+        return without_codes(values, self.missing)
 
     def find_decimal(self, cells: Cells) -> str | None:
-        if shown := numbers.shown_decimal(cells[:1000]):
-            return shown
-        marked = numbers.with_marks(cells)
-        if shown := numbers.shown_decimal(marked):
-            return shown
-        doubtful = marked.filter(pc.and_(*(numbers.is_number(marked, mark) for mark in ".,")))
+        for part in (cells[:1000], cells):
+            marked = numbers.with_marks(part)
+            if shown := numbers.shown_decimal(marked):
+                return shown
+        doubtful = marked.filter(numbers.is_number(marked)) if len(marked) else []
         if not len(doubtful):
             return None
-        if shown := self.file_decimal():
-            return shown
         example = doubtful[0].as_py()
-        hints = {self.like.get("decimal")} - {None}
+        hints = {self.file_decimal() or self.like.get("decimal")} - {None}
         if self.point_is_usual if "." in example else ("$" in example or "£" in example):
             hints.add(".")
         if len(hints) != 1:

@@ -43,7 +43,10 @@ def unpack(path: Path) -> Any:
             names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\.", n)]
             if len(names) != 1:
                 raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
-            return archive.open(names[0])
+            try:
+                return archive.open(names[0])
+            except RuntimeError:
+                raise InputError("The archive is locked or of a rare kind. Unpack it.") from None
     return path.open("rb")
 
 

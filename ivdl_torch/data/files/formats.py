@@ -60,7 +60,7 @@ def open_source(path: Path, options: FileOptions, wanted: Sequence[str], stream:
         raise InputError("Only Parquet and text files can be streamed. Turn stream off.")
     match form:
         case "text":
-            source = open_text(path, options)
+            source = open_text(path, options, wanted)
         case "parquet":
             source = open_parquet(path)
         case "feather":

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ivdl_torch.data.files.source import Source
+from ivdl_torch.data.files.source import Source, fold
 from ivdl_torch.errors import InputError
 
 SAMPLE_ROWS = 200
@@ -15,8 +15,12 @@ NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.I)
 
 
-def find_header(rows: Sequence[Sequence[str]]) -> int:
+def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int:
     """Which of the first rows holds the names, below any title, notes or row of group names."""
+    names = set(map(fold, wanted))
+    for index, row in enumerate(rows if len(names) > 1 else []):
+        if names <= set(map(fold, row)):
+            return index
     filled = [sum(map(bool, row)) for row in rows]
     numbers = [[cell for cell in row if NUMBER.fullmatch(cell)] for row in rows]
     most = max(filled, default=0)

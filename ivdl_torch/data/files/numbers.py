@@ -1,5 +1,7 @@
 """Numbers as people write them: decimal commas, grouped thousands, currencies and percentages."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -34,12 +36,15 @@ def with_marks(cells: Cells) -> Cells:
 
 
 def shown_decimal(cells: Cells) -> str | None:
-    """The decimal mark under which more cells are numbers. 1.234 and 1,234 fit both."""
-    for part in (cells[:1000], cells):
-        point, comma = (pc.sum(is_number(part, mark)).as_py() or 0 for mark in ".,")
-        if point != comma:
-            return "." if point > comma else ","
-    return None
+    """The decimal mark of the first cell that is a number under only one. 1,234 fits both."""
+    if not len(cells):
+        return None
+    for cell in cells[:20].drop_null().to_pylist():  # spares compiling the full patterns
+        if plain := re.fullmatch(r"-?\d+([.,])(\d\d?|\d{4,})", cell):
+            return plain[1]
+    point, comma = (is_number(cells, mark) for mark in ".,")
+    shown = point.filter(pc.xor(point, comma))
+    return None if not len(shown) else "." if shown[0].as_py() else ","
 
 
 def plain_numbers(cells: Cells, decimal: str = ".") -> Cells | None:

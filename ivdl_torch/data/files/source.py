@@ -9,11 +9,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivdl_torch.data.inputs import LONGEST_CELL
 from ivdl_torch.errors import InputError, suggestion
 
 MOST_COLUMNS = 50_000
-LONGEST_CELL = 100_000
 LONGEST_LINE = 8_000_000
+
+LENGTHS = (pc.binary_length, pc.utf8_length)
 
 Cells = Any  # An Arrow array, chunked or not.
 
@@ -25,8 +27,16 @@ class Source:
     names: list[str]  # "" where a column has none
     read: Callable[[list[int]], Iterator[pa.Table]]  # the columns at these positions, in batches
     labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # value labels, by position
-    separator: str | None = None
+    point_is_usual: bool = True  # whether 1.234 needs no more proof that it has decimals
     empty_rows: int = 0  # left out so far
+
+
+def is_text(cells: Cells) -> bool:
+    return bool(pa.types.is_large_string(cells.type) or pa.types.is_string(cells.type))
+
+
+def is_numeric(cells: Cells) -> bool:
+    return bool(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type))
 
 
 def check_width(columns: int) -> None:
@@ -38,8 +48,11 @@ def check_lengths(cells: Cells) -> None:
     def longest(length: Callable[[Cells], Cells]) -> int:
         return pc.max(length(cells)).as_py() or 0
 
+    if pa.types.is_dictionary(cells.type):  # a long text is measured before each row gets a copy
+        for chunk in getattr(cells, "chunks", [cells]):
+            check_lengths(chunk.dictionary)
     # Counting bytes is free, and counting characters is not.
-    if longest(pc.binary_length) > LONGEST_CELL and longest(pc.utf8_length) > LONGEST_CELL:
+    elif is_text(cells) and all(longest(unit) > LONGEST_CELL for unit in LENGTHS):
         raise long_cell()
 
 
@@ -52,15 +65,19 @@ def tidy(text: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(text)).split())
 
 
+def fold(text: object) -> str:
+    return tidy(text).casefold()
+
+
 def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Where each wanted column is. The exact name wins; else case and spaces are ignored."""
     names = [name or f"column_{position + 1}" for position, name in enumerate(names)]
     alike: dict[str, list[int]] = {}
     for position, name in enumerate(names):
-        alike.setdefault(tidy(name).casefold(), []).append(position)
+        alike.setdefault(fold(name), []).append(position)
     positions = []
     for name in wanted:
-        close = alike.get(tidy(name).casefold(), [])
+        close = alike.get(fold(name), [])
         found = [position for position in close if tidy(names[position]) == tidy(name)] or close
         if not found:
             listed = ", ".join(repr(other[:40]) for other in names[:20])

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -17,12 +17,12 @@ from ivdl_torch.data.file_options import FileOptions
 from ivdl_torch.data.files.decoding import decode
 from ivdl_torch.data.files.grid import SAMPLE_ROWS, data_rows, find_header
 from ivdl_torch.data.files.source import (
-    LONGEST_CELL,
     LONGEST_LINE,
     Source,
     check_width,
     long_cell,
 )
+from ivdl_torch.data.inputs import LONGEST_CELL
 from ivdl_torch.errors import InputError
 
 QUOTED = r'"(?:[^"]++|"")*+"'
@@ -40,7 +40,7 @@ class Layout:
     quotes_text: bool  # if so a bare NA is missing, and "NA" is Namibia
 
 
-def open_text(path: Path, options: FileOptions) -> Source:
+def open_text(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source:
     sample = ""
     for block in decode(path, options.encoding):
         sample += block
@@ -49,17 +49,17 @@ def open_text(path: Path, options: FileOptions) -> Source:
             if not sample:
                 raise long_line(1)
             break
-    layout = find_layout(sample, options)
+    layout = find_layout(sample, options, wanted)
 
     def read(positions: list[int]) -> Iterator[pa.Table]:
         blocks = whole_rows(decode(path, options.encoding), layout)
         return data_rows((split(text, line, layout) for text, line in blocks), source, positions)
 
-    source = Source(layout.names, read, separator=layout.separator)
+    source = Source(layout.names, read, point_is_usual=layout.separator not in ";\t")
     return source
 
 
-def find_layout(sample: str, options: FileOptions) -> Layout:
+def find_layout(sample: str, options: FileOptions, wanted: Sequence[str]) -> Layout:
     above = (options.header_row or 1) - 1
     declared = re.match(r'"?sep=(.)"?\n', sample)  # Excel's way to name the separator
     above = max(above, bool(declared))
@@ -87,8 +87,8 @@ def find_layout(sample: str, options: FileOptions) -> Layout:
             return ["", *row]
         return row[:width] if len(row) >= width and not any(row[width:]) else []
 
-    ends = list(rows)
-    end = ends[0 if options.header_row else find_header([fit(row) for row in rows.values()])]
+    header = 0 if options.header_row else find_header([fit(row) for row in rows.values()], wanted)
+    end = list(rows)[header]
     names = fit(rows[end]) or rows[end]
     check_width(len(names))
     bare = re.sub(QUOTED, "", "".join(lines[end:]))
