@@ -3,21 +3,33 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.settings import Clipping, Network, Nuisances
 
 if TYPE_CHECKING:
     from ivdl_torch.data.files import read_table
     from ivdl_torch.estimator import IVDL
+    from ivdl_torch.ranking import rank_models
 
-__all__ = ["IVDL", "Clipping", "IVDLWarning", "InputError", "Network", "Nuisances", "read_table"]
+__all__ = [
+    "IVDL",
+    "Clipping",
+    "IVDLWarning",
+    "InputError",
+    "Network",
+    "Nuisances",
+    "rank_models",
+    "read_table",
+]
 __version__ = "0.1.0"
 
 # Imported on first use: torch takes seconds to load, and `--help` should not wait for it.
-_HOMES = {"IVDL": "estimator", "read_table": "data.files"}
+_HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "data.files"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with same_environment():
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

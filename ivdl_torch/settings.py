@@ -166,7 +166,11 @@ def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
 

@@ -63,6 +63,7 @@ class Rows:
         count: Number of rows on all ranks.
         folds: Number of folds, which is also the number of members in a stacked model.
         sample: Features of some random rows, the same on every rank, for knots and landmarks.
+        sorted_sample: Shape ``(columns, rows)``: each column of the sample in rising order.
         ranks: Number of processes that share the rows.
     """
 
@@ -70,6 +71,7 @@ class Rows:
     count: int
     folds: int
     sample: Tensor
+    sorted_sample: np.ndarray
     ranks: int = 1
     views: tuple[Columns, ...] = ()
 
@@ -91,7 +93,9 @@ class Rows:
     def narrow(self, width: int) -> "Rows":
         """The same rows with only their first ``width`` features."""
         narrowed = self.view(lambda block: {"features": block["features"][:, :width]})
-        return replace(narrowed, sample=self.sample[:, :width])
+        return replace(
+            narrowed, sample=self.sample[:, :width], sorted_sample=self.sorted_sample[:width]
+        )
 
     def head(self, count: int) -> "Rows":
         """A random subset of about ``count`` rows, in memory."""
@@ -105,6 +109,18 @@ class Rows:
             if not wanted:
                 break
         return replace(self, blocks=blocks, count=count, views=())
+
+    def select(self, mask: Callable[[Block], Tensor]) -> "Rows":
+        """The marked rows, in memory."""
+        marked = ((block, mask(block)) for block in self)
+        blocks = [{name: block[name][marks] for name in block} for block, marks in marked]
+        count = sum(self.gather(sum(len(block["position"]) for block in blocks)))
+        return replace(self, blocks=blocks, count=count, views=())
+
+    def to(self, device: torch.device) -> "Rows":
+        """A copy on one device. Storing columns in it leaves these rows as they are."""
+        blocks = [{name: block[name].to(device) for name in block} for block in self]
+        return replace(self, blocks=blocks, sample=self.sample.to(device), views=())
 
     def store(self, columns: Columns) -> None:
         """Compute columns once and keep them."""

@@ -46,13 +46,17 @@ class Shuffler:
     def rows(self, folds: int, device: torch.device) -> tuple[Rows, list[int]]:
         """The shuffled blocks and their numbers."""
         if self.seen != self.count:
-            raise InputError(f"The data changed while being read: {self.count} rows, then {self.seen}.")
+            raise InputError(
+                f"The data changed while being read: {self.count} rows, then {self.seen}."
+            )
         numbers = sorted(self.parts)
         if not all(gather(bool(numbers), self.ranks)):
             raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
         blocks = [self._block(number, device) for number in numbers]
         samples = gather(sample_features(blocks, SAMPLE_ROWS // self.ranks), self.ranks)
-        return Rows(blocks, self.count, folds, torch.cat(samples).to(device), self.ranks), numbers
+        sample = torch.cat(samples)
+        ordered = np.sort(sample.T.contiguous().numpy())
+        return Rows(blocks, self.count, folds, sample.to(device), ordered, self.ranks), numbers
 
     def _keep(self, block: int, part: Arrays) -> None:
         if self.folder is None:

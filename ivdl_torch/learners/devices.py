@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -74,8 +75,9 @@ def is_distributed(options: Mapping[str, Any]) -> bool:
 
 def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
     """Settings for side fits, which run alone in this process and log nothing."""
-    kept = {name: value for name, value in (given or {}).items() if name in ("accelerator", "precision")}
-    return kept if torch.cuda.is_available() else {"accelerator": "cpu"}
+    wanted = ("accelerator", "precision", "max_steps", "max_epochs")
+    kept = {name: value for name, value in (given or {}).items() if name in wanted}
+    return kept if torch.cuda.is_available() else kept | {"accelerator": "cpu"}
 
 
 def start_process(given: Mapping[str, Any] | None) -> Process:
@@ -92,7 +94,9 @@ def start_process(given: Mapping[str, Any] | None) -> Process:
         shared = {name: options[name] for name in ("accelerator", "devices")}
         with quiet():
             Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
-    return Process(trainer.strategy.root_device, distributed.get_rank(), distributed.get_world_size())
+    return Process(
+        trainer.strategy.root_device, distributed.get_rank(), distributed.get_world_size()
+    )
 
 
 @contextmanager
@@ -112,7 +116,9 @@ def quiet() -> Iterator[None]:
     for logger in loggers:
         logger.addFilter(important)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*LeafSpec|GPU available but not used|The `srun`")
+            yield
     finally:
         for logger in loggers:
             logger.removeFilter(important)

@@ -78,7 +78,9 @@ class StackedModule(LightningModule):
                 pairs = zip(self.average.parameters(), self.network.parameters(), strict=True)
                 for average, current in pairs:
                     average.lerp_(current, min(1.0, 30 / (step + 25)))
-                for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
+                for kept, buffer in zip(
+                    self.average.buffers(), self.network.buffers(), strict=True
+                ):
                     kept.copy_(buffer)
 
     def validation_step(self, batch: Block, batch_index: int) -> None:
@@ -102,7 +104,9 @@ class StackedModule(LightningModule):
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
         self.log("held_out_loss", total, prog_bar=True, logger=False, **options)
         if self.trainer.loggers:
-            self.log_dict({f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options)
+            self.log_dict(
+                {f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options
+            )
 
     def configure_optimizers(self) -> Any:
         schedule = self.schedule

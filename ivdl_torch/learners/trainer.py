@@ -53,7 +53,9 @@ class Training:
         """Train a module on the named columns."""
         steps, module.stage = module.schedule.steps, self.stage
         batches = TrainingBatches(rows, [*names, "fold"], batch_size, steps, self.seed)
-        held_out = held_out_batches(rows.head(max(HELD_OUT_ROWS, min(rows.count // 8, 2**17))), names)
+        held_out = held_out_batches(
+            rows.head(max(HELD_OUT_ROWS, min(rows.count // 8, 2**17))), names
+        )
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
             with quiet():
@@ -79,7 +81,9 @@ class Training:
         given = options.get("callbacks") or []
         # A stopping rule that remembered one stage's losses would cut the next stage short.
         callbacks = [
-            copy.deepcopy(callback) if isinstance(callback, EarlyStopping | Checkpoint) else callback
+            copy.deepcopy(callback)
+            if isinstance(callback, EarlyStopping | Checkpoint)
+            else callback
             for callback in ([given] if isinstance(given, Callback) else given)
         ]
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)

@@ -3,6 +3,8 @@
 A basis maps ``(stack, rows, columns)`` to ``(stack, terms, rows)``. Its first term is 1.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -71,6 +73,13 @@ class Expansion(nn.Module):
             stacked = coefficients.reshape(members * outputs, width) @ terms[0]
             return stacked.reshape(members, outputs, terms.shape[2]).mT.float()
         return (coefficients @ terms).mT.float()
+
+
+def merge(expansions: Sequence[Expansion]) -> Expansion:
+    """The sum of several expansions over ramps, as one."""
+    buffers = zip(*(each.basis.buffers() for each in expansions), strict=True)
+    coefficients = torch.cat([each.coefficients for each in expansions], dim=1)
+    return Expansion(Ramps(*map(torch.cat, buffers)), coefficients)
 
 
 def with_constant(terms: Tensor) -> Tensor:

@@ -58,17 +58,30 @@ class Copies(nn.Module):
         return torch.stack(outputs).reshape(len(outputs), features.shape[1], 1).float()
 
 
-class Sum(nn.Module):
-    """A weighted sum of stacked modules."""
+class Rescaled(nn.Module):
+    """``center + scale * output``, turned from a logit into a chance if ``logistic``."""
 
-    def __init__(self, parts: Iterable[nn.Module], weights: Sequence[float]) -> None:
+    def __init__(self, inner: nn.Module, center: float, scale: float, logistic: bool) -> None:
         super().__init__()
-        self.parts = nn.ModuleList(parts)
-        self.weights = list(weights)
+        self.inner, self.center, self.scale, self.logistic = inner, center, scale, logistic
 
     def forward(self, features: Tensor) -> Tensor:
-        terms = [w * part(features) for w, part in zip(self.weights, self.parts, strict=True)]
-        return sum(terms[1:], start=terms[0])
+        output = self.center + self.scale * self.inner(features)
+        return output.sigmoid() if self.logistic else output
+
+
+class Mixture(nn.Module):
+    """A convex mix of branches, which are the outputs of ``parts`` side by side."""
+
+    def __init__(self, parts: Iterable[nn.Module], shares: Sequence[float]) -> None:
+        super().__init__()
+        self.parts, self.shares = nn.ModuleList(parts), list(shares)
+
+    def branches(self, features: Tensor) -> Tensor:
+        return torch.cat([part(features) for part in self.parts], dim=2)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return (self.branches(features) @ features.new_tensor(self.shares))[..., None]
 
 
 def soft_clip(features: Tensor, limit: float = 4.0) -> Tensor:

@@ -1,0 +1,74 @@
+"""Decide which columns enter a closed-form fit, and which of them may bend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.data.batches import fold_chunks
+from ivdl_torch.data.folds import leave_out
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.gram import COLUMNS, TINY, add, total_by_arm
+
+BINS = 8
+MOST_ROWS = 2**18
+MOST_LINEAR = 256
+MOST_CURVED = 16
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Masks of shape ``(members, columns)``. Each member chooses from its own training rows."""
+
+    linear: Tensor
+    curved: Tensor
+
+
+def screen(rows: Rows, unit_weight: float, arms: int = 1) -> Screen:
+    """Rank the columns by how much the target's mean differs between their bins."""
+    ordered = rows.sorted_sample
+    cuts = ordered[:, np.arange(1, BINS) * (ordered.shape[1] - 1) // BINS]
+    # A cut at the largest value would miss a rare lower one.
+    cuts = np.where(cuts < ordered[:, -1:], cuts, ordered[:, :1])
+    cuts = torch.from_numpy(np.sort(cuts)).to(rows.device)
+    evidence = bin_evidence(bin_sums(rows.head(MOST_ROWS), cuts, arms), unit_weight)
+    can_bend = ((ordered > ordered[:, :1]) & (ordered < ordered[:, -1:])).any(1)
+    curve_evidence = evidence * torch.from_numpy(can_bend).to(rows.device)
+    curved = among_largest(curve_evidence, MOST_CURVED) & (curve_evidence > 2.5)
+    return Screen(among_largest(evidence, MOST_LINEAR) | curved, curved)
+
+
+def bin_sums(rows: Rows, cuts: Tensor, arms: int) -> Tensor:
+    """Weighted sums of 1, the target and its square: ``(3, arms, members, columns, bins)``."""
+
+    def above_cuts(part: Block) -> Tensor:
+        features, target, weight = part["features"], part["target"], part["weight"]
+        powers = torch.stack([weight, weight * target, weight * target.square()], dim=1)
+        above = torch.empty_like(features)
+        sums = [powers @ torch.gt(features, cut, out=above) for cut in cuts.T.contiguous()]
+        whole = powers.sum(2, keepdim=True).expand(-1, -1, len(cuts))
+        return torch.stack([whole, *sums, torch.zeros_like(whole)], dim=3)
+
+    def summand(block: Block, arm: int) -> Tensor:
+        return leave_out(add(map(above_cuts, fold_chunks(block, COLUMNS[:3], rows.folds))))
+
+    return -total_by_arm(rows, arms, summand).diff(dim=4).movedim(2, 0)
+
+
+def bin_evidence(sums: Tensor, unit_weight: float) -> Tensor:
+    """A χ² statistic for equal means, in standard deviations above its own mean."""
+    weight, first, second = sums
+    whole = weight.sum(3, keepdim=True).clamp(min=TINY)
+    mean = first.sum(3, keepdim=True) / whole
+    variance = (second.sum(3, keepdim=True) / whole - mean.square()).clamp(min=1e-6)
+    filled = weight > 1e-5 * whole
+    between = (first - weight * mean).square() / (weight * variance * unit_weight)
+    statistic = torch.where(filled, between, 0).sum((0, 3))
+    degrees = (filled.sum(3) - 1).sum(0).clamp(min=1)
+    return (statistic - degrees) / (2 * degrees).sqrt()
+
+
+def among_largest(values: Tensor, count: int) -> Tensor:
+    top = values.topk(min(count, values.shape[1])).indices
+    return torch.zeros_like(values, dtype=torch.bool).scatter_(1, top, True)

@@ -1,0 +1,35 @@
+"""Local linear regression, which fits at the time of prediction."""
+
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.nn.bases import squared_distance
+
+# Keeps the fit defined where few points are near, as a share of the squared bandwidth.
+RIDGE = 1e-4
+
+
+class LocalLinear(nn.Module):
+    """``points`` is ``(members, cells, columns + 1)``, the target last; ``weight`` lacks that axis."""
+
+    points: Tensor
+    weight: Tensor
+
+    def __init__(self, points: Tensor, weight: Tensor, bandwidth: float) -> None:
+        super().__init__()
+        self.register_buffer("points", points)
+        self.register_buffer("weight", weight)
+        self.bandwidth = bandwidth
+
+    def forward(self, features: Tensor) -> Tensor:
+        features, width = features.double(), features.shape[2]
+        closeness = squared_distance(features, self.points[..., :-1]) / (-2 * self.bandwidth**2)
+        kernel = (closeness + self.weight.clamp(min=1e-300).log()[:, None]).softmax(2)
+        mean = kernel @ self.points
+        products = (self.points[..., :-1, None] * self.points[..., None, :]).flatten(2)
+        covariance = (kernel @ products).unflatten(2, (width, width + 1))
+        covariance = covariance - mean[..., :-1, None] * mean[..., None, :]
+        ridge = RIDGE * self.bandwidth**2 * torch.eye(width, device=features.device)
+        slopes = torch.linalg.solve(covariance[..., :-1] + ridge, covariance[..., -1:])
+        offset = (features - mean[..., :-1])[..., None]
+        return (mean[..., -1:] + (offset * slopes).sum(2)).float()

@@ -1,0 +1,42 @@
+"""Export the effect network to ONNX."""
+
+import json
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from ivdl_torch.atomic import whole_file
+from ivdl_torch.data.encoding import Encoder
+from ivdl_torch.environment import same_environment
+from ivdl_torch.errors import InputError
+from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.estimators import Estimators
+from ivdl_torch.nn.local import LocalLinear
+
+
+def write_onnx(network: EffectNetwork, encoder: Encoder, path: Path, overwrite: bool) -> None:
+    """The graph maps ``features`` to ``effect``. Its metadata say how to make the features."""
+    if isinstance(network.members, Estimators | LocalLinear) or not encoder.width:
+        raise InputError(
+            "ONNX cannot hold a scikit-learn or local_linear last stage, or one with no covariates."
+        )
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("Exporting needs onnx and onnxscript. Install the extra 'onnx'.")
+    with whole_file(path, overwrite) as temporary, same_environment(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        program = torch.onnx.export(
+            network,
+            (torch.zeros(3, encoder.width),),
+            input_names=["features"],
+            output_names=["effect"],
+            dynamic_shapes=({0: "rows"},),
+            dynamo=True,
+            verbose=False,
+        )
+        assert program is not None
+        scaling = zip(encoder.feature_names, encoder.center, encoder.scale, strict=True)
+        features = [{"name": name, "center": c, "scale": s} for name, c, s in scaling]
+        program.model.metadata_props["features"] = json.dumps(features, default=float)
+        program.save(temporary, external_data=False)

@@ -1,0 +1,95 @@
+"""Keeps the finished stages of a run, so that a killed one can go on."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from safetensors.torch import load_file, save
+
+from ivdl_torch.atomic import whole_file, whole_folder, writing
+from ivdl_torch.data.rows import Rows, gather
+from ivdl_torch.data.schema import Schema
+from ivdl_torch.errors import InputError
+from ivdl_torch.learners.devices import Process
+from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
+from ivdl_torch.persistence.parameters import plain_settings, plain_trainer
+from ivdl_torch.settings import Settings
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Each rank has a part of ``folder`` to itself. With no folder, nothing is kept."""
+
+    folder: Path | None
+    process: Process
+    history: dict[str, list[dict[str, float]]]
+
+    @property
+    def own(self) -> Path:
+        assert self.folder is not None
+        return self.folder / f"rank-{self.process.rank}"
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """An empty folder for streamed blocks."""
+        parent = None if self.folder is None else self.own / "scratch"
+        with writing(parent or "the temporary folder"):
+            if parent is not None:
+                shutil.rmtree(parent, ignore_errors=True)
+                parent.mkdir(parents=True)
+            with TemporaryDirectory(dir=parent) as path:
+                yield Path(path)
+
+    def claim(
+        self, settings: Settings, trainer: Mapping[str, Any], schema: Schema, digest: str, seed: int
+    ) -> None:
+        """Note what this run is, and refuse the stages of any other."""
+        if self.folder is None:
+            return
+        identity = {
+            "release": FORMAT,
+            "data": [digest, checksum(canonical(schema.to_dict()))],
+            "settings": [plain_settings(settings), plain_trainer(trainer), seed],
+            "number of devices": self.process.ranks,
+        }
+        path = self.own / "run.json"
+        earlier = json.loads(path.read_text("utf-8")) if path.exists() else identity
+        changed = [key for key in identity if canonical(earlier[key]) != canonical(identity[key])]
+        for key in (key for keys in gather(changed, self.process.ranks) for key in keys):
+            raise InputError(
+                f"The run cannot be resumed: the {key} changed since it stopped. Put that back, "
+                "or start again with --overwrite."
+            )
+        with whole_file(path, overwrite=True) as temporary:
+            temporary.write_bytes(canonical(identity))
+
+    def stage(self, rows: Rows, name: str, columns: Sequence[str], step: Callable[[], Any]) -> Any:
+        """Run a step that stores ``columns``, or restore them. It gives a network and choices."""
+        if self.folder is None:
+            return step()
+        path = self.own / name
+        if all(rows.gather(path.is_dir())):
+            return self._restore(path, rows)
+        result = step()
+        with whole_folder(path, overwrite=True) as folder:
+            for number, block in enumerate(rows):
+                tensors = {column: block[column].cpu().clone() for column in columns}
+                (folder / f"{number}.safetensors").write_bytes(save(tensors))
+            (folder / "history.json").write_bytes(json.dumps(self.history).encode())
+            if result is not None:
+                write_model(folder / "model", {"choices": result[1]}, result[0], overwrite=False)
+        return result
+
+    def _restore(self, path: Path, rows: Rows) -> Any:
+        for number, block in enumerate(rows.blocks):
+            block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
+        self.history.update(json.loads((path / "history.json").read_bytes()))
+        if not (path / "model").exists():
+            return None
+        content, network = read_model(path / "model")
+        return network, content["choices"]

@@ -1,0 +1,149 @@
+"""The two regressions of a pseudo-outcome: the preliminary effect and the final one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ivdl_torch import functional
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.data.schema import Schema
+from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.fit import Fit
+from ivdl_torch.learners.gram import TINY, design_effect
+from ivdl_torch.learners.regression import regress
+from ivdl_torch.learners.trainer import Training
+from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.settings import Settings
+from ivdl_torch.stages.nuisances import is_known, known_values, store_out_of_fold
+
+FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
+
+
+def fit_preliminary(rows: Rows, settings: Settings, schema: Schema, training: Training) -> None:
+    """Store Δ̃, which may vary with the controls too. It does not depend on the last stage."""
+    learner, bound = settings.nuisances.preliminary, standard_bound(schema)
+    if is_known(rows, "preliminary"):
+        rows.store(partial(known_values, ["preliminary"]))
+    elif learner == "plug_in":
+        rows.store(lambda b: {"preliminary": (b["outcome_1"] - b["outcome_0"]) / b["compliance"]})
+    else:
+        constant = constant_effect(rows)
+        rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
+        plain = replace(settings, method="rdl2", residual="h3")
+        regression = pseudo_regression(rows, plain, row_precision)
+        if learner == "auto":
+            fit = fit_auto(regression, training, deep=False)
+        else:
+            fit = regress(learner, regression, training)
+        store_out_of_fold(rows, "preliminary", fit.members, bound)
+
+
+def constant_effect(rows: Rows) -> float:
+    """A first guess at the effect, which goes to zero where the instrument is weak."""
+
+    def covariance(observed: str, stem: str) -> float:
+        def product(block: Block) -> Tensor:
+            error = block[observed].float() - (block[f"{stem}_0"] + block[f"{stem}_1"]) / 2
+            return (
+                error
+                * (block["instrument"].float() - block["propensity"])
+                * block["compliance"].sign()
+            )
+
+        return rows.mean(product)
+
+    outcome, uptake = covariance("outcome", "outcome"), covariance("treatment", "uptake")
+    return outcome * uptake / (uptake**2 + 0.25 / rows.count)
+
+
+def fit_final(
+    rows: Rows, settings: Settings, schema: Schema, training: Training
+) -> tuple[EffectNetwork, dict]:
+    """Store the out-of-fold effect. Returns the network and what was chosen."""
+    store_precision(rows, schema, training)
+    uses_precision = settings.weighting == "precision"
+    factor = (
+        (lambda b: b["precision"]) if uses_precision else (lambda b: torch.ones_like(b["weight"]))
+    )
+    regression = pseudo_regression(rows, settings, factor).narrow(schema.covariates.width)
+    fit = regress(settings.final, regression, training, whole=True)
+    store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
+    return effect_network(fit, regression, schema), fit.choices
+
+
+def store_precision(rows: Rows, schema: Schema, training: Training) -> None:
+    """A weight that varied with a control would tilt the effect's average over that control."""
+    if not schema.controls.width:
+        rows.store(lambda block: {"precision": row_precision(block)})
+        return
+
+    def logarithm(block: Block) -> dict[str, Tensor]:
+        return {"target": functional.precision(block["propensity"], block["compliance"]).log()}
+
+    regression = rows.view(logarithm).narrow(schema.covariates.width)
+    store_out_of_fold(regression, "precision", fit_auto(regression, training, deep=False).members)
+    rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, 0.25)})
+
+
+def row_precision(block: Block) -> Tensor:
+    """From δ before its floor, so that rows which the instrument misses have next to no say."""
+    size = block["raw_compliance"].abs().maximum(block["compliance"].abs() / 10)
+    return functional.precision(block["propensity"], size)
+
+
+def pseudo_regression(rows: Rows, settings: Settings, factor: Callable[[Block], Tensor]) -> Rows:
+    """The rows with the pseudo-outcome as ``target``, and ``factor / π_Z`` capped as ``weight``."""
+
+    def weight(block: Block) -> Tensor:
+        inverse = functional.inverse_propensity_weight(block["instrument"], block["propensity"])
+        return factor(block) * inverse
+
+    def arm_sums(block: Block) -> Tensor:
+        arms = torch.stack([~block["instrument"], block["instrument"]]) * block["weight"]
+        return torch.stack([(arms * weight(block)).sum(1), arms.sum(1)])
+
+    sums = rows.total(arm_sums)
+    caps = (settings.clipping.weight * sums[0] / sums[1]).float()
+
+    def columns(block: Block) -> dict[str, Tensor]:
+        raw, cap = weight(block), torch.where(block["instrument"], caps[1], caps[0])
+        target = functional.pseudo_outcome(
+            block["outcome"], block["instrument"], block["compliance"], residual(block, settings)
+        )
+        loss_weight = block["weight"] * raw.minimum(cap)
+        return {"target": target, "loss_weight": loss_weight, "weight_clipped": raw > cap}
+
+    rows.store(columns)
+    return rows.view(lambda block: {"weight": block["loss_weight"]})
+
+
+def residual(block: Block, settings: Settings) -> Tensor | float:
+    if settings.method != "rdl2":
+        return block["mean_outcome"] if settings.method == "rdl1" else 0.0
+    if settings.residual == "h3":
+        outcome, uptake = block["mean_outcome"], (block["uptake_0"] + block["uptake_1"]) / 2
+    else:
+        arm = 1 if settings.residual == "h1" else 0
+        outcome, uptake = block[f"outcome_{arm}"], block[f"uptake_{arm}"]
+    choice = block["treatment"], block["instrument"]
+    return functional.robust_residual(
+        *choice, outcome, uptake, block["compliance"], block["preliminary"]
+    )
+
+
+@torch.no_grad()
+def effect_network(fit: Fit, regression: Rows, schema: Schema) -> EffectNetwork:
+    network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
+    network.pooled = float(network.spread(regression.sample[:2048]).mean())
+    errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
+    weight = float(errors.total(lambda block: block["weight"].sum()))
+    squares = errors.mean(lambda block: block["target"].square())
+    network.least = design_effect(errors) * squares / max(weight, TINY)
+    return network.cpu().eval()
+
+
+def standard_bound(schema: Schema) -> float | None:
+    return None if schema.outcome_gap is None else schema.outcome_gap / schema.outcome_scale
