@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.data.columns import CategoryColumn, Column, NumberColumn
+from ivdl_torch.data.columns import CategoryColumn, Column, NumberColumn, row_blocks
 from ivdl_torch.data.inputs import as_frame, describe
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
-
-BLOCK_ROWS = 16_384  # Transposing in blocks that fit the cache is several times faster.
 
 
 @dataclass(frozen=True)
@@ -59,16 +57,20 @@ class Encoder:
             part.read(frame[part.name], describe(self.role, part.name), notes if warn else None)
             for part in self.parts
         ]
-        for note in notes:
-            warnings.warn(note, IVDLWarning, stacklevel=3)
         edges = np.cumsum([0, *(len(part.features) for part in self.parts)])
         features = np.empty((len(frame), edges[-1]), dtype=np.float32)
-        for start in range(0, len(frame), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
+        strange = set()
+        for rows in row_blocks(len(frame)):
             block = np.zeros(features[rows].shape[::-1], dtype=np.float32)
             for place, part in enumerate(self.parts):
-                part.write(values[place][rows], block[edges[place] : edges[place + 1]])
+                if part.write(values[place][rows], block[edges[place] : edges[place + 1]]):
+                    strange.add(place)
             features[rows] = block.T
+        for place, part in enumerate(self.parts):
+            if place in strange and isinstance(part, NumberColumn):
+                part.check(values[place], describe(self.role, part.name), notes)
+        for note in notes if warn else []:
+            warnings.warn(note, IVDLWarning, stacklevel=3)
         return features
 
     def select(self, X: Any) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ivdl_torch.data.columns import ColumnTally
+from ivdl_torch.data.column_tally import ColumnTally, add_table
 from ivdl_torch.data.inputs import as_text, describe, distinct
 from ivdl_torch.data.labels import LabelTally
 from ivdl_torch.data.study import Study
@@ -71,8 +71,7 @@ class StudyTally:
         for role, table in (("covariate", study.covariates), ("control", study.controls)):
             if list(table.columns) != [column.name for column in self.columns[role]]:
                 raise InputError(f"The {role}s differ between pieces of the data.")
-            for column in self.columns[role]:
-                column.add(table[column.name])
+            add_table(self.columns[role], table)
         # A third value is refused after the pass, when its count is known.
         treated = self.treatment.add(study.treatment) > 0
         arm = self.instrument.add(study.instrument) > 0

@@ -241,6 +241,23 @@ def test_tables_past_the_limits_are_refused():
         learn(pd.Series([[1, 2]] * ROWS, name="cell"))
 
 
+def test_a_cell_past_the_limit_is_refused():
+    with pytest.raises(InputError, match="'note' has a cell of 100,001 characters"):
+        learn(pd.DataFrame({"note": ["short"] * 99 + ["x" * 100_001]}))
+
+
+def test_extremes_and_gaps_are_found_in_any_block_of_rows():
+    X = np.random.default_rng(0).uniform(size=(20_000, 2))
+    X[:10_000, 0], X[-1] = np.nan, (-5, 7)
+    encoder = learn(X).covariates
+    first, second = encoder.parts
+    assert (first.low, first.has_missing, second.high, second.has_missing) == (-5, True, 7, False)
+    X[9000, 1] = np.inf
+    for use in (learn, encoder.transform):
+        with pytest.raises(InputError, match="'x1' is infinite in 1 row"):
+            use(X)
+
+
 def test_no_rows_no_columns_and_constant_columns_give_empty_features():
     encoder = learn(FRAME).covariates
     assert encoder.transform(FRAME[:0]).shape == encoder.transform([]).shape == (0, 5)
