@@ -1,0 +1,17 @@
+"""A fitted model's report as one page, and each of its plots as a matplotlib figure."""
+
+from ivdl_torch.report.checks import plot_calibration, plot_overlap, plot_training
+from ivdl_torch.report.effects import plot_covariates, plot_effects
+from ivdl_torch.report.page import write_report
+from ivdl_torch.report.subgroups import plot_scatter, plot_subgroups
+
+__all__ = [
+    "plot_calibration",
+    "plot_covariates",
+    "plot_effects",
+    "plot_overlap",
+    "plot_scatter",
+    "plot_subgroups",
+    "plot_training",
+    "write_report",
+]

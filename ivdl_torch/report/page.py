@@ -1,0 +1,81 @@
+"""The report: one HTML file that holds its own pictures and runs no script."""
+
+import base64
+import io
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from ivdl_torch import __version__
+from ivdl_torch.atomic import whole_file
+from ivdl_torch.inference import text
+from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.estimates import number, percent
+from ivdl_torch.report import answer, checks, effects, subgroups
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
+# Text stays text, so the browser finds a font for any script. The salt makes the file repeatable.
+SVG = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
+
+
+def write_report(model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file."""
+    with whole_file(path, overwrite) as file:
+        file.write_text(render(model), "utf-8", errors="replace")
+
+
+def render(model: "IVDL") -> str:
+    content = model.summary().to_dict()
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "percent": percent, "picture": picture}
+    test = content["heterogeneity"]
+    return environment.get_template("page.html.jinja").render(
+        summary=content,
+        answer=list(answer.answer(content)),
+        is_weak=answer.is_weak(content),
+        is_noise=test is not None and test["p_value"] >= 0.05,
+        robust_set=answer.robust_set(content),
+        span=answer.span,
+        least_strength=WEAK,
+        study=list(text.study(content)),
+        diagnostics=list(text.checks(content)),
+        version=__version__,
+        **analyses(model),
+    )
+
+
+def analyses(model: "IVDL") -> dict[str, Any]:
+    """The plots and trees that this fit has the makings of."""
+    plots = {"effects": effects.plot_effects(model), "overlap": checks.plot_overlap(model)}
+    if checks.trained_stages(model):
+        plots["training"] = checks.plot_training(model)
+    if not (varying := set(model.schema_.covariates.sources)):
+        return {"plots": plots}
+    tree = model.subgroup_tree()
+    plots["covariates"] = effects.plot_covariates(model)
+    plots["calibration"] = checks.plot_calibration(model)
+    plots["subgroups"] = subgroups.plot_subgroups(model, tree)
+    if len(varying) > 1:
+        plots["scatter"] = subgroups.plot_scatter(model, tree)
+    return {"plots": plots, "tree": tree, "rule": model.policy_tree()}
+
+
+def picture(figure: Figure) -> str:
+    """A figure as an address that holds the image itself."""
+    image = io.BytesIO()
+    with matplotlib.rc_context(SVG), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"

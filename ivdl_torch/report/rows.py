@@ -1,0 +1,90 @@
+"""The rows of a fit in the forms that plots need."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ivdl_torch.data.columns import NumberColumn
+from ivdl_torch.errors import InputError
+from ivdl_torch.inference.methods import known
+from ivdl_torch.inference.moments import draw_rows
+from ivdl_torch.report.style import plain
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
+SAMPLE_ROWS = 10_000
+MOST_LEVELS = 8
+
+
+def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Scores and covariates of some rows, drawn by their weights so that they need none."""
+    scores, covariates = model._scored_rows()
+    rows = draw_rows(scores["weight"].to_numpy(), min(most, len(scores)))
+    return scores.take(rows), covariates.take(rows)
+
+
+def effect_label(model: "IVDL") -> str:
+    return f"effect on {plain(model.schema_.names['outcome'], 24)}"
+
+
+def leading_columns(model: "IVDL") -> list[str]:
+    """The covariates that vary, those that the effect depends on most coming first."""
+    varying = set(model.schema_.covariates.sources)
+    if not varying:
+        raise InputError("This plot needs a covariate that varies, and the fit has none.")
+    return [name for name in model.importance().index if name in varying]
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column as places along an axis: numbers, NaN where missing, or positions in ``levels``."""
+
+    name: str
+    kind: str
+    places: np.ndarray
+    levels: list[str]
+
+    @classmethod
+    def of(cls, model: "IVDL", covariates: pd.DataFrame, name: str) -> "Covariate":
+        """Read the column as the fit read it."""
+        parts = (*model.schema_.covariates.parts, *model.schema_.controls.parts)
+        (name,) = known(name, [part.name for part in parts])
+        part = next(part for part in parts if part.name == name)
+        values = part.read(covariates[name], name, None)
+        if isinstance(part, NumberColumn):
+            return cls(name, part.kind, values.astype(float), [])
+        labels = [*part.levels, *["(rare)"] * part._pools, *["(missing)"] * part.has_missing]
+        counts = np.bincount(values[values >= 0], minlength=len(labels))
+        shown = np.sort(np.argsort(-counts, kind="stable")[:MOST_LEVELS])
+        places = np.full(len(labels) + 1, len(shown))
+        places[shown] = range(len(shown))
+        levels = [labels[code] for code in shown] + ["(others)"]
+        return cls(
+            name, part.kind, places[values].astype(float), levels[: places[values].max() + 1]
+        )
+
+    def groups(self, count: int) -> np.ndarray:
+        """A group for each level, or for each of about ``count`` equal ranges; -1 for a gap."""
+        distinct = pd.unique(self.places)
+        if self.levels or len(distinct) <= count:
+            edges = np.sort(distinct)
+        else:
+            edges = np.nanquantile(self.places, np.arange(1, count) / count)
+        return np.where(np.isnan(self.places), -1, np.searchsorted(edges, self.places))
+
+    def mark(self, axis: Axis, letters: int = 12) -> None:
+        """Name the axis, and mark it in the column's own terms."""
+        axis.set_label_text(plain(self.name, 30) + " (days)" * (self.kind == "duration"))
+        if self.levels:
+            axis.set_ticks(range(len(self.levels)), [plain(text, letters) for text in self.levels])
+        elif self.kind == "date":
+            axis.set_major_locator(MaxNLocator(2, integer=True))
+            axis.set_major_formatter(FuncFormatter(lambda day, _: np.datetime64(int(day), "D")))
+        else:
+            whole = not np.nan_to_num(self.places[:SAMPLE_ROWS] % 1).any()
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], integer=whole))
