@@ -14,10 +14,10 @@ from ivdl_torch.atomic import whole_file
 from ivdl_torch.commands.arguments import Prediction
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import effect_columns, write_effects
-from ivdl_torch.commands.source import piece_rows, read_as_text
+from ivdl_torch.commands.source import piece_rows
 from ivdl_torch.data.columns import CategoryColumn, Column
-from ivdl_torch.data.files import read_pieces, read_table
-from ivdl_torch.data.files.formats import STREAMED, find_format, open_source
+from ivdl_torch.data.files import column_names, read_pieces, read_table
+from ivdl_torch.data.files.formats import STREAMED, find_format
 from ivdl_torch.data.files.source import locate
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
@@ -41,8 +41,9 @@ def _training_id(model: IVDL, request: Prediction) -> str | None:
     """The id column of training, if this file has it too."""
     if label := _reading(model).get("id"):
         columns = model.schema_.covariates.columns
-        with suppress(InputError, OSError):  # A file that cannot be read is refused later.
-            locate([label], open_source(request.data, request.options, columns, False).names)
+        names = column_names(request.data, columns=columns, **vars(request.options))
+        with suppress(InputError):
+            locate([label], names)
             return label
     return None
 
@@ -52,16 +53,15 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
     parts = model.schema_.covariates.parts
     names = [part.name for part in parts]
     ids = [] if label in (None, *names) else [str(label)]
-    how = {"columns": names + ids, "categorical": read_as_text(ids, request.data)}
-    how |= vars(request.options)
+    how: dict[str, Any] = {"columns": names + ids, "verbatim": ids, **vars(request.options)}
     if like := _reading(model).get("columns"):
         how["like"] = {name: like[name] for name in names}
     else:
         how["numeric"] = [part.name for part in parts if _holds_numbers(part)]
-        how["categorical"] += [
+        how["categorical"] = [
             part.name for part in parts if part.kind == "category" and not _holds_numbers(part)
         ]
-    if can_stream(request.data):
+    if _can_stream(request.data):
         return read_pieces(request.data, rows=piece_rows(names), **how)
     return [read_table(request.data, **how)]
 
@@ -79,7 +79,7 @@ def _holds_numbers(part: Column) -> bool:
     return part.kind == "number"
 
 
-def can_stream(path: Path) -> bool:
-    with suppress(InputError, OSError, BadZipFile):
+def _can_stream(path: Path) -> bool:
+    with suppress(InputError, OSError, BadZipFile):  # The reader words the refusal.
         return find_format(path) in STREAMED
     return False

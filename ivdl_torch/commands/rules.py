@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivdl_torch.commands.config import MAIN_ROLES, Data, as_rule
+from ivdl_torch.data.files import as_read
 from ivdl_torch.data.inputs import as_numbers, describe, distinct, is_blank, quote
 from ivdl_torch.data.labels import Key, key_of
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
@@ -26,6 +27,28 @@ class Survey:
 
     left_out: int = 0
     treated_value: Any = None
+
+
+def rules_of(data: Data) -> dict[str, tuple[str, dict[str, Any]]]:
+    """The column and the rule under each key of the config that has one."""
+    filters = (data.keep_rows or {}).items()
+    rules = {f"keep_rows.{column}": (column, as_rule(wanted)) for column, wanted in filters}
+    for role in MAIN_ROLES:
+        if isinstance(rule := getattr(data, role), dict):
+            rules[role] = (rule["column"], rule)
+    return rules
+
+
+def in_terms_of(reading: dict[str, Any], data: Data) -> Data:
+    """The rules with their values as the table holds them: a rule may give a code or a label."""
+
+    def spelt(column: str, rule: dict[str, Any]) -> dict[str, Any]:
+        values = [as_read(value, reading.get(column, {})) for value in _wanted(rule)]
+        return rule | {"value": values if values[1:] else values[0]} if values else rule
+
+    filters = {name: spelt(name, as_rule(rule)) for name, rule in (data.keep_rows or {}).items()}
+    roles: Any = {key: spelt(*entry) for key, entry in rules_of(data).items() if key in MAIN_ROLES}
+    return replace(data, keep_rows=filters, **roles)
 
 
 def matches(series: pd.Series, rule: dict[str, Any], role: str) -> np.ndarray:
@@ -48,12 +71,12 @@ def kept_rows(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
 
 
 def columns_to_survey(data: Data) -> list[str]:
-    return list(dict.fromkeys(column for column, _ in _rules(data).values()))
+    return list(dict.fromkeys(column for column, _ in _surveyed(data).values()))
 
 
 def survey(frames: Iterable[pd.DataFrame], data: Data) -> Survey:
     """Count the rows left out, and refuse a rule whose value is nowhere in its column."""
-    rules = _rules(data)
+    rules = _surveyed(data)
     unseen = {key: _wanted(rule) for key, (_, rule) in rules.items()}
     examples: dict[str, dict[Key, Any]] = {key: {} for key in rules}
     n_read = n_kept = 0
@@ -86,14 +109,10 @@ def survey(frames: Iterable[pd.DataFrame], data: Data) -> Survey:
     return Survey(n_read - n_kept, _treated_label(examples.get("treatment", {}), data))
 
 
-def _rules(data: Data) -> dict[str, tuple[str, dict[str, Any]]]:
-    """The column and the rule of each key that needs a look at the whole table."""
-    filters = (data.keep_rows or {}).items()
-    rules = {f"keep_rows.{column}": (column, as_rule(wanted)) for column, wanted in filters}
-    for role in MAIN_ROLES:
-        if isinstance(rule := getattr(data, role), dict) and "value" in rule:
-            rules[role] = (rule["column"], rule)
-    return rules
+def _surveyed(data: Data) -> dict[str, tuple[str, dict[str, Any]]]:
+    """The rules that need a look at the whole table."""
+    found = rules_of(data).items()
+    return {key: entry for key, entry in found if key not in MAIN_ROLES or "value" in entry[1]}
 
 
 def _treated_label(labels: dict[Key, Any], data: Data) -> Any:

@@ -12,6 +12,7 @@ from ivdl_torch.errors import InputError
 
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
+MODEL_FILES = (".json", ".safetensors", ".skops")
 LOCK, STAGES, STAGING = "lock", "stages", "staging"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
@@ -45,6 +46,8 @@ def check_run_folder(request: Training) -> None:
             "replace it with --overwrite."
         )
     _refuse_others(output, held - WRITTEN)
+    saved = _contents(output / "model")
+    _refuse_others(output / "model", {name for name in saved if not name.endswith(MODEL_FILES)})
 
 
 def check_apart(source: Path, output: Path, role: str) -> None:

@@ -6,74 +6,68 @@ from typing import Any
 
 import pandas as pd
 
-from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Data
-from ivdl_torch.commands.rules import Survey, columns_to_survey, kept_rows, matches, survey
-from ivdl_torch.data.files import read_pieces, read_table
+from ivdl_torch.commands import rules
+from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
+from ivdl_torch.data.files import as_read, read_pieces, read_table
 from ivdl_torch.data.study import Study, gather_study
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
 
-TYPED_FORMATS = (".parquet", ".pq", ".feather", ".arrow")
-
 
 class Source:
-    """A config's table, which can be gone through any number of times."""
+    """A config's table, which can be gone through any number of times.
 
-    def __init__(self, data: Data, random_state: int) -> None:
-        self.data = data
-        self._whole = None
+    Attributes:
+        reading: How each column of the file was read.
+        left_out: Number of rows that ``keep_rows`` leaves out.
+        treated_value: The treatment's value that means treated, as the studies spell it.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.data = data = config.data
+        self._versions = _versions(data)
         if data.dataset:
-            self._whole = _built_in(data, random_state)
-        elif not data.stream:
-            self._whole = read_table(str(data.path), **self._how_to_read(data.columns()))
-        self._stamp = self._last_changes()
-        self._reading = None
-        ruled = columns_to_survey(data)
-        self.survey = survey(self._frames(ruled), data) if ruled else Survey()
-
-    def reading(self) -> dict[str, Any]:
-        """What the predict command needs to read the covariates of a file as these were read."""
-        return {"columns": self._reading, "id": self.data.id}
+            first = _built_in(data, config.model.random_state or 0)
+        elif data.stream:
+            first = next(self._pieces(data.columns()))
+        else:
+            first = read_table(str(data.path), columns=data.columns(), **_how_to_read(data))
+        self.reading = first.attrs.pop("reading", {})
+        self._whole = None if data.stream else first
+        self.data = data = rules.in_terms_of(self.reading, data)
+        ruled = rules.columns_to_survey(data)
+        found = rules.survey(self._frames(ruled), data) if ruled else rules.Survey()
+        self.left_out, self.treated_value = found.left_out, found.treated_value
+        if (named := config.model.treated_value) is not None:
+            self.treated_value = as_read(named, self.reading.get(data.column("treatment"), {}))
 
     def studies(self) -> Iterator[Study]:
         frames = self._frames(self.data.columns())
-        return (self._study(kept_rows(frame, self.data)) for frame in frames)
+        return (self._study(rules.kept_rows(frame, self.data)) for frame in frames)
 
     def rows_used(self) -> Iterator[pd.DataFrame]:
         """The rows that the studies hold, indexed by their position in the table."""
         for frame in self._frames(self.data.columns()):
-            rows = kept_rows(frame, self.data)
+            rows = rules.kept_rows(frame, self.data)
             kept = self._study(rows).kept if self.data.drop_missing else None
             yield rows if kept is None else rows[kept]
 
     def _frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
+        if self._whole is not None:
+            yield self._whole
+            return
         start = 0
-        for frame in self._pieces(columns) if self._whole is None else [self._whole]:
-            self._reading = frame.attrs.get("reading")
-            yield frame.set_axis(pd.RangeIndex(start, start + len(frame)))
+        for frame in self._pieces(columns):
+            self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
+            frame.index += start
             start += len(frame)
+            yield frame
+        if _versions(self.data) != self._versions:
+            raise InputError(f"{self.data.path} changed while it was being read.")
 
     def _pieces(self, columns: list[str]) -> Iterator[pd.DataFrame]:
-        rows = piece_rows(self.data.columns())
-        yield from read_pieces(str(self.data.path), rows=rows, **self._how_to_read(columns))
-        if self._last_changes() != self._stamp:
-            raise InputError(f"{self.data.path} changed while it was being read. Run again.")
-
-    def _last_changes(self) -> list[tuple[Path, int]]:
-        path = Path(self.data.path or "")
-        files = sorted([path, *path.rglob("[!._]*")]) if self.data.stream else []
-        return [(file, file.stat().st_mtime_ns) for file in files if file.is_file()]
-
-    def _how_to_read(self, columns: list[str]) -> dict[str, Any]:
-        data = self.data
-        features = [*map(data.column, MAIN_ROLES), *data.covariates, *data.controls]
-        labels = [name for name in (data.id, data.cluster) if name not in features]
-        return {
-            "columns": columns,
-            "categorical": [*data.categorical, *read_as_text(labels, Path(str(data.path)))],
-            "missing_values": data.missing_values,
-            **{key: getattr(data, key) for key in FILE_KEYS},
-        }
+        data, rows = self.data, piece_rows(self.data.columns())
+        return read_pieces(str(data.path), rows=rows, columns=columns, **_how_to_read(data))
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
@@ -91,11 +85,11 @@ class Source:
 
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
         rule, series = getattr(self.data, role), frame[self.data.column(role)]
-        if isinstance(rule, str) or (role == "treatment" and self.survey.treated_value is not None):
+        if isinstance(rule, str) or (role == "treatment" and self.treated_value is not None):
             return series
         test = f"> {rule['above']}" if "above" in rule else f"= {rule['value']}"
-        met = pd.Series(matches(series, rule, role), frame.index, name=f"{series.name} {test}")
-        return met.astype("Int8")
+        met = rules.matches(series, rule, role)
+        return pd.Series(met, frame.index, name=f"{series.name} {test}").astype("Int8")
 
 
 def piece_rows(columns: list[str]) -> int:
@@ -103,10 +97,29 @@ def piece_rows(columns: list[str]) -> int:
     return 2**22 // max(len(columns), 32)
 
 
-def read_as_text(labels: list[str | None], path: Path) -> list[str]:
-    """The ids to keep as written. In a file whose columns have types, they keep their type."""
-    typed = path.is_dir() or path.suffix.lower() in TYPED_FORMATS
-    return [] if typed else [name for name in labels if name is not None]
+def _how_to_read(data: Data) -> dict[str, Any]:
+    """What the roles say about the columns. An id or a cluster with another role is read for it."""
+    amounts = [data.outcome, data.weight, data.instrument_propensity]
+    amounts += [column for column, rule in rules.rules_of(data).values() if "above" in rule]
+    others = [*map(data.column, MAIN_ROLES), *data.covariates, *data.controls, *amounts, None]
+    return {
+        "numeric": [
+            name for name in data.columns() if name in amounts and name not in data.categorical
+        ],
+        "categorical": data.categorical + ([] if data.cluster in others else [data.cluster]),
+        "verbatim": []
+        if data.id in (*others, data.cluster, *(data.keep_rows or ()))
+        else [data.id],
+        "missing_values": data.missing_values,
+        **{key: getattr(data, key) for key in FILE_KEYS},
+    }
+
+
+def _versions(data: Data) -> dict[Path, int]:
+    """When each streamed file was last written. Every pass must find the same rows."""
+    path = Path(str(data.path))
+    files = [path, *path.rglob("[!._]*")] if data.stream else []
+    return {file: file.stat().st_mtime_ns for file in files if file.is_file()}
 
 
 def _built_in(data: Data, random_state: int) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from ivdl_torch.commands.trainer_section import build_trainer_arguments
 from ivdl_torch.estimator import IVDL, fit_pieces
 from ivdl_torch.inference import Summary
 from ivdl_torch.learners.devices import start_process
+from ivdl_torch.report import write_report
 
 
 def train(request: Training) -> None:
@@ -31,22 +32,20 @@ def train(request: Training) -> None:
             with together(process):
                 if process.rank == 0:
                     stack.enter_context(run_folder.claimed_workspace(request))
-                source = Source(config.data, config.model.random_state or 0)
+                source = Source(config)
             model = _model(config, source, trainer)
             with writing(stages):
                 fit_pieces(model, source.studies, workspace=stages, stream=config.data.stream)
         if process.rank:
             return
-        model.reading_ = source.reading()
+        model.reading_ = {"columns": source.reading, "id": config.data.id}
         model.summary_ = _completed(model.summary(), source, cautions)
         _write_run(model, source, request)
     say(f"{model.summary()}\n\nSaved in {config.output}")
 
 
 def _model(config: Config, source: Source, trainer: dict[str, Any]) -> IVDL:
-    settings = vars(config.model).copy()
-    if source.survey.treated_value is not None:
-        settings["treated_value"] = source.survey.treated_value
+    settings = vars(config.model) | {"treated_value": source.treated_value}
     verbose = int(sys.stdout.isatty())  # A progress bar would fill a log file.
     return IVDL(**settings, drop_missing=config.data.drop_missing, trainer=trainer, verbose=verbose)
 
@@ -54,7 +53,7 @@ def _model(config: Config, source: Source, trainer: dict[str, Any]) -> IVDL:
 def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:
     """The summary with what only the command knows."""
     warnings = list(dict.fromkeys([*summary.warnings, *cautions]))
-    known = {"n_left_out": source.survey.left_out, "warnings": warnings}
+    known = {"n_left_out": source.left_out, "warnings": warnings}
     return Summary.from_dict(summary.to_dict() | known)
 
 
@@ -69,13 +68,14 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
         (folder / "config.yaml").write_text(dump_yaml(config_values(config)), "utf-8")
         name = "effects.parquet" if config.data.stream else "effects.csv"
         write_effects(_effects(model, source), folder / name)
+        write_report(model, folder / "report.html")
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 
 def _effects(model: IVDL, source: Source) -> Iterator[dict[str, Any]]:
     floored, start = model._floored(), 0
     # With no id, nothing else would tell which rows of the table are missing.
-    numbered = source.data.id is None and (source.survey.left_out or model.schema_.n_dropped)
+    numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():
         numbers = {"row": rows.index.to_numpy() + 1} if numbered else {}
         flags = {"compliance_floored": floored[start : start + len(rows)]}

@@ -1,0 +1,15 @@
+# Two nodes with four GPUs each, on a simulation. Submit it with: sbatch configs/slurm.sh
+data:
+  dataset: smooth
+  rows: 1000000
+  outcome: y
+  treatment: treatment
+  instrument: instrument
+  covariates: [x0, x1, x2, x3, x4, x5, x6, x7, x8, x9,
+               x10, x11, x12, x13, x14, x15, x16, x17, x18, x19]
+trainer:
+  accelerator: gpu
+  strategy: ddp
+  num_nodes: 2  # as --nodes
+  devices: 4    # as --ntasks-per-node
+output: runs/slurm  # on a disk that every node sees

@@ -1,0 +1,48 @@
+"""Watches a run from inside its processes."""
+
+import json
+import sys
+from pathlib import Path
+
+from lightning.pytorch import Callback
+
+from ivdl_torch import train
+from ivdl_torch.commands import training
+
+
+class Spy(Callback):
+    """Appends the name and the rows of each network that it sees trained to a file per rank."""
+
+    def __init__(self, folder):
+        self.folder, self.rows = Path(folder), set()
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.rows |= set(map(hash, map(tuple, batch["features"].tolist())))
+
+    def on_train_end(self, trainer, module):
+        with (self.folder / f"{trainer.global_rank}.jsonl").open("a") as file:
+            print(json.dumps([module.stage, list(self.rows)]), file=file)
+        self.rows = set()
+
+
+def spy_on(folder):
+    folder.mkdir()
+    return [{"class_path": "stage_spy.Spy", "init_args": {"folder": str(folder)}}]
+
+
+def seen_by(folder, rank):
+    return list(map(json.loads, (folder / f"{rank}.jsonl").read_text().splitlines()))
+
+
+def train_and_keep_scores(folder, *argv):
+    """The train command, with the out-of-fold values in place of the report's drawings."""
+
+    def keep(model, path):
+        model.scores_.to_parquet(Path(folder) / "scores.parquet")
+
+    training.write_report = keep
+    return train.main(argv)
+
+
+if __name__ == "__main__":
+    sys.exit(train_and_keep_scores(*sys.argv[1:]))

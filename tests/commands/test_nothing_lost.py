@@ -1,0 +1,112 @@
+import shutil
+
+import pytest
+from command_runs import (
+    RUN_FILES,
+    contents,
+    disk_full_after,
+    effects_of,
+    names_in,
+    refusal,
+    run_train,
+    summary_of,
+    trained,
+    write_study,
+)
+
+from ivdl_torch.commands import training
+from ivdl_torch.commands.arguments import parse_training
+from ivdl_torch.commands.run_folder import claimed_workspace
+
+pytestmark = pytest.mark.usefixtures("blank_report")
+
+
+@pytest.fixture
+def config(tmp_path):
+    return write_study(tmp_path)
+
+
+@pytest.fixture
+def earlier(run, config):
+    """A finished run in the config's output folder."""
+    return shutil.copytree(run, config.parent / "run")
+
+
+@pytest.fixture
+def no_training(monkeypatch):
+    monkeypatch.setattr(training, "fit_pieces", lambda *_, **__: pytest.fail("Training began."))
+
+
+def test_an_earlier_run_is_replaced_only_when_asked(config, earlier, capsys):
+    before = contents(earlier)
+    assert "--overwrite" in refusal(run_train(config), capsys)
+    assert "finished run" in refusal(run_train(config, "--resume"), capsys)
+    assert "no column" in refusal(run_train(config, "--overwrite", "--data.id=x"), capsys)
+    assert contents(earlier) == before
+    assert "person" not in effects_of(trained(config, "--overwrite"))
+    assert names_in(config.parent) == {"study.csv", "study.yaml", "run"}
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize(
+    "name", ["run/notes.txt", "run/model/notes.txt", "run.unfinished/notes.txt"]
+)
+def test_overwriting_never_deletes_a_file_of_the_user_s(config, earlier, capsys, name):
+    (notes := config.parent / name).parent.mkdir(exist_ok=True)
+    notes.write_text("mine")
+    assert "notes.txt" in refusal(run_train(config, "--overwrite"), capsys)
+    assert notes.read_text() == "mine"
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--output", "."], "would overwrite or alter the data"),
+        (["--output", "study.csv"], "would overwrite or alter the data"),
+        (["--data.path", "run/effects.csv"], "would overwrite or alter the data"),
+        (["--output", "run/model"], "is not a run"),
+        (["--output", "study.yaml"], "a file has that name"),
+        (["--output", "study.yaml/run"], "Cannot write"),
+        (["--output", "x" * 300], "Cannot write"),
+        (["--trainer.default_root_dir", "run/logs"], "inside the output folder"),
+    ],
+)
+def test_an_unusable_output_is_found_before_training(
+    config, earlier, monkeypatch, capsys, options, cause
+):
+    monkeypatch.chdir(config.parent)
+    before = contents(config.parent)
+    assert cause in refusal(run_train(config, "--overwrite", *options), capsys)
+    assert contents(config.parent) == before
+
+
+@pytest.mark.usefixtures("no_training")
+def test_two_runs_cannot_share_an_output(config, capsys):
+    with claimed_workspace(parse_training(["--config", str(config)])):
+        for flag in ("--overwrite", "--resume"):
+            assert "Another run is at work" in refusal(run_train(config, flag), capsys)
+
+
+def test_a_disk_that_fills_during_training_leaves_no_output(config, capsys):
+    with disk_full_after(2000):
+        status = run_train(config)
+    assert "Cannot write" in refusal(status, capsys)
+    assert not (config.parent / "run").exists()
+
+
+@pytest.mark.parametrize("room", [500, 40_000])
+def test_a_disk_that_fills_at_the_end_costs_neither_run(config, earlier, capsys, monkeypatch, room):
+    before, write = contents(earlier), training._write_run
+
+    def write_to_a_full_disk(*arguments):
+        with disk_full_after(room):
+            write(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "_write_run", write_to_a_full_disk)
+        assert "go on with --resume" in refusal(run_train(config, "--overwrite"), capsys)
+    assert contents(earlier) == before
+    assert names_in(trained(config, "--overwrite", "--resume")) == RUN_FILES
+    assert summary_of(earlier)["n_rows"] == 1001
+    assert names_in(config.parent) == {"study.csv", "study.yaml", "run"}

@@ -1,0 +1,84 @@
+"""DDP for real: two CPU processes that talk over the loopback."""
+
+import socket
+
+import numpy as np
+import pandas as pd
+import pytest
+from command_runs import (
+    effects_of,
+    finished,
+    names_in,
+    people,
+    start_python,
+    summary_of,
+    trained,
+    write_study,
+)
+from stage_spy import seen_by, spy_on
+
+MODEL = {"folds": 3, "network": {"steps": 30}}
+DDP = {"accelerator": "cpu", "strategy": "ddp"}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def one_node(*command):
+    return [start_python(*command, "--trainer.devices", 2)]
+
+
+def two_nodes(*command):
+    meeting = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1", *meeting]
+    return [
+        start_python(*torchrun, f"--node-rank={node}", *command, "--trainer.num_nodes", 2)
+        for node in range(2)
+    ]
+
+
+def outcome_of(processes):
+    statuses, outs, errs = zip(*map(finished, processes), strict=True)
+    return set(statuses), "".join(outs), "".join(errs)
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return trained(write_study(tmp_path_factory.mktemp("alone"), model=MODEL, id="person"))
+
+
+@pytest.mark.parametrize("stream", [False, True], ids=["in memory", "streamed"])
+@pytest.mark.parametrize("launch", [one_node, two_nodes])
+def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch, stream):
+    trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes")}
+    config = write_study(tmp_path, model=MODEL, trainer=trainer, id="person", stream=stream)
+    statuses, out, err = outcome_of(launch("-m", "stage_spy", notes, "--config", config))
+    assert (statuses, out.count("Saved in")) == ({0}, 1), err
+    assert names_in(tmp_path) == {"study.csv", "study.yaml", "notes", "run"}
+
+    first, second = (dict(seen_by(notes, rank)) for rank in range(2))
+    assert list(first) == list(second) == ["nuisance", "effect"]
+    for stage in first:
+        assert set(first[stage]).isdisjoint(second[stage])
+        assert len(first[stage]) + len(second[stage]) == 1001
+
+    scores = pd.read_parquet(notes / "scores.parquet")
+    np.testing.assert_allclose(scores["outcome"], people()["wage"], atol=1e-5)
+    assert scores.notna().all(axis=None)
+
+    effects, late = effects_of(tmp_path / "run"), summary_of(alone)["late"]
+    assert effects["person"].tolist() == people()["person"].tolist()
+    assert summary_of(tmp_path / "run")["late"] == pytest.approx(late, abs=late["stderr"] / 2)
+    gap = effects["effect"] - effects_of(alone)["effect"]
+    assert np.sqrt(np.mean(gap**2)) < late["stderr"]
+
+
+def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):
+    config = write_study(tmp_path, people().assign(offer=1), trainer=DDP)
+    statuses, out, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
+    assert (statuses, out) == ({2}, "")
+    assert err.startswith("error: The instrument 'offer' is constant")
+    assert err.count("\n") == 1
+    assert names_in(tmp_path) == {"study.csv", "study.yaml"}
