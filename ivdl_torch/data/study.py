@@ -209,15 +209,31 @@ def _check_columns(
         raise InputError(
             f"There are {count:,} covariates and controls; the limit is {MOST_COLUMNS:,}."
         )
-    for kind, names in (("covariates", covariates.columns), ("controls", controls.columns)):
-        if names.has_duplicates:
+    for kind, table in (("covariates", covariates), ("controls", controls)):
+        if (names := table.columns).has_duplicates:
             raise InputError(f"Two {kind} have the name {names[names.duplicated()][0]!r}.")
         for role in ("outcome", "treatment", "instrument"):
-            if roles[role].name in names:
-                subject = describe(role, roles[role].name)
-                raise InputError(f"{subject} is also among the {kind}. Remove it from them.")
+            if (name := roles[role].name) in names:
+                if _is_recoding(roles[role], table[name], describe(role, name)):
+                    raise InputError(
+                        f"{describe(role, name)} is also among the {kind}. Remove it from them."
+                    )
+                roles[role].name = None  # It only inherited the name, as from `frame.x + noise`.
     repeated = [name for name in controls.columns if name in covariates.columns]
     for name in repeated:
         if not controls[name].equals(covariates[name]):
             raise InputError(f"A covariate and a different control are both named {name!r}.")
     return covariates, controls.drop(columns=repeated) if repeated else controls
+
+
+def _is_recoding(values: pd.Series, column: pd.Series, subject: str) -> bool:
+    """Whether the values follow from the column alone, as by a logarithm, threshold or lookup."""
+    sources, results = (distinct(series, subject)[0] for series in (column, values))
+    pairs = pd.DataFrame({"source": sources, "result": results})[sources >= 0].drop_duplicates()
+    if pairs.empty or not pairs["source"].is_unique:
+        return False
+    if 2 * len(pairs) <= len(column) or not types.is_numeric_dtype(column.dtype):
+        return True
+    # Anything is a function of a column whose values hardly repeat, so the order must agree too.
+    ordered = values.loc[column.dropna().sort_values().index]
+    return bool(ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing)

@@ -218,6 +218,21 @@ def test_unusable_input_is_refused_with_its_cause(changes, message):
         prepare(**changes)
 
 
+def test_a_name_that_pandas_passed_on_from_a_covariate_is_refused_only_for_a_recoding():
+    inherited = {"y": FRAME.age * 0 + Y, "instrument": FRAME.income * 0 + Z}
+    schema, rows = prepare(X=COVARIATES, **inherited)
+    assert_same_rows(rows)
+    assert schema.names["outcome"] == "outcome"
+    frame = COVARIATES.assign(arm=np.where(A, "drug", np.where(Z, "placebo", "none")))
+    for recoding in (
+        {"y": np.exp(-frame.age)},
+        {"treatment": frame.age > 0},
+        {"treatment": frame.arm == "drug"},
+    ):
+        with pytest.raises(InputError, match="is also among the covariates"):
+            gather(X=frame, **recoding)
+
+
 def test_new_rows_with_an_unknown_label_are_refused():
     with pytest.raises(InputError, match="has 2, but the model knows only 0 and 1"):
         prepare()[0].encode(gather(treatment=A + 1))
