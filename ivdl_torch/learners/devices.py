@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +11,12 @@ from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.fabric.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from torch import distributed
@@ -43,6 +49,8 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"trainer must be a dict of Lightning's arguments, not {given!r}.")
     options: dict[str, Any] = {"accelerator": "auto", "devices": 1, **(given or {})}
+    if isinstance(options.get("callbacks"), list):  # A Trainer adds its own to the list.
+        options["callbacks"] = list(options["callbacks"])
     known = inspect.signature(Trainer).parameters
     for name, value in options.items():
         if name not in known:
@@ -60,9 +68,23 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
             "trainer.accelerator asks for a GPU, but PyTorch finds no CUDA GPU on this machine. "
             "Set it to cpu or auto."
         )
+    with quiet():
+        return {"plugins": cluster(options)} | options
+
+
+def cluster(options: Mapping[str, Any]) -> list[ClusterEnvironment]:
+    """Who starts the processes, where Lightning's own guess would be wrong."""
     if not is_distributed(options):
-        options.setdefault("plugins", [LightningEnvironment()])
-    return options
+        return [LightningEnvironment()]
+    if TorchElasticEnvironment.detect() or "SLURM_NTASKS" not in os.environ:
+        return []
+    if os.environ["SLURM_NTASKS"] == "1":
+        return [LightningEnvironment()]
+    try:
+        # Lightning's requeueing would load one stage's checkpoint into every stage.
+        return [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
+    except RuntimeError as error:
+        raise InputError(str(error)) from error
 
 
 def is_distributed(options: Mapping[str, Any]) -> bool:
@@ -81,22 +103,20 @@ def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def start_process(given: Mapping[str, Any] | None) -> Process:
-    """Join the other processes, launching them if need be, before any stage has to sum over them."""
+    """Join the other processes, launching them if need be, before any stage sums over them."""
     options = trainer_options(given)
     try:
         with quiet():
             trainer = Trainer(**({"logger": False} | options))
+            if is_distributed(options) and not distributed.is_initialized():
+                shared = {name: options[name] for name in ("accelerator", "devices", "plugins")}
+                Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"The trainer settings cannot be used: {error}") from error
+    device = trainer.strategy.root_device
     if not is_distributed(options):
-        return Process(trainer.strategy.root_device)
-    if not distributed.is_initialized():
-        shared = {name: options[name] for name in ("accelerator", "devices")}
-        with quiet():
-            Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
-    return Process(
-        trainer.strategy.root_device, distributed.get_rank(), distributed.get_world_size()
-    )
+        return Process(device)
+    return Process(device, distributed.get_rank(), distributed.get_world_size())
 
 
 @contextmanager

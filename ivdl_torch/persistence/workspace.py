@@ -11,14 +11,22 @@ from typing import Any
 
 from safetensors.torch import load_file, save
 
+from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file, whole_folder, writing
 from ivdl_torch.data.rows import Rows, gather
 from ivdl_torch.data.schema import Schema
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.devices import Process
-from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
-from ivdl_torch.persistence.parameters import plain_settings, plain_trainer
+from ivdl_torch.persistence.folder import canonical, checksum, read_model, write_model
+from ivdl_torch.persistence.parameters import plain, plain_settings
 from ivdl_torch.settings import Settings
+
+# Lightning's arguments that say where a run is and what it shows. A resumed run may change them.
+FREE = (
+    *("accelerator", "devices", "num_nodes", "strategy", "plugins", "default_root_dir"),
+    *("logger", "log_every_n_steps", "callbacks", "profiler"),
+    *("enable_checkpointing", "enable_model_summary", "enable_progress_bar"),
+)
 
 
 @dataclass(frozen=True)
@@ -51,20 +59,27 @@ class Workspace:
         """Note what this run is, and refuse the stages of any other."""
         if self.folder is None:
             return
+        training = {name: plain(value) for name, value in trainer.items() if name not in FREE}
         identity = {
-            "release": FORMAT,
+            "release": __version__,
             "data": [digest, checksum(canonical(schema.to_dict()))],
-            "settings": [plain_settings(settings), plain_trainer(trainer), seed],
+            "settings": [plain_settings(settings), training, seed],
             "number of devices": self.process.ranks,
         }
+        if len({canonical(each) for each in gather(identity, self.process.ranks)}) > 1:
+            raise InputError("The processes of this run differ in their data or settings.")
         path = self.own / "run.json"
-        earlier = json.loads(path.read_text("utf-8")) if path.exists() else identity
-        changed = [key for key in identity if canonical(earlier[key]) != canonical(identity[key])]
-        for key in (key for keys in gather(changed, self.process.ranks) for key in keys):
+        earlier = json.loads(path.read_bytes()) if path.exists() else None
+        # The first rank's word counts: a disk that is not shared may hold an older run's stages.
+        first = gather(earlier, self.process.ranks)[0]
+        changed = [key for key in first or () if canonical(first[key]) != canonical(identity[key])]
+        if changed:
             raise InputError(
-                f"The run cannot be resumed: the {key} changed since it stopped. Put that back, "
-                "or start again with --overwrite."
+                f"The run cannot be resumed: the {' and '.join(changed)} changed since it stopped. "
+                "Put that back, or start again with --overwrite."
             )
+        if first is None or earlier != first:
+            shutil.rmtree(self.own / "finished", ignore_errors=True)
         with whole_file(path, overwrite=True) as temporary:
             temporary.write_bytes(canonical(identity))
 
@@ -72,7 +87,7 @@ class Workspace:
         """Run a step that stores ``columns``, or restore them. It gives a network and choices."""
         if self.folder is None:
             return step()
-        path = self.own / name
+        path = self.own / "finished" / name
         if all(rows.gather(path.is_dir())):
             return self._restore(path, rows)
         result = step()
