@@ -15,7 +15,7 @@ from ivdl_torch.errors import InputError
 
 MOST_COUNTED = 20_000
 BLOCK_ROWS = 8192
-LARGEST_FEATURE = 1e30  # Keeps the cast to float32 finite.
+LARGEST_FEATURE = 1e12  # Keeps sums of squares finite in float32.
 
 AS_CATEGORY = (
     " If the values are codes, give the column pandas' category type, or list it under "

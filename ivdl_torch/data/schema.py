@@ -215,5 +215,5 @@ def _check_features(tally: StudyTally, *encoders: Encoder) -> None:
 
 def _unit(values: np.ndarray) -> np.ndarray:
     """Centred and of length 1, so that the product of two is their correlation."""
-    centred = values - values.mean(dtype=np.float64)
+    centred = values.astype(np.float64) - values.mean(dtype=np.float64)
     return centred / (np.linalg.norm(centred) or 1)
