@@ -21,7 +21,7 @@ Group = TypeVar("Group")
 
 @dataclass(frozen=True)
 class Network:
-    """Size and training of the neural networks. ``None`` adapts to the number of rows.
+    """Size and training of the neural networks. ``None`` adapts to the data.
 
     Args:
         width: Units in each hidden layer.
@@ -34,7 +34,7 @@ class Network:
 
     width: int | None = None
     depth: int = 2
-    learning_rate: float = 0.01
+    learning_rate: float | None = None
     batch_size: int | None = None
     steps: int | None = None
     patience: int = 4
@@ -45,7 +45,8 @@ class Network:
                 check_count(f"network.{name}", getattr(self, name), 1, most)
         check_count("network.depth", self.depth, 1, 64)
         check_count("network.patience", self.patience, 1)
-        check_number("network.learning_rate", self.learning_rate, 0, math.inf)
+        if self.learning_rate is not None:
+            check_number("network.learning_rate", self.learning_rate, 0, math.inf)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Schedule:
     """
 
     steps: int
-    learning_rate: float = 0.01
+    learning_rate: float = 0.03
     weight_decay: float = 0.0
     sparsity: float = 0.0
     patience: int = 4
@@ -68,7 +68,7 @@ class StackedModule(LightningModule):
         weight = batch["weight"] * training_mask(batch["fold"], len(first))
         loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
         if self.schedule.sparsity and isinstance(self.network, StackedMLP):
-            loss = loss + self.schedule.sparsity * self.network.input_norms().sum()
+            loss = loss + self.schedule.sparsity * self.network.input_penalty()
         return loss
 
     def on_train_batch_end(self, outputs: Any, batch: Block, batch_index: int) -> None:

@@ -11,56 +11,70 @@ from ivdl_torch.data.rows import Rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.gram import TINY, design_effect
+from ivdl_torch.learners.inputs import input_scales
 from ivdl_torch.learners.modules import EffectModule, Schedule
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
 
 TUNE = dict(
-    sparsity=1.0,
+    sparsity=0.15,
     steps=2.0,
-    width=32,
+    width=16,
     batch=512,
-    decay=0.0,
-    lr=1.0,
+    lr=0.03,
     nsteps=1.0,
-    nsparsity=1.0,
-    nwidth=32,
+    nsparsity=0.1,
+    nwidth=24,
+    nlr=0.02,
 )
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """A kind of network at 100,000 rows. `plan` adapts it to the rows and the settings."""
+
+    width: int
+    effort: float
+    learning_rate: float
+    sparsity: float
+
+
+@dataclass(frozen=True)
 class Plan:
-    """The size and the budget of one network, where the settings leave them open."""
+    """The size and the budget of one network."""
 
     hidden: list[int]
     batch_size: int
     schedule: Schedule
 
 
-def plan(rows: Rows, training: Training, effort: float, sparsity: float) -> Plan:
-    """Steps grow with the root of the rows and batches with the rest, so time is below linear."""
-    network = training.network
-    growth = max(1.0, rows.count / 100_000) ** 0.35
-    batch_size = network.batch_size or round(min(TUNE["batch"] * growth, 128 + rows.count / 40))
-    steps = network.steps or round(effort * (30 + math.sqrt(rows.count)))
-    steps = training.limit(steps, rows.count / (batch_size * rows.ranks))
-    width = network.width or (TUNE["width"] if rows.count < 2_000_000 else 64)
+def plan(recipe: Recipe, rows: Rows, training: Training, units: float) -> Plan:
+    """Steps grow with the root of the rows, and batches and width slower, so time is sublinear.
+
+    The penalty on the inputs falls with the root of ``units``, the number of independent rows.
+    """
+    given, growth = training.network, max(1.0, rows.count / 100_000)
+    batch_size = given.batch_size or round(min(TUNE["batch"] * growth**0.3, 128 + rows.count / 40))
+    steps = given.steps or round(recipe.effort * (30 + math.sqrt(rows.count)))
     schedule = Schedule(
-        steps, network.learning_rate * TUNE["lr"], TUNE["decay"], sparsity, network.patience
+        training.limit(steps, rows.count / (batch_size * rows.ranks)),
+        given.learning_rate or recipe.learning_rate,
+        sparsity=recipe.sparsity / math.sqrt(units),
+        patience=given.patience,
     )
-    return Plan([width] * network.depth, batch_size, schedule)
+    width = given.width or 8 * round(recipe.width * growth**0.15 / 8)
+    return Plan([width] * given.depth, batch_size, schedule)
 
 
 def fit_mlp(rows: Rows, training: Training) -> Fit:
-    """An MLP that starts at the mean. Its inputs are penalised by the size of the noise."""
+    """An MLP that starts at the mean, on the inputs that seem to matter."""
     units = float(rows.total(lambda block: block["weight"].sum())) / design_effect(rows)
     chosen = plan(
-        rows, training, effort=TUNE["steps"], sparsity=TUNE["sparsity"] / math.sqrt(units)
+        Recipe(TUNE["width"], TUNE["steps"], TUNE["lr"], TUNE["sparsity"]), rows, training, units
     )
     sizes = [rows.sample.shape[1], *chosen.hidden, 1]
-    return train(
-        StackedMLP.initial(rows.folds, sizes, training.generator()), rows, training, chosen
-    )
+    network = StackedMLP.initial(rows.folds, sizes, training.generator(), input_scales(rows))
+    return train(network, rows, training, chosen)
 
 
 def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) -> Fit:
@@ -70,7 +84,9 @@ def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) 
         torch.default_generator.manual_seed(training.seed)
         network = Copies(copy.deepcopy(module) for _ in range(rows.folds)).to(rows.device)
         network.eval()(rows.sample[None, :3])
-        return train(network.train(), rows, training, plan(rows, training, 4, 0), binary)
+        return train(
+            network.train(), rows, training, plan(Recipe(0, 4, 0.01, 0), rows, training, 1), binary
+        )
 
 
 def check_module(name: str, module: nn.Module, width: int) -> None:

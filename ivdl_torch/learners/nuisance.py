@@ -1,6 +1,5 @@
 """The built-in nuisance heads: a penalised closed-form start, then a network that corrects it."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor, nn
 from ivdl_torch.data.folds import leave_out
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.learners.gram import design_effect, fold_sums, logistic_sums
+from ivdl_torch.learners.inputs import input_scales
 from ivdl_torch.learners.modules import HEADS, NuisanceModule
-from ivdl_torch.learners.networks import TUNE, plan
+from ivdl_torch.learners.networks import TUNE, Recipe, plan
 from ivdl_torch.learners.screening import MOST_ROWS, screen
 from ivdl_torch.learners.shapes import SMOOTH_KNOTS, Dictionary
 from ivdl_torch.learners.shrinkage import Relevance
@@ -43,14 +43,18 @@ class Heads(nn.Module):
 
 
 def fit_heads(rows: Rows, heads: Sequence[str], training: Training) -> Heads:
-    start = merge([fit_start(rows, head) for head in heads])
+    start = merge([fit_start(regression(rows, head), head) for head in heads])
     if not rows.sample.shape[1]:
         return Heads(start, {})
     chosen = plan(
-        rows, training, effort=TUNE["nsteps"], sparsity=TUNE["nsparsity"] / math.sqrt(rows.count)
+        Recipe(TUNE["nwidth"], TUNE["nsteps"], TUNE["nlr"], TUNE["nsparsity"]),
+        rows,
+        training,
+        rows.count,
     )
     sizes = [rows.sample.shape[1], *chosen.hidden, OUTPUTS]
-    network = StackedMLP.initial(rows.folds, sizes, training.generator())
+    scales = torch.stack([input_scales(regression(rows, head), 2**15) for head in heads]).amax(0)
+    network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales)
     module = NuisanceModule(network, chosen.schedule, start, heads)
     names = ["features", "instrument", "treatment", "outcome", "weight"]
     training.run(module, rows, names, chosen.batch_size)
@@ -59,8 +63,7 @@ def fit_heads(rows: Rows, heads: Sequence[str], training: Training) -> Heads:
 
 def fit_start(rows: Rows, head: str) -> Expansion:
     """An additive model of one head, written into that head's outputs."""
-    (column, first), arms = HEADS[head], arms_of(head)
-    rows = rows.view(lambda block: {"target": block[column].float()})
+    first, arms = HEADS[head][1], arms_of(head)
     unit_weight = design_effect(rows)
     dictionary = Dictionary(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
     relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, arms)
@@ -89,6 +92,10 @@ def fit_logistic(rows: Rows, basis: Ramps, relevance: Relevance, arms: int) -> T
         sums = logistic_sums(subset, basis, coefficients)
         coefficients = relevance.solve(sums, rounds=2, logistic=True)
     return coefficients
+
+
+def regression(rows: Rows, head: str) -> Rows:
+    return rows.view(lambda block: {"target": block[HEADS[head][0]].float()})
 
 
 def arms_of(head: str) -> int:

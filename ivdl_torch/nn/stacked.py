@@ -12,37 +12,52 @@ class StackedMLP(nn.Module):
     """Multilayer perceptrons that softly clip their inputs.
 
     ``weights[i]`` has shape ``(members, inputs, outputs)`` and ``biases[i]`` has shape
-    ``(members, 1, outputs)``.
+    ``(members, 1, outputs)``. ``scales``, ``(members, inputs)``, multiplies the inputs and is not
+    trained, so it sets how fast each one is learnt.
     """
 
-    def __init__(self, weights: Iterable[Tensor], biases: Iterable[Tensor]) -> None:
+    scales: Tensor
+
+    def __init__(self, weights: Iterable[Tensor], biases: Iterable[Tensor], scales: Tensor) -> None:
         super().__init__()
         self.weights = nn.ParameterList(weights)
         self.biases = nn.ParameterList(biases)
+        self.register_buffer("scales", scales)
 
     @classmethod
-    def initial(cls, members: int, sizes: Sequence[int], generator: torch.Generator) -> Self:
+    def initial(
+        cls,
+        members: int,
+        sizes: Sequence[int],
+        generator: torch.Generator | None = None,
+        scales: Tensor | None = None,
+    ) -> Self:
         """Random members with layers of the given sizes, inputs first. They start at zero."""
 
         def uniform(*shape: int) -> Tensor:
             return 2 * torch.rand(members, *shape, generator=generator) - 1
 
+        scales = torch.ones(members, sizes[0]) if scales is None else scales.cpu()
+        scales = scales / scales.amax(1, keepdim=True)
         shapes = list(pairwise(sizes))
-        weights = [uniform(inputs, outputs) / max(inputs, 1) ** 0.5 for inputs, outputs in shapes]
+        weights = [2 * uniform(inputs, outputs) / inputs**0.5 for inputs, outputs in shapes]
         biases = [uniform(1, outputs) / 2 for _, outputs in shapes]
+        weights[0] *= scales.square().mean(1).rsqrt()[:, None, None]
         weights[-1].zero_()
         biases[-1].zero_()
-        return cls(weights, biases)
+        return cls(weights, biases, scales)
 
     def forward(self, features: Tensor) -> Tensor:
-        hidden = soft_clip(features).expand(self.weights[0].shape[0], -1, -1)
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            hidden = torch.baddbmm(bias, nn.functional.silu(hidden) if layer else hidden, weight)
+        (first, *weights), (bias, *biases) = self.weights, self.biases
+        hidden = soft_clip(features).expand(len(first), -1, -1)
+        hidden = torch.baddbmm(bias, hidden, first * self.scales[..., None])
+        for weight, bias in zip(weights, biases, strict=True):
+            hidden = torch.baddbmm(bias, nn.functional.silu(hidden), weight)
         return hidden.float()
 
-    def input_norms(self) -> Tensor:
-        """Shape ``(members, inputs)``: how strongly each input is wired in."""
-        return self.weights[0].norm(dim=2)
+    def input_penalty(self) -> Tensor:
+        """Concave in how strongly each input is wired in, so it prunes without shrinking much."""
+        return (self.weights[0].norm(dim=2) + 0.01).sqrt().sum()
 
 
 class Copies(nn.Module):
@@ -71,17 +86,20 @@ class Rescaled(nn.Module):
 
 
 class Mixture(nn.Module):
-    """A convex mix of branches, which are the outputs of ``parts`` side by side."""
+    """A convex mix of the outputs of ``closed``. ``deep``, if given, is added to the last one."""
 
-    def __init__(self, parts: Iterable[nn.Module], shares: Sequence[float]) -> None:
+    def __init__(self, closed: nn.Module, deep: nn.Module | None, shares: Sequence[float]) -> None:
         super().__init__()
-        self.parts, self.shares = nn.ModuleList(parts), list(shares)
+        self.closed, self.deep, self.shares = closed, deep, list(shares)
 
     def branches(self, features: Tensor) -> Tensor:
-        return torch.cat([part(features) for part in self.parts], dim=2)
+        outputs = self.closed(features)
+        if self.deep is None:
+            return outputs
+        return torch.cat([outputs[..., :-1], outputs[..., -1:] + self.deep(features)], dim=2)
 
     def forward(self, features: Tensor) -> Tensor:
-        return (self.branches(features) @ features.new_tensor(self.shares))[..., None]
+        return (self.branches(features) * features.new_tensor(self.shares)).sum(2, keepdim=True)
 
 
 def soft_clip(features: Tensor, limit: float = 4.0) -> Tensor:

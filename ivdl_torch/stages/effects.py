@@ -10,7 +10,7 @@ from torch import Tensor
 from ivdl_torch import functional
 from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.data.schema import Schema
-from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.auto import mix_branches
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.gram import TINY, design_effect
 from ivdl_torch.learners.regression import regress
@@ -35,7 +35,7 @@ def fit_preliminary(rows: Rows, settings: Settings, schema: Schema, training: Tr
         plain = replace(settings, method="rdl2", residual="h3")
         regression = pseudo_regression(rows, plain, row_precision)
         if learner == "auto":
-            fit = fit_auto(regression, training, deep=False)
+            fit = mix_branches(regression)
         else:
             fit = regress(learner, regression, training)
         store_out_of_fold(rows, "preliminary", fit.members, bound)
@@ -63,7 +63,7 @@ def fit_final(
     rows: Rows, settings: Settings, schema: Schema, training: Training
 ) -> tuple[EffectNetwork, dict]:
     """Store the out-of-fold effect. Returns the network and what was chosen."""
-    store_precision(rows, schema, training)
+    store_precision(rows, schema)
     uses_precision = settings.weighting == "precision"
     factor = (
         (lambda b: b["precision"]) if uses_precision else (lambda b: torch.ones_like(b["weight"]))
@@ -74,7 +74,7 @@ def fit_final(
     return effect_network(fit, regression, schema), fit.choices
 
 
-def store_precision(rows: Rows, schema: Schema, training: Training) -> None:
+def store_precision(rows: Rows, schema: Schema) -> None:
     """A weight that varied with a control would tilt the effect's average over that control."""
     if not schema.controls.width:
         rows.store(lambda block: {"precision": row_precision(block)})
@@ -84,7 +84,7 @@ def store_precision(rows: Rows, schema: Schema, training: Training) -> None:
         return {"target": functional.precision(block["propensity"], block["compliance"]).log()}
 
     regression = rows.view(logarithm).narrow(schema.covariates.width)
-    store_out_of_fold(regression, "precision", fit_auto(regression, training, deep=False).members)
+    store_out_of_fold(regression, "precision", mix_branches(regression).members)
     rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, 0.25)})
 
 
