@@ -1,7 +1,7 @@
 """Averages within groups of rows."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from ivdl_torch.data.columns import kind_of, read_numbers
 from ivdl_torch.data.inputs import as_text, distinct, quote
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.cautions import WEAK
-from ivdl_torch.inference.estimates import as_row, t_statistic
-from ivdl_torch.inference.moments import Moments
+from ivdl_torch.inference.diagnostics import own_propensity
+from ivdl_torch.inference.estimates import as_row, percent, t_statistic
+from ivdl_torch.inference.moments import Moments, average
 from ivdl_torch.settings import check_count
 
 MOST_GROUPS = 200
@@ -49,14 +50,13 @@ def tabulate(
             "number into ranges, or merge levels."
         )
     total = scores["weight"].sum()
+    parts = [rows for _, rows in scores.groupby(groups.ngroup().to_numpy())]
     table = pd.DataFrame(
-        [
-            {"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)}
-            for _, rows in scores.groupby(groups.ngroup().to_numpy())
-        ],
+        [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
         groups.size().index,
     )
-    warn_of_weak(table["strength"])
+    for sentence in doubts(table, parts):
+        warnings.warn(sentence, IVDLWarning, stacklevel=3)
     return table
 
 
@@ -79,12 +79,25 @@ def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
     return pd.qcut(column, bins, duplicates="drop")
 
 
-def warn_of_weak(strength: pd.Series) -> None:
+def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
+    strength = table["strength"]
     if weak := int((strength < WEAK).sum()):
-        warnings.warn(
-            f"The instrument is weak in {weak} of {len(strength)} groups (F = {strength.min():.1f} "
+        yield (
+            f"The instrument is weak in {weak} of {len(table)} groups (F = {strength.min():.1f} "
             f"for {quote(strength.idxmin())}; {WEAK} is the usual minimum), so their intervals "
-            "may mislead. Merge groups, or report the robust_set of late_by.",
-            IVDLWarning,
-            stacklevel=4,
+            "may mislead. Merge groups, or report the robust_set of late_by."
         )
+    for label, rows in zip(table.index, parts, strict=True):
+        # Once weighted, the two arms are of one size in any group that the covariates explain.
+        gap = average(rows, np.where(rows["instrument"], 1, -1) / own_propensity(rows))
+        if abs(gap.value) > 0.2 and gap.p_value < 0.0005 / len(parts):
+            share, expected = (
+                average(rows, rows[name]).value for name in ("instrument", "propensity")
+            )
+            yield (
+                f"The instrument is not random within the group {quote(label)}: {percent(share)} "
+                f"of its rows have it, and the fit expects {percent(expected)}. Its estimate is "
+                "biased. Group only by what was fixed before the instrument, never by the "
+                "treatment, and add that column to the controls."
+            )
+            return

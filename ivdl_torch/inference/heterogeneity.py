@@ -5,7 +5,7 @@ predictions and not its own, which across folds would look like a pattern.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ class Calibration:
 
     slope: Estimate
     p_value: float
-    quantiles: pd.DataFrame
+    quantiles: pd.DataFrame = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Ranking:
 
     autoc: Estimate
     qini: Estimate
-    curve: pd.DataFrame
+    curve: pd.DataFrame = field(repr=False)
 
 
 def widened(estimate: Estimate) -> Estimate:

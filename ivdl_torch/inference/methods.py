@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from ivdl_torch.data.encoding import Encoder
 from ivdl_torch.data.inputs import as_frame, count_rows
-from ivdl_torch.data.schema import Schema
+from ivdl_torch.data.schema import LEAST_ROWS, Schema
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
 from ivdl_torch.inference.groups import ate_row, late_row, tabulate
@@ -159,7 +159,7 @@ class InferenceMethods:
     def _grouping(self, by: Any) -> pd.DataFrame:
         scores, covariates = self._scored_rows()
         n_rows = self.totals_.counts["rows"]
-        if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < min(n_rows, 9)):
+        if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < LEAST_ROWS):
             return covariates[known(by, list(covariates.columns))]
         keys = as_frame(by, "by", "group")
         if len(keys) != n_rows or keys.empty:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.diagnostics import SAMPLE_ROWS
 from ivdl_torch.inference.estimates import describe, number, percent
 
 Line = tuple[str, str]
@@ -43,6 +44,8 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
         rows += f", weighted by {columns['weight']}"
     if content["n_dropped"]:
         rows += f" ({content['n_dropped']:,} more dropped for missing values)"
+    if content.get("n_left_out"):  # only the train command selects rows
+        rows += f" ({content['n_left_out']:,} more left out by keep_rows)"
     yield "Rows", rows
     yield "Design", content["design"]
     yield "Model", "; ".join(f"{name} {choice(value)}" for name, value in choices.items())
@@ -91,7 +94,8 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         raw, weighted = (
             max(abs(gap[key]) for gap in found["balance"]) for key in ("raw", "weighted")
         )
-        yield "Balance", f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
+        gaps = f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
+        yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
     fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
     yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}

@@ -28,6 +28,7 @@ def model(request):
     )
 
 
+@pytest.mark.filterwarnings("error")
 def test_group_averages_are_the_averages_of_the_groups_rows(model):
     ates, lates = model.ate_by("city", alpha=0.1), model.late_by("city", alpha=0.1)
     assert list(ates.index) == ["Lima", "Oslo", "Pune"]
@@ -95,6 +96,12 @@ def test_a_group_that_the_instrument_misses_gets_a_warning_and_an_unbounded_set(
     with pytest.warns(IVDLWarning, match=r"weak in 1 of 2 groups \(F = \d\.\d for False"):
         table = model.late_by(model.covariates_.x0 > 0)
     assert table.robust_set.iloc[0][0][0] == -math.inf
+
+
+def test_grouping_by_the_treatment_warns():
+    model = with_columns()
+    with pytest.warns(IVDLWarning, match=r"not random within the group 0: 2\d\.\d% .* 50\.0%"):
+        model.ate_by(model.scores_.treatment)
 
 
 def test_projection_matches_statsmodels_in_the_users_units(model):

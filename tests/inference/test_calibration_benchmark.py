@@ -1,0 +1,25 @@
+import pandas as pd
+import pytest
+
+from benchmarks.calibration import measure, tables, truth
+
+
+def test_the_true_values_are_those_of_the_formulas():
+    # The effect is 0.4 - 1.2 x0 - 1.6 x1, and compliance is even in x0.
+    true = truth("setting_1")
+    assert [true["ate"], true["late"], *true["group_ate"]] == pytest.approx(
+        [0.4, 0.4, 1, -0.2], abs=0.005
+    )
+    assert true["projection"] == pytest.approx([0.4, -1.2, -1.6, 0], abs=1e-9)
+    # The effect is 1 + x0, and both the weights and the compliance rise with x0.
+    true = truth("clustered")
+    assert true["ate"] == pytest.approx(7 / 6, abs=0.005)
+    assert true["late"] > true["ate"] + 0.1
+
+
+def test_the_tables_show_the_share_of_fits_that_cover():
+    record = measure("clustered", 0) | {"design": "clustered"}
+    hit, miss = {"ate": True, "group_ate": [True, True]}, {"ate": False, "group_ate": [True, False]}
+    lines = tables(pd.DataFrame([record | hit] * 3 + [record | miss])).splitlines()
+    cells = dict(zip(lines[2].split(" | "), lines[4].split(" | "), strict=True))
+    assert (cells["ATE"], cells["ATE by group"]) == ("75.0", "75.0 to 100.0")
