@@ -14,7 +14,7 @@ PATIENCE = timedelta(seconds=20)
 
 
 @contextmanager
-def together(process: Process) -> Iterator[None]:
+def each_alone(process: Process) -> Iterator[None]:
     """For work that each process does alone: if one refuses, all do, with its message."""
     refusal = None
     try:
@@ -26,15 +26,19 @@ def together(process: Process) -> Iterator[None]:
 
 
 @contextmanager
-def one_message(process: Process) -> Iterator[None]:
-    """Leave a refusal that every process meets to the first one."""
+def as_one(process: Process) -> Iterator[None]:
+    """For work that the processes share. A refusal that all meet is left to the first one."""
+    if process.ranks == 1:
+        yield
+        return
     # A group of its own, because a process that met no refusal is in the middle of some sum.
-    group = distributed.new_group(backend="gloo") if process.ranks > 1 else None
+    group = distributed.new_group(backend="gloo")
     try:
         yield
     except InputError:
-        if group is None or not _all_arrive(group) or process.rank == 0:
+        if not _all_arrive(group) or process.rank == 0:
             raise
+    distributed.destroy_process_group()
 
 
 def _all_arrive(group: distributed.ProcessGroup) -> bool:

@@ -13,7 +13,7 @@ from ivdl_torch.commands.config import Config, config_values
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import effect_columns, write_effects
 from ivdl_torch.commands.plain_yaml import dump_yaml
-from ivdl_torch.commands.processes import one_message, together
+from ivdl_torch.commands.processes import as_one, each_alone
 from ivdl_torch.commands.source import Source
 from ivdl_torch.commands.trainer_section import build_trainer_arguments
 from ivdl_torch.estimator import IVDL, fit_pieces
@@ -28,8 +28,8 @@ def train(request: Training) -> None:
     trainer = build_trainer_arguments(config.trainer)
     process = start_process(trainer)
     with collected_warnings() as cautions, ExitStack() as stack:
-        with one_message(process):
-            with together(process):
+        with as_one(process):
+            with each_alone(process):
                 if process.rank == 0:
                     stack.enter_context(run_folder.claimed_workspace(request))
                 source = Source(config)

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback
 
 from ivdl_torch import train
 from ivdl_torch.commands import training
+from ivdl_torch.report import write_report
 
 
 class Spy(Callback):
@@ -35,10 +36,11 @@ def seen_by(folder, rank):
 
 
 def train_and_keep_scores(folder, *argv):
-    """The train command, with the out-of-fold values in place of the report's drawings."""
+    """The train command, which also leaves the out-of-fold values in ``folder``."""
 
     def keep(model, path):
         model.scores_.to_parquet(Path(folder) / "scores.parquet")
+        write_report(model, path)
 
     training.write_report = keep
     return train.main(argv)
