@@ -39,6 +39,11 @@ def diagnose(
     }
 
 
+def sample_size(n_features: int) -> int:
+    """The wider the table, the fewer rows a description of its features takes."""
+    return min(SAMPLE_ROWS, max(SAMPLE_CELLS // max(n_features, 1), 2000))
+
+
 def sample_rows(rows: pd.DataFrame, most: int) -> pd.DataFrame:
     """At most so many rows, the same ones for any frame of this length."""
     if len(rows) <= most:
@@ -107,7 +112,7 @@ def balance(
     names = [name for encoder in encoders for name in encoder.feature_names]
     if not names:
         return []
-    most = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(names), 2000))
+    most = sample_size(len(names))
     scores, covariates = sample_rows(scores, most), sample_rows(covariates, most)
     weight, arm = scores["weight"].to_numpy(float), scores["instrument"].to_numpy(bool)
     if not (weight[arm].any() and weight[~arm].any()):

@@ -43,17 +43,19 @@ def tabulate(
     if bins is not None:
         check_count("bins", bins, 1, MOST_GROUPS)
     columns = [group_labels(column, bins).set_axis(scores.index) for _, column in keys.items()]
-    groups = scores.groupby(columns, dropna=False, observed=True)
-    if groups.ngroups > MOST_GROUPS:
+    group = scores.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
+    _, firsts = np.unique(group, return_index=True)
+    if len(firsts) > MOST_GROUPS:
         raise InputError(
-            f"by makes {groups.ngroups:,} groups; the limit is {MOST_GROUPS}. Pass bins to cut a "
+            f"by makes {len(firsts):,} groups; the limit is {MOST_GROUPS}. Pass bins to cut a "
             "number into ranges, or merge levels."
         )
     total = scores["weight"].sum()
-    parts = [rows for _, rows in scores.groupby(groups.ngroup().to_numpy())]
+    parts = [rows for _, rows in scores.groupby(group)]
+    labels = [column.iloc[firsts] for column in columns]
     table = pd.DataFrame(
         [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
-        groups.size().index,
+        labels if len(labels) > 1 else pd.Index(labels[0]),
     )
     for sentence in doubts(table, parts):
         warnings.warn(sentence, IVDLWarning, stacklevel=3)
@@ -65,7 +67,7 @@ def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
     subject = f"The grouping {column.name!r}"
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if column.dtype.kind == "O":
+    if column.dtype.kind in "OU":
         kind = kind_of(column, subject)
         if kind in ("category", None):
             codes, values = distinct(column, subject)

@@ -11,14 +11,12 @@ from sklearn.tree import DecisionTreeRegressor
 
 from ivdl_torch.data.columns import NumberColumn
 from ivdl_torch.data.encoding import Encoder
+from ivdl_torch.inference.diagnostics import sample_size
 from ivdl_torch.inference.estimates import describe, percent
 from ivdl_torch.inference.groups import ate_row
 from ivdl_torch.inference.moments import draw_rows
 from ivdl_torch.settings import check_count, check_number
 
-# The splits follow predictions, which hold no noise, so a sample finds them as well as all rows.
-SAMPLE_ROWS = 20_000
-SAMPLE_CELLS = 2_000_000
 LEAST_GAIN = 0.01  # of the predictions' variance, for a split to be worth reading
 
 
@@ -85,10 +83,8 @@ class Halves:
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Features and predicted effects of choosing rows, drawn so that they need no weights."""
-        most = min(SAMPLE_ROWS, max(SAMPLE_CELLS // max(self.encoder.width, 1), 2000))
-        rows = draw_rows(
-            self.scores["weight"].to_numpy() * self.chose, min(most, len(self.chose) * 4)
-        )
+        count = min(sample_size(self.encoder.width), 4 * len(self.chose))
+        rows = draw_rows(self.scores["weight"].to_numpy() * self.chose, count)
         return self.features[rows], self.effect[rows].astype(float)
 
     def leaves(self, paths: list[Path], alpha: float) -> pd.DataFrame:

@@ -57,7 +57,7 @@ def test_each_label_stays_with_its_own_rows():
     keys = keys.mask(np.column_stack([X.x2 > 0.3, X.x3 > 0.3]))
     keys["side"] = pd.Categorical(keys.side, ["unused", "b", "a"])
     table = model.ate_by(keys)
-    assert len(table) == 9
+    assert (len(table), table.index.names) == (9, ["side", "high"])
     for (side, high), found in table.iterrows():
         inside = (keys.side.isna() if pd.isna(side) else keys.side == side) & (
             keys.high.isna() if pd.isna(high) else keys.high == high

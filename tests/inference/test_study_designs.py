@@ -96,9 +96,9 @@ def test_rows_that_the_instrument_misses_are_flagged_and_do_no_harm():
     missed, effect = data["X"].x0 < 0, model.effect(data["X"])
     assert np.isfinite(effect).all()
     assert np.mean((effect - truth.effect)[~missed] ** 2) < 0.03
-    flagged = model.scores_.compliance_floored.groupby(missed).mean()
-    assert flagged[True] > 0.8
-    assert flagged[False] < 0.05
+    flagged = model.scores_.compliance_floored
+    assert flagged[data["X"].x0 < -0.2].mean() > 0.9  # the learnt δ blurs the edge at 0
+    assert flagged[~missed].mean() < 0.05
     assert_near(model.late(), 1.5, 0.075)
 
 
