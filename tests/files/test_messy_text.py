@@ -226,7 +226,7 @@ def test_missing_codes_hold_for_every_column_or_for_one(read):
 
 def test_identifiers_keep_every_character(read_cells):
     assert read_cells(["007", "NA", "1e5"], verbatim=["x"]).tolist() == ["007", "NA", "1e5"]
-    assert read_cells(["007", "7"], categorical=["x"]).tolist() == ["007", "7"]
+    assert read_cells(["007", "7", "7.0"], categorical=["x"]).tolist() == ["007", "7", "7"]
     long = [str(10**19), str(10**19 + 1)]
     assert read_cells(long).tolist() == long
 
@@ -257,6 +257,15 @@ def test_a_later_file_keeps_the_first_one_s_missing_codes_and_kinds(read_cells):
     assert read_cells(["-99"], like=like).isna().all()
     with pytest.raises(InputError, match="'few' in data row 1 is not a number"):
         read_cells(["few", "many"], like=like)
+
+
+@pytest.mark.parametrize(("training", "later"), [("12", "12%"), ("12%", "12")])
+def test_percent_signs_in_only_one_of_two_files_draw_a_warning(read_cells, training, later):
+    like = read_cells([training]).attrs["reading"]
+    with pytest.warns(IVDLWarning, match="percent signs in only one"):
+        read_cells([later], like=like)
+    with warnings.catch_warnings(action="error"):
+        read_cells([training], like=like)
 
 
 REFUSED = {

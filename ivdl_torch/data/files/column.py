@@ -72,6 +72,7 @@ class Column:
             "kind": self.kind,
             "decimal": self.kind == "number" and self.decimal,
             "date_order": self.kind == "date" and self.date_order,
+            "percent": "%" in self.units,
             "labels": self.labels,
             "missing": self.missing,
         }
@@ -86,6 +87,8 @@ class Column:
         if is_numeric(cells) and pa.types.is_floating(cells.type) and not self.labels:
             check_exact(cells)
         text = as_text(cells)
+        if self.kind == "code" or self.labels:  # one gap makes pandas write every 7 as 7.0
+            text = pc.replace_substring_regex(text, r"^(-?\d+)\.0+$", r"\1")
         return value_labels.apply_labels(text, self.labels) if self.labels else text
 
     def truths(self, cells: Cells) -> Cells:
@@ -118,11 +121,20 @@ class Column:
             self.units |= numbers.units(cells)
         elif "" not in self.units and pc.any(pc.not_equal(values, 0)).as_py():
             self.units.add("")
-        # $5 beside 5 is five dollars, but 5% beside 5 may be either of two things.
+        self.check_units()
+        return without_codes(values, self.missing)
+
+    def check_units(self) -> None:
+        """$5 beside 5 is five dollars, but 5% beside 5 may be either of two things."""
         if len(self.units if "%" in self.units else self.units - {""}) > 1:
             listed = " and ".join(sorted(unit or "none" for unit in self.units))
             raise InputError(f"Its numbers have different units: {listed}. Give them all one.")
-        return without_codes(values, self.missing)
+        if self.like and self.units and ("%" in self.units) != ("percent" in self.like):
+            message = (
+                f"Column {self.name!r} has percent signs in only one of this file and that of"
+                " training. Check that the two agree when 12% is read as 0.12."
+            )
+            warnings.warn(message, IVDLWarning, stacklevel=2)
 
     def find_decimal(self, cells: Cells) -> str | None:
         for part in (cells[:1000], cells):

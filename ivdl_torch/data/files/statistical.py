@@ -22,7 +22,7 @@ def open_statistical(path: Path, form: str, encoding: str | None) -> Source:
             )
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
             raise InputError(
-                f"It is damaged or cut short, or needs the setting encoding ({error})."
+                f"{path.name} is damaged or cut short, or needs the setting encoding ({error})."
             ) from None
 
     about = load(form, path, metadataonly=True)[1]

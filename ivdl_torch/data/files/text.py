@@ -191,7 +191,7 @@ def unpad(text: str, layout: Layout) -> str:
         text = text.replace('\\"', '""')
     if mark == " " and (text[:1] == " " or any(pad in text for pad in ("  ", " \n", "\n "))):
         padding = r"(?<![^ \n]) +| +(?=\n)"
-    elif mark != " " and ' "' in text:
+    elif mark != " " and '"' in text and ' "' in text:  # the search for one character is quick
         padding = rf'(?<![^{re.escape(mark)}\n]) +(?=")'
     else:
         return text

@@ -58,8 +58,7 @@ def as_read(value: Any, reading: dict[str, Any]) -> Any:
 
 
 def apply_labels(text: Cells, labels: dict[str, str]) -> Cells:
-    codes = pc.replace_substring_regex(text, r"\.0$", "")
-    positions = pc.index_in(codes, pa.array(list(labels), text.type))
+    positions = pc.index_in(text, pa.array(list(labels), text.type))
     return pc.coalesce(pa.array(list(labels.values()), text.type).take(positions), text)
 
 
