@@ -5,34 +5,41 @@ from collections.abc import Iterator
 from typing import Any
 
 from ivdl_torch.inference.cautions import WEAK
-from ivdl_torch.inference.estimates import number, percent
+from ivdl_torch.inference.estimates import number
 from ivdl_torch.inference.text import filled, variation
 
 
 def answer(content: dict[str, Any]) -> Iterator[str]:
     """What the treatment does: among compliers, over everyone, and from row to row."""
-    columns, found = content["columns"], content["diagnostics"]
-    outcome = columns["outcome"]
-    cause = f"{columns['treatment']} being {content['treated']} rather than {content['untreated']}"
+    names, doubted = content["columns"], doubts(content)
+    outcome = names["outcome"]
+    cause = f"{names['treatment']} ({content['treated']} rather than {content['untreated']})"
     if is_weak(content):
+        yield "The instrument is weak, so the usual estimates and intervals cannot be trusted."
         yield (
-            f"The instrument, {columns['instrument']}, moves the treatment too little for the "
-            f"usual intervals to hold. Among compliers, the data allow the average effect on "
-            f"{outcome} of {cause} to be {robust_set(content)}. Do not rely on the other figures."
+            f"Among compliers, the average effect of {cause} on {outcome} could be "
+            f"{' or '.join(span(*piece) for piece in content['robust_set'])} (95% robust set)."
         )
+        return
+    if "late" in doubted:
+        yield "The instrument pushes some rows the opposite way, so the LATE is no one's average."
     else:
-        compliers = f"Among compliers, whose treatment is decided by {columns['instrument']}"
-        yield f"{compliers}, {cause} {finding(content['late'], outcome)}"
-        everyone = f"Over everyone, it {finding(content['ate'], outcome)}"
-        if (share := found["compliance"]["floored_share"]) >= 0.005:
-            everyone += (
-                f" This includes {percent(share)} of rows that the instrument barely moves, "
-                "whose effects are extrapolated."
-            )
-        yield everyone
-    if content["units"] == "risk difference":
-        yield "Effects are risk differences: 0.1 is ten percentage points."
-    yield variation(content).replace("The variation", "The variation in the effect between rows")
+        yield f"Among compliers, {cause} {finding(content['late'], outcome)}"
+    if "ate" in doubted:
+        yield "The instrument barely moves some rows, so the average over everyone is not known."
+    else:
+        subject = cause if "late" in doubted else "it"
+        yield f"Over everyone, {subject} {finding(content['ate'], outcome)}"
+    yield variation(content).replace("The variation", "The effect's variation between rows")
+
+
+def doubts(content: dict[str, Any]) -> set[str]:
+    """The averages that should not be stated as findings."""
+    reasons = {
+        "late": content["diagnostics"]["compliance"]["changes_sign"],
+        "ate": any(text.startswith("The ATE is not identified") for text in content["warnings"]),
+    }
+    return {name for name, is_doubted in reasons.items() if is_doubted or is_weak(content)}
 
 
 def is_weak(content: dict[str, Any]) -> bool:
@@ -49,10 +56,6 @@ def finding(estimate: dict[str, Any], outcome: str) -> str:
         f"has an average effect on {outcome} that cannot be told from zero: {number(value)} "
         f"(95% interval {span(estimate['lower'], estimate['upper'])})."
     )
-
-
-def robust_set(content: dict[str, Any]) -> str:
-    return " or ".join(span(*piece) for piece in content["robust_set"])
 
 
 def span(lower: float | None, upper: float | None) -> str:

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import Estimate, number
@@ -25,15 +24,15 @@ def plot_calibration(model: "IVDL") -> Figure:
     fifths.plot(places, predicted, color=style.BLUE, linewidth=2, label="predicted")
     fifths.set_xticks(places, ["lowest", "2nd", "3rd", "4th", "highest"])
     fifths.set(xlabel="fifth of the rows, by predicted effect", ylabel=effect_label(model))
-    style.title(fifths, f"Calibration: slope {with_error(calibration.slope)}")
+    style.title(fifths, "Calibration", f"slope {with_error(calibration.slope)}")
 
     style.band(curve, ranking.curve.index.to_numpy(), ranking.curve)
-    curve.xaxis.set_major_formatter(PercentFormatter(1))
+    style.in_percent(curve.xaxis)
     curve.set(
         xlabel="top share of the rows, by predicted effect", ylabel="effect above the average"
     )
-    style.title(curve, f"Ranking: AUTOC {with_error(ranking.autoc)}")
-    curve.set_title(f"Qini {with_error(ranking.qini)}", loc="right", fontsize=9, y=0.9)
+    areas = f"AUTOC {with_error(ranking.autoc)}, Qini {with_error(ranking.qini)}"
+    style.title(curve, "Ranking (TOC)", areas)
     for axes in (fifths, curve):
         axes.axhline(0, color=style.GREY, linewidth=1)
     style.legend(figure, fifths)
@@ -43,7 +42,7 @@ def plot_calibration(model: "IVDL") -> Figure:
 def with_error(estimate: Estimate) -> str:
     if not np.isfinite(estimate.stderr):
         return "undefined"
-    return f"{number(estimate.value)} (s.e. {number(estimate.stderr)})"
+    return f"{number(estimate.value)} ({number(estimate.stderr)})"
 
 
 def plot_overlap(model: "IVDL") -> Figure:
@@ -57,7 +56,7 @@ def plot_overlap(model: "IVDL") -> Figure:
         overlap.stairs(heights, edges, fill=True, color=colour, alpha=0.6, label=name)
     chance = f"chance that the instrument is {style.plain(str(labels.treated), 16)}"
     overlap.set(xlabel=chance, ylabel="share of the arm")
-    overlap.legend(frameon=False, fontsize=9)
+    overlap.legend(frameon=False, fontsize=9, loc="upper center", ncols=2)
     style.title(overlap, "Overlap")
 
     raw, floored = scores["raw_compliance"].to_numpy(), scores["compliance_floored"].to_numpy(bool)
@@ -66,12 +65,13 @@ def plot_overlap(model: "IVDL") -> Figure:
     if floored.any():
         heights = style.shares(raw[floored], edges) * floored.mean()
         compliance.stairs(heights, edges, fill=True, color=style.ORANGE, label="floored")
-        compliance.legend(frameon=False, fontsize=9)
+        compliance.legend(frameon=False, fontsize=9, loc="upper right")
     compliance.axvline(0, color=style.GREY, linewidth=1)
     compliance.set(xlabel="δ, the instrument's effect on the share treated", ylabel="share of rows")
     style.title(compliance, "Compliance")
     for axes in (overlap, compliance):
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        style.in_percent(axes.yaxis)
+        axes.margins(y=0.25)
     return figure
 
 

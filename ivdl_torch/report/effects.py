@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.estimates import as_record
 from ivdl_torch.inference.groups import ate_row
 from ivdl_torch.report import style
 from ivdl_torch.report.rows import Covariate, effect_label, leading_columns, sample
@@ -31,13 +31,11 @@ def plot_effects(model: "IVDL") -> Figure:
     edges = style.bin_edges(effect, 50 if len(effect) > 1000 else 20)
     heights = style.shares(effect, edges)
     above.bar(edges[:-1], heights, 0.9 * np.diff(edges), align="edge", color=style.BLUE)
-    above.yaxis.set_major_formatter(PercentFormatter(1))
+    style.in_percent(above.yaxis)
     above.set_ylabel("share of rows")
     above.tick_params(bottom=False)
-    for place, average in enumerate((model.late(), model.ate())):
-        if np.isfinite(interval := average.interval()).all():
-            below.hlines(place, *interval, style.ORANGE, alpha=0.45, linewidth=3)
-            below.plot(average.value, place, "o", color=style.ORANGE)
+    averages = pd.DataFrame(map(as_record, (model.late(), model.ate())))
+    style.level_bars(below, averages.assign(strength=model.late().strength))
     below.set_yticks([0, 1], ["LATE", "ATE"])
     below.set(xlabel=effect_label(model), ylim=(-0.7, 1.7))
     below.locator_params(axis="x", nbins=8)
@@ -73,16 +71,14 @@ def plot_covariates(model: "IVDL", columns: str | Sequence[str] | None = None) -
 
 def draw_covariate(axes: Axes, scores: pd.DataFrame, covariate: Covariate, count: int) -> None:
     groups = scores.assign(place=covariate.places).groupby(covariate.groups(count))
-    table = pd.DataFrame(
-        [
-            {"place": rows["place"].median(), **ate_row(rows, 0.05)}
-            for at, rows in groups
-            if at >= 0
-        ],
-        columns=["place", "value", "lower", "upper", "strength", "predicted"],
-    )
-    # Where the instrument is weak the usual interval misleads, so none is drawn.
-    table["value"] = table["value"].where(table["strength"] >= WEAK)
+    records = [
+        {"place": rows["place"].median(), "rows": len(rows), **ate_row(rows, 0.05)}
+        for group, rows in groups
+        if group >= 0
+    ]
+    table = pd.DataFrame(records)
+    if table.empty:  # a streamed fit's sample can miss a column that is nearly all gaps
+        return
     places, is_curve = table["place"].to_numpy(), not covariate.levels and len(table) > 2
     measured = "measured, with 95% interval"
     (style.band if is_curve else style.error_bars)(axes, places, table, measured)
@@ -91,5 +87,5 @@ def draw_covariate(axes: Axes, scores: pd.DataFrame, covariate: Covariate, count
     axes.axhline(0, color=style.GREY, linewidth=1)
     axes.margins(x=0.05 if is_curve else 0.5 / max(len(table) - 1, 1))
     covariate.mark(axes.xaxis)
-    if sum(map(len, covariate.levels)) > 24:
+    if len(covariate.levels) * max(map(len, covariate.levels), default=0) > 30:
         axes.tick_params(axis="x", labelrotation=90)

@@ -13,9 +13,8 @@ from matplotlib.figure import Figure
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
-from ivdl_torch.inference.cautions import WEAK
 from ivdl_torch.inference.estimates import number, percent
-from ivdl_torch.report import answer, checks, effects, subgroups
+from ivdl_torch.report import answer, checks, effects, style, subgroups
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
@@ -44,11 +43,11 @@ def render(model: "IVDL") -> str:
     return environment.get_template("page.html.jinja").render(
         summary=content,
         answer=list(answer.answer(content)),
+        doubts=answer.doubts(content),
         is_weak=answer.is_weak(content),
         is_noise=test is not None and test["p_value"] >= 0.05,
-        robust_set=answer.robust_set(content),
         span=answer.span,
-        least_strength=WEAK,
+        is_sound=style.is_sound,
         study=list(text.study(content)),
         diagnostics=list(text.checks(content)),
         version=__version__,

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
 
 SAMPLE_ROWS = 10_000
-MOST_LEVELS = 8
 
 
 def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -50,7 +49,9 @@ class Covariate:
     levels: list[str]
 
     @classmethod
-    def of(cls, model: "IVDL", covariates: pd.DataFrame, name: str) -> "Covariate":
+    def of(
+        cls, model: "IVDL", covariates: pd.DataFrame, name: str, most_levels: int = 8
+    ) -> "Covariate":
         """Read the column as the fit read it."""
         parts = (*model.schema_.covariates.parts, *model.schema_.controls.parts)
         (name,) = known(name, [part.name for part in parts])
@@ -60,7 +61,7 @@ class Covariate:
             return cls(name, part.kind, values.astype(float), [])
         labels = [*part.levels, *["(rare)"] * part._pools, *["(missing)"] * part.has_missing]
         counts = np.bincount(values[values >= 0], minlength=len(labels))
-        shown = np.sort(np.argsort(-counts, kind="stable")[:MOST_LEVELS])
+        shown = np.sort(np.argsort(-counts, kind="stable")[:most_levels])
         places = np.full(len(labels) + 1, len(shown))
         places[shown] = range(len(shown))
         levels = [labels[code] for code in shown] + ["(others)"]
@@ -83,7 +84,7 @@ class Covariate:
         if self.levels:
             axis.set_ticks(range(len(self.levels)), [plain(text, letters) for text in self.levels])
         elif self.kind == "date":
-            axis.set_major_locator(MaxNLocator(2, integer=True))
+            axis.set_major_locator(MaxNLocator(3, integer=True))
             axis.set_major_formatter(FuncFormatter(lambda day, _: np.datetime64(int(day), "D")))
         else:
             whole = not np.nan_to_num(self.places[:SAMPLE_ROWS] % 1).any()

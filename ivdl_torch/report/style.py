@@ -5,7 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from ivdl_torch.inference.cautions import FEW_UNITS, WEAK
 
 # Blue is what the model predicts, and orange what held-out rows measure.
 BLUE, ORANGE, GREY, INK, FAINT = "#3b75af", "#d9730d", "#8a939e", "#2b3440", "#e8ecf1"
@@ -13,7 +17,7 @@ WIDTH = 9
 
 
 def blank_figure(height: float) -> Figure:
-    return Figure((WIDTH, height), layout="constrained")
+    return Figure((WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.06))
 
 
 def panels(count: int, height: float, across: int = 3) -> tuple[Figure, list[Axes]]:
@@ -34,8 +38,14 @@ def styled(axes: Axes) -> Axes:
     return axes
 
 
-def title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, fontweight="bold", color=INK)
+def title(axes: Axes, text: str, note: str = "") -> None:
+    axes.set_title(text, loc="left", size=10, weight="bold", color=INK, pad=20 if note else 6)
+    if note:
+        axes.text(0, 1.03, note, transform=axes.transAxes, size=9, color=INK)
+
+
+def in_percent(axis: Axis) -> None:
+    axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
 
 def legend(figure: Figure, axes: Axes) -> None:
@@ -71,16 +81,28 @@ def shares(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     )
 
 
+def is_sound(table: pd.DataFrame) -> pd.Series:
+    """Which intervals to show: not an endless one, nor one from few rows or a weak instrument."""
+    is_finite = np.isfinite(table[["value", "lower", "upper"]].astype(float)).all(axis=1)
+    has_rows = table.get("rows", FEW_UNITS) >= FEW_UNITS
+    return is_finite & has_rows & (table.get("strength", WEAK) >= WEAK)
+
+
 def bounded(table: pd.DataFrame) -> pd.DataFrame:
-    """The estimates, blank where the data say nothing, so that no point is drawn bare."""
-    estimates = table[["value", "lower", "upper"]].astype(float)
-    return estimates.where(np.isfinite(estimates).all(axis=1), axis=0)
+    return table[["value", "lower", "upper"]].astype(float).where(is_sound(table), axis=0)
 
 
 def error_bars(axes: Axes, places: np.ndarray, table: pd.DataFrame, label: str = "") -> None:
     estimates = bounded(table)
     axes.vlines(places, estimates["lower"], estimates["upper"], ORANGE, alpha=0.45, linewidth=3)
     axes.plot(places, estimates["value"], "o", color=ORANGE, markersize=5, label=label)
+
+
+def level_bars(axes: Axes, table: pd.DataFrame) -> None:
+    """Estimates with their intervals lying flat, at the heights 0, 1, ..."""
+    estimates, places = bounded(table), np.arange(len(table))
+    axes.hlines(places, estimates["lower"], estimates["upper"], ORANGE, alpha=0.45, linewidth=3)
+    axes.plot(estimates["value"], places, "o", color=ORANGE)
 
 
 def band(axes: Axes, places: np.ndarray, table: pd.DataFrame, label: str = "") -> None:

@@ -26,12 +26,12 @@ def plot_subgroups(model: "IVDL", tree: Tree | None = None) -> Figure:
     tree = tree or model.subgroup_tree()
     _, covariates = sample(model)
     effect, leaf, leaves = model.effect(covariates), tree.leaf(covariates), tree.leaves
-    figure = style.blank_figure(1 + 0.62 * len(leaves))
+    figure = style.blank_figure(0.8 + 0.62 * len(leaves))
     branches, predicted, measured = figure.subplots(1, 3, sharey=True, width_ratios=[5, 2.2, 2.2])
     draw_branches(branches, list(leaves["path"]))
 
-    edges, places = style.bin_edges(effect, 30), np.arange(len(leaves))
-    for place, share in zip(places, leaves["share"], strict=True):
+    edges = style.bin_edges(effect, 30)
+    for place, share in enumerate(leaves["share"]):
         heights, base = style.shares(effect[leaf == place], edges), place + 0.4
         tops = base - 0.62 * heights / (heights.max() or 1)
         predicted.stairs(tops, edges, baseline=base, fill=True, color=style.BLUE)
@@ -39,14 +39,12 @@ def plot_subgroups(model: "IVDL", tree: Tree | None = None) -> Figure:
         where = predicted.get_yaxis_transform()
         size = f"{percent(share)} of rows"
         predicted.text(1, place - 0.28, size, transform=where, ha="right", size=8, color=style.INK)
-    estimates = style.bounded(leaves)
-    measured.hlines(places, estimates["lower"], estimates["upper"], style.ORANGE, alpha=0.45, lw=3)
-    measured.plot(estimates["value"], places, "o", color=style.ORANGE)
+    style.level_bars(measured, leaves)
     measured.axvline(0, color=style.GREY, linewidth=1)
-    for axes, name in ((predicted, "Predicted"), (measured, "Measured")):
+    for axes, name in ((predicted, "Predicted effect"), (measured, "Measured effect")):
         style.title(style.styled(axes), name)
         axes.locator_params(axis="x", nbins=4)
-        axes.set(xlabel=effect_label(model), yticks=[], ylim=(len(leaves) - 0.5, -0.5))
+        axes.set(yticks=[], ylim=(len(leaves) - 0.5, -0.5))
     return figure
 
 
@@ -84,21 +82,23 @@ def plot_scatter(model: "IVDL", tree: Tree | None = None) -> Figure:
         raise InputError("This plot needs two covariates that vary. Use plot_covariates for one.")
     _, covariates = sample(model, SCATTER_ROWS)
     effect = model.effect(covariates)
-    sides = [Covariate.of(model, covariates, name) for name in names]
+    sides = [Covariate.of(model, covariates, name, most_levels=4) for name in names]
     sides = [*sides, Covariate("effect", "number", effect.astype(float), [])][:3]
     points = [spread_out(side.places, seed) for seed, side in enumerate(sides)]
     low, high = style.bin_edges(effect, 1)
-    figure = style.blank_figure(4.2)
-    for place, azimuth in enumerate((-60, 30), 1):
+    figure = style.blank_figure(3.7)
+    for place, azimuth in enumerate((-60, 120), 1):
         axes = figure.add_subplot(1, 2, place, projection="3d", azim=azimuth, elev=20)
         colours = {"c": effect, "cmap": "viridis", "vmin": low, "vmax": high}
         dots = axes.scatter(*points, **colours, s=7, lw=0, depthshade=False, rasterized=True)
         for side, axis in zip(sides, (axes.xaxis, axes.yaxis, axes.zaxis), strict=True):
             side.mark(axis, letters=8)
-            axis.set_pane_color("#f6f8fa")
-        axes.tick_params(labelsize=8, labelcolor=style.INK, pad=0)
-        axes.set_box_aspect(None, zoom=0.85)
-    bar = figure.colorbar(dots, ax=figure.axes, shrink=0.6, pad=0.03, label=effect_label(model))
+            axis.set_pane_color(style.FAINT, 0.6)
+        axes.tick_params(labelsize=8, labelcolor=style.INK, pad=1)
+        axes.set_box_aspect(None, zoom=0.88)
+        axes.patch.set_alpha(0)
+        axes.grid(False)
+    bar = figure.colorbar(dots, ax=figure.axes, shrink=0.6, pad=0.07, label=effect_label(model))
     bar.outline.set_visible(False)
     return figure
 

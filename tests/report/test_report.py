@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestRegressor
 
 from ivdl_torch import IVDL, InputError, report
-from ivdl_torch.report.answer import finding, span
+from ivdl_torch.report.answer import answer, doubts, finding, span
 from ivdl_torch.report.rows import Covariate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
@@ -170,10 +170,24 @@ def test_a_constant_effect_is_said_to_be_noise(tmp_path):
 def test_a_weak_instrument_gives_a_robust_set_and_its_warning_in_place_of_a_claim(tmp_path):
     model = IVDL(random_state=0).fit(**study(1000, compliance=0.01))
     page = page_of(model, tmp_path)
-    assert "robust 95% set" in section(page, "answer")
+    assert "could be any value" in section(page, "answer")
+    assert 'id="rule"' not in page
     assert not re.search("raises|lowers|95% interval", section(page, "answer"))
     assert all(warning in section(page, "warnings") for warning in model.summary().warnings)
     assert "The instrument is weak" in section(page, "warnings")
+
+
+@pytest.mark.parametrize(("left", "doubted"), [(0, "ate"), (-0.5, "late")])
+def test_an_average_that_is_not_identified_is_not_stated_as_a_finding(left, doubted):
+    data, hidden = study(8000), np.random.default_rng(1).random(8000)
+    compliance = np.where(data["X"]["x0"] < -0.3, left, 0.7)
+    treatment = hidden < 0.5 + compliance * (data["instrument"] - 0.5)
+    model = IVDL(random_state=0).fit(**data | {"treatment": treatment, "y": treatment + hidden})
+    content = model.summary().to_dict()
+    assert doubted in doubts(content)
+    assert {"ate": "Over everyone,", "late": "Among compliers,"}[doubted] not in str(
+        [*answer(content)]
+    )
 
 
 @pytest.mark.parametrize(
@@ -187,10 +201,11 @@ def test_plots_that_lack_covariates_are_left_out(columns, absent, tmp_path):
         report.plot_scatter(model)
 
 
-def test_twenty_rows_give_a_page_without_undefined_numbers(tmp_path):
+def test_twenty_rows_give_a_page_with_no_undefined_number_and_no_interval_for_a_leaf(tmp_path):
     data = study(20, compliance=0.8)
     page = page_of(IVDL(random_state=0).fit(**data | {"X": data["X"][["x0", "x1"]]}), tmp_path)
     assert not re.search(r"\b(nan|inf|None)\b", re.sub('src=".*?"', "", page))
+    assert not re.search(r'class="number">\S+ to \S+<', page)
 
 
 @pytest.mark.parametrize(
