@@ -25,6 +25,7 @@ from ivdl_torch.learners.trainer import Training
 from ivdl_torch.persistence.folder import read_model, reading, write_model
 from ivdl_torch.persistence.parameters import plain_settings, plain_trainer
 from ivdl_torch.prediction import PredictionMethods, evaluate
+from ivdl_torch.ranking import rank_models
 from ivdl_torch.settings import Clipping, Network, Nuisances, Settings, as_group
 from ivdl_torch.stages import fitting
 
@@ -157,8 +158,6 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         instrument_propensity: Any = None,
     ) -> float:
         """Minus the error against effect scores on held-out data; see `rank_models`."""
-        from ivdl_torch.ranking import rank_models
-
         self._require_fit()
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}

@@ -37,7 +37,7 @@ def rank_models(
     that is Γ's noise, the same for all: read the differences.
 
     Args:
-        models: By name: anything with ``effect(X)``, a function of ``X``, or the effects themselves.
+        models: By name: anything with ``effect(X)``, a function of ``X``, or an array.
         X: Rows that no candidate was trained on. The other arguments are those of `IVDL.fit`.
 
     Returns:

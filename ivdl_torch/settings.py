@@ -37,7 +37,7 @@ class Network:
     learning_rate: float | None = None
     batch_size: int | None = None
     steps: int | None = None
-    patience: int = 4
+    patience: int = 3
 
     def __post_init__(self) -> None:
         for name, most in (("width", 2**14), ("batch_size", 2**24), ("steps", math.inf)):
@@ -78,7 +78,7 @@ class Nuisances:
         propensity: P(instrument = 1 | x): auto.
         outcome: Mean outcome in each instrument arm: auto.
         uptake: Share treated in each instrument arm: auto.
-        compliance: δ: the difference of the uptakes, or direct.
+        compliance: δ: difference (of the uptakes), direct, or auto, which mixes the two.
         mean_outcome: μ̄: the average of the two arms' outcomes, or direct.
         preliminary: The first estimate of the effect that rdl2 needs: auto, or plug_in.
     """
@@ -86,14 +86,14 @@ class Nuisances:
     propensity: Any = "auto"
     outcome: Any = "auto"
     uptake: Any = "auto"
-    compliance: Any = "difference"
+    compliance: Any = "auto"
     mean_outcome: Any = "average"
     preliminary: Any = "auto"
 
     def __post_init__(self) -> None:
         for name in ("propensity", "outcome", "uptake"):
             check_learner(f"nuisances.{name}", getattr(self, name), ("auto",))
-        check_learner("nuisances.compliance", self.compliance, ("difference", "direct"))
+        check_learner("nuisances.compliance", self.compliance, ("auto", "difference", "direct"))
         check_learner("nuisances.mean_outcome", self.mean_outcome, ("average", "direct"))
         check_learner("nuisances.preliminary", self.preliminary, ("auto", "plug_in"))
 

@@ -135,6 +135,9 @@ class Rows:
             distributed.all_reduce(total)
         return total
 
+    def total_weight(self) -> float:
+        return float(self.total(lambda block: block["weight"].sum()))
+
     def mean(self, values: Callable[[Block], Tensor], weight: str = "weight") -> float:
         """Weighted mean of one value per row."""
         sums = self.total(lambda block: weighted_sums(values(block), block[weight]))

@@ -43,4 +43,8 @@ def input_scales(rows: Rows, most_rows: int = 2**18) -> Tensor:
     evidence = torch.maximum(
         squared_z[:, 0, 1:], squared_z[:, 1:, 1:].amax(2) - 2 * math.log(width)
     )
-    return torch.sigmoid((evidence - 7) / 2).float() + LEAST_SCALE
+    return attention(evidence) + LEAST_SCALE
+
+
+def attention(squared_z: Tensor) -> Tensor:
+    return torch.sigmoid((squared_z - 7) / 2).float()

@@ -58,6 +58,14 @@ class StackedModule(LightningModule):
         self.history: list[dict[str, float]] = []
         self.checks_without_progress = 0
 
+    def setup(self, stage: str) -> None:
+        # A fit on one device must not wait for the other processes of a group that is still open.
+        for metric in self.metrics.values():
+            metric.distributed_available_fn = self._is_shared  # type: ignore[assignment]
+
+    def _is_shared(self) -> bool:
+        return self.trainer.world_size > 1
+
     def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
         """Each head's loss, of shape ``(members, rows)``."""
         raise NotImplementedError

@@ -5,76 +5,38 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.gram import TINY, design_effect
 from ivdl_torch.learners.inputs import input_scales
-from ivdl_torch.learners.modules import EffectModule, Schedule
+from ivdl_torch.learners.modules import EffectModule
+from ivdl_torch.learners.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
 
-TUNE = dict(
-    sparsity=0.15,
-    steps=2.0,
-    width=16,
-    batch=512,
-    lr=0.03,
-    nsteps=1.0,
-    nsparsity=0.1,
-    nwidth=24,
-    nlr=0.02,
-)
-
 
 @dataclass(frozen=True)
-class Recipe:
-    """A kind of network at 100,000 rows. `plan` adapts it to the rows and the settings."""
+class Embedding:
+    """Further inputs for an MLP, and ``(members, inputs)`` scales of how much each matters."""
 
-    width: int
-    effort: float
-    learning_rate: float
-    sparsity: float
+    module: nn.Module
+    scales: Tensor
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The size and the budget of one network."""
-
-    hidden: list[int]
-    batch_size: int
-    schedule: Schedule
-
-
-def plan(recipe: Recipe, rows: Rows, training: Training, units: float) -> Plan:
-    """Steps grow with the root of the rows, and batches and width slower, so time is sublinear.
-
-    The penalty on the inputs falls with the root of ``units``, the number of independent rows.
-    """
-    given, growth = training.network, max(1.0, rows.count / 100_000)
-    batch_size = given.batch_size or round(min(TUNE["batch"] * growth**0.3, 128 + rows.count / 40))
-    steps = given.steps or round(recipe.effort * (30 + math.sqrt(rows.count)))
-    schedule = Schedule(
-        training.limit(steps, rows.count / (batch_size * rows.ranks)),
-        given.learning_rate or recipe.learning_rate,
-        sparsity=recipe.sparsity / math.sqrt(units),
-        patience=given.patience,
-    )
-    width = given.width or 8 * round(recipe.width * growth**0.15 / 8)
-    return Plan([width] * given.depth, batch_size, schedule)
-
-
-def fit_mlp(rows: Rows, training: Training) -> Fit:
+def fit_mlp(
+    rows: Rows, training: Training, recipe: Recipe = EFFECT, embedding: Embedding | None = None
+) -> Fit:
     """An MLP that starts at the mean, on the inputs that seem to matter."""
-    units = float(rows.total(lambda block: block["weight"].sum())) / design_effect(rows)
-    chosen = plan(
-        Recipe(TUNE["width"], TUNE["steps"], TUNE["lr"], TUNE["sparsity"]), rows, training, units
-    )
-    sizes = [rows.sample.shape[1], *chosen.hidden, 1]
-    network = StackedMLP.initial(rows.folds, sizes, training.generator(), input_scales(rows))
-    return train(network, rows, training, chosen)
+    plan = recipe.plan(rows, training, rows.total_weight() / design_effect(rows))
+    scales, module = input_scales(rows), None
+    if embedding is not None:
+        scales, module = torch.cat([scales, embedding.scales], dim=1), embedding.module
+    sizes = [scales.shape[1], *plan.hidden, 1]
+    network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales, module)
+    return train(network, rows, training, plan)
 
 
 def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) -> Fit:
@@ -84,9 +46,7 @@ def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) 
         torch.default_generator.manual_seed(training.seed)
         network = Copies(copy.deepcopy(module) for _ in range(rows.folds)).to(rows.device)
         network.eval()(rows.sample[None, :3])
-        return train(
-            network.train(), rows, training, plan(Recipe(0, 4, 0.01, 0), rows, training, 1), binary
-        )
+        return train(network.train(), rows, training, OWN_MODULE.plan(rows, training), binary)
 
 
 def check_module(name: str, module: nn.Module, width: int) -> None:
@@ -103,11 +63,10 @@ def check_module(name: str, module: nn.Module, width: int) -> None:
 
 
 def train(
-    network: nn.Module, rows: Rows, training: Training, chosen: Plan, binary: bool = False
+    network: nn.Module, rows: Rows, training: Training, plan: Plan, binary: bool = False
 ) -> Fit:
     """Train on a standardised target, with weights of mean 1, and scale the result back."""
-    mean_weight = float(rows.total(lambda block: block["weight"].sum())) / rows.count
-    center, scale = 0.0, 1.0
+    mean_weight, center, scale = rows.total_weight() / rows.count, 0.0, 1.0
     if not binary:
         center = rows.mean(lambda block: block["target"])
         scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
@@ -117,6 +76,6 @@ def train(
             "weight": block["weight"] / mean_weight,
         }
     )
-    module = EffectModule(network, chosen.schedule, binary)
-    training.run(module, standardised, ["features", "target", "weight"], chosen.batch_size)
+    module = EffectModule(network, plan.schedule, binary)
+    training.run(module, standardised, ["features", "target", "weight"], plan.batch_size)
     return Fit(Rescaled(module.best["target"].to(rows.device), center, scale, binary))

@@ -10,7 +10,7 @@ from ivdl_torch.data.rows import Rows
 from ivdl_torch.learners.gram import design_effect, fold_sums, logistic_sums
 from ivdl_torch.learners.inputs import input_scales
 from ivdl_torch.learners.modules import HEADS, NuisanceModule
-from ivdl_torch.learners.networks import TUNE, Recipe, plan
+from ivdl_torch.learners.recipes import NUISANCE
 from ivdl_torch.learners.screening import MOST_ROWS, screen
 from ivdl_torch.learners.shapes import SMOOTH_KNOTS, Dictionary
 from ivdl_torch.learners.shrinkage import Relevance
@@ -46,18 +46,13 @@ def fit_heads(rows: Rows, heads: Sequence[str], training: Training) -> Heads:
     start = merge([fit_start(regression(rows, head), head) for head in heads])
     if not rows.sample.shape[1]:
         return Heads(start, {})
-    chosen = plan(
-        Recipe(TUNE["nwidth"], TUNE["nsteps"], TUNE["nlr"], TUNE["nsparsity"]),
-        rows,
-        training,
-        rows.count,
-    )
-    sizes = [rows.sample.shape[1], *chosen.hidden, OUTPUTS]
+    plan = NUISANCE.plan(rows, training)
+    sizes = [rows.sample.shape[1], *plan.hidden, OUTPUTS]
     scales = torch.stack([input_scales(regression(rows, head), 2**15) for head in heads]).amax(0)
     network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales)
-    module = NuisanceModule(network, chosen.schedule, start, heads)
+    module = NuisanceModule(network, plan.schedule, start, heads)
     names = ["features", "instrument", "treatment", "outcome", "weight"]
-    training.run(module, rows, names, chosen.batch_size)
+    training.run(module, rows, names, plan.batch_size)
     return Heads(start, module.best).to(rows.device)
 
 

@@ -19,7 +19,7 @@ SMOOTH_KNOTS = 8
 
 @dataclass(frozen=True)
 class Shapes:
-    """Candidate shapes, each of unit variance.
+    """Candidate shapes, each of about unit variance.
 
     Attributes:
         slopes: Shape ``(terms, shapes)``: the coefficients that draw each one.
@@ -74,7 +74,7 @@ class Curve:
         return rate[:, None] * ((start <= ramp) & (ramp < stop))
 
     def line(self) -> np.ndarray:
-        return self.scaled(np.ones((self.size, 1)))
+        return self.scaled(np.ones((self.size, 1)), height=0)
 
     def bends(self) -> np.ndarray:
         """A few hinges, less the part of each that a line would explain."""
@@ -97,8 +97,9 @@ class Curve:
             np.hstack([self.between(ramps, self.size), self.between(0 * ramps, ramps + 1)])
         )
 
-    def scaled(self, slopes: np.ndarray) -> np.ndarray:
-        variance = self.variance(slopes)
+    def scaled(self, slopes: np.ndarray, height: float = 0.02) -> np.ndarray:
+        """To about unit variance. The height counts too, or a rare shape would be a tall one."""
+        variance = self.variance(slopes) + height * np.square(np.diff(self.knots) @ slopes)
         return slopes / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
@@ -120,6 +121,19 @@ class Dictionary:
             torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True)
         )
         self.basis = Ramps(column, *(bound.float() for bound in bounds)).to(self.device)
+
+    def leading_curves(self, coefficients: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Each member's ``count`` widest one-column parts of a fit, at unit variance.
+
+        Returns their coefficients, ``(members, terms, count)``, and the variances that they had.
+        """
+        covariance = coefficients.new_tensor(block_diag(0, *(c.covariance for c in self.curves)))
+        columns = coefficients.new_tensor([each.column + 1 for each in self.curves])
+        owner = (self.basis.column[:, None] == columns).double()
+        variances = (coefficients @ covariance * coefficients) @ owner
+        variances, leading = variances.topk(min(count, len(self.curves)))
+        parts = coefficients[..., None] * owner.T[leading].mT
+        return parts / variances.clamp(min=1e-20).sqrt()[:, None], variances
 
     def lines(self) -> Shapes:
         return self._shapes([[curve.line()] for curve in self.curves], self.screen.linear)

@@ -11,6 +11,8 @@ from ivdl_torch.learners.shapes import Shapes
 
 # The sums come from single precision, which cannot resolve a closer fit than this.
 RESOLUTION = 1e-5
+# Prior variances of a single effect, as multiples of the mean's sampling variance.
+STRENGTHS = (6, 30, 200, 4000)
 
 
 class Relevance:
@@ -64,17 +66,18 @@ def fit_sparse(sums: Tensor, shapes: Shapes, unit_weight: float, effects: int = 
     (squares,), means = centred(sums)
     gram, moment, total = squares[:, :-1, :-1], squares[:, :-1, -1], squares[:, -1, -1:]
     information = ((gram @ shapes.slopes) * shapes.slopes).sum(1)
-    allowed = shapes.allowed & (information > RESOLUTION * sums[0, :, 0, :1])
+    weight = sums[0, :, 0, :1].clamp(min=TINY)
+    allowed = shapes.allowed & (information > RESOLUTION * weight)
     information = torch.where(allowed, information, 1)
     prior = allowed / shapes.group.bincount()[shapes.group].double()
     prior = prior / prior.sum(1, keepdim=True).clamp(min=TINY)
-    # Prior variances, as multiples of a shape's sampling variance.
-    strength = gram.new_tensor([4, 16, 100, 2500])[:, None]
+    # A shape that lies where the weights are small gets no wider prior for that.
+    strength = gram.new_tensor(STRENGTHS)[:, None] * (information / weight)[:, None]
     shrink = strength / (1 + strength)
-    log_prior = (prior[:, None] / len(strength)).log() - strength.log1p() / 2
+    log_prior = (prior[:, None] / len(STRENGTHS)).log() - strength.log1p() / 2
     parts = moment.new_zeros(effects, *moment.shape)
     for _ in range(4):
-        noise = unit_weight * unexplained(gram, moment, total, parts.sum(0)) / sums[0, :, 0, :1]
+        noise = unit_weight * unexplained(gram, moment, total, parts.sum(0)) / weight
         for effect, part in enumerate(parts):
             others = parts.sum(0) - part
             estimate = (

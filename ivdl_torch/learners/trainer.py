@@ -20,8 +20,8 @@ from ivdl_torch.learners.devices import quiet, trainer_options
 from ivdl_torch.learners.modules import StackedModule
 from ivdl_torch.settings import Network
 
-CHECKS = 10
-HELD_OUT_ROWS = 2**16
+CHECKS = 6
+HELD_OUT_ROWS = 2**15
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ from torch import Tensor, nn
 
 from ivdl_torch.nn.stacked import Mixture
 
+# Allows for the bias that all members share. Set on simulations, for coverage near its level.
+WIDENING = 1.4
+
 
 class EffectNetwork(nn.Module):
     """Maps features of shape ``(rows, columns)`` to effects in the outcome's units.
@@ -49,7 +52,8 @@ class EffectNetwork(nn.Module):
 
     def stderr(self, features: Tensor) -> Tensor:
         """A few folds give a noisy variance, so each row's is averaged with that of all rows."""
-        return self.scale * ((self.spread(features) + self.pooled) / 2 + self.least).double().sqrt()
+        variance = (self.spread(features) + self.pooled) / 2 + self.least
+        return self.scale * (WIDENING * variance).double().sqrt()
 
 
 def jackknife(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ RIDGE = 1e-4
 
 
 class LocalLinear(nn.Module):
-    """``points`` is ``(members, cells, columns + 1)``, the target last; ``weight`` lacks that axis."""
+    """Weighted ``points`` of shape ``(members, cells, columns + 1)``, with the target last."""
 
     points: Tensor
     weight: Tensor

@@ -13,16 +13,24 @@ class StackedMLP(nn.Module):
 
     ``weights[i]`` has shape ``(members, inputs, outputs)`` and ``biases[i]`` has shape
     ``(members, 1, outputs)``. ``scales``, ``(members, inputs)``, multiplies the inputs and is not
-    trained, so it sets how fast each one is learnt.
+    trained, so it sets how fast each one is learnt. The outputs of ``embedding``, a fixed stacked
+    module, are inputs too.
     """
 
     scales: Tensor
 
-    def __init__(self, weights: Iterable[Tensor], biases: Iterable[Tensor], scales: Tensor) -> None:
+    def __init__(
+        self,
+        weights: Iterable[Tensor],
+        biases: Iterable[Tensor],
+        scales: Tensor,
+        embedding: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         self.weights = nn.ParameterList(weights)
         self.biases = nn.ParameterList(biases)
         self.register_buffer("scales", scales)
+        self.embedding = embedding
 
     @classmethod
     def initial(
@@ -31,6 +39,7 @@ class StackedMLP(nn.Module):
         sizes: Sequence[int],
         generator: torch.Generator | None = None,
         scales: Tensor | None = None,
+        embedding: nn.Module | None = None,
     ) -> Self:
         """Random members with layers of the given sizes, inputs first. They start at zero."""
 
@@ -45,11 +54,13 @@ class StackedMLP(nn.Module):
         weights[0] *= scales.square().mean(1).rsqrt()[:, None, None]
         weights[-1].zero_()
         biases[-1].zero_()
-        return cls(weights, biases, scales)
+        return cls(weights, biases, scales, embedding)
 
     def forward(self, features: Tensor) -> Tensor:
         (first, *weights), (bias, *biases) = self.weights, self.biases
         hidden = soft_clip(features).expand(len(first), -1, -1)
+        if self.embedding is not None:
+            hidden = torch.cat([hidden, self.embedding(features).clamp(-4, 4)], dim=2)
         hidden = torch.baddbmm(bias, hidden, first * self.scales[..., None])
         for weight, bias in zip(weights, biases, strict=True):
             hidden = torch.baddbmm(bias, nn.functional.silu(hidden), weight)
@@ -86,7 +97,7 @@ class Rescaled(nn.Module):
 
 
 class Mixture(nn.Module):
-    """A convex mix of the outputs of ``closed``. ``deep``, if given, is added to the last one."""
+    """A convex mix of the outputs of ``closed`` and then, if given, of ``deep``."""
 
     def __init__(self, closed: nn.Module, deep: nn.Module | None, shares: Sequence[float]) -> None:
         super().__init__()
@@ -94,9 +105,7 @@ class Mixture(nn.Module):
 
     def branches(self, features: Tensor) -> Tensor:
         outputs = self.closed(features)
-        if self.deep is None:
-            return outputs
-        return torch.cat([outputs[..., :-1], outputs[..., -1:] + self.deep(features)], dim=2)
+        return outputs if self.deep is None else torch.cat([outputs, self.deep(features)], dim=2)
 
     def forward(self, features: Tensor) -> Tensor:
         return (self.branches(features) * features.new_tensor(self.shares)).sum(2, keepdim=True)

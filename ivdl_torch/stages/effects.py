@@ -10,9 +10,9 @@ from torch import Tensor
 from ivdl_torch import functional
 from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.data.schema import Schema
-from ivdl_torch.learners.auto import mix_branches
+from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.gram import TINY, design_effect
+from ivdl_torch.learners.gram import design_effect
 from ivdl_torch.learners.regression import regress
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
@@ -35,7 +35,7 @@ def fit_preliminary(rows: Rows, settings: Settings, schema: Schema, training: Tr
         plain = replace(settings, method="rdl2", residual="h3")
         regression = pseudo_regression(rows, plain, row_precision)
         if learner == "auto":
-            fit = mix_branches(regression)
+            fit = fit_auto(regression)
         else:
             fit = regress(learner, regression, training)
         store_out_of_fold(rows, "preliminary", fit.members, bound)
@@ -84,7 +84,7 @@ def store_precision(rows: Rows, schema: Schema) -> None:
         return {"target": functional.precision(block["propensity"], block["compliance"]).log()}
 
     regression = rows.view(logarithm).narrow(schema.covariates.width)
-    store_out_of_fold(regression, "precision", mix_branches(regression).members)
+    store_out_of_fold(regression, "precision", fit_auto(regression).members)
     rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, 0.25)})
 
 
@@ -139,9 +139,8 @@ def effect_network(fit: Fit, regression: Rows, schema: Schema) -> EffectNetwork:
     network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
     network.pooled = float(network.spread(regression.sample[:2048]).mean())
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
-    weight = float(errors.total(lambda block: block["weight"].sum()))
     squares = errors.mean(lambda block: block["target"].square())
-    network.least = design_effect(errors) * squares / max(weight, TINY)
+    network.least = design_effect(errors) * squares / errors.total_weight()
     return network.cpu().eval()
 
 

@@ -3,14 +3,19 @@
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ivdl_torch import functional
 from ivdl_torch.data.folds import assign_folds
 from ivdl_torch.data.rows import Block, Columns, Rows
+from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.learners.gram import design_effect
+from ivdl_torch.learners.mixing import mix
 from ivdl_torch.learners.modules import HEADS
 from ivdl_torch.learners.nuisance import fit_heads
+from ivdl_torch.learners.recipes import COMPLIANCE
 from ivdl_torch.learners.regression import regress
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.settings import Nuisances, Settings
@@ -18,6 +23,8 @@ from ivdl_torch.settings import Nuisances, Settings
 VALUES = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
 DERIVED = ("propensity", "mean_outcome", "raw_compliance", "compliance")
+# With fewer rows, a network adds nothing to the direct fit of δ.
+DEEP_ROWS = 20_000
 
 
 def cross_fit(rows: Rows, nuisances: Nuisances, training: Training, repeat: int = 0) -> None:
@@ -85,6 +92,10 @@ def derive(rows: Rows, settings: Settings, training: Training) -> None:
         learner = getattr(settings.nuisances, setting)
         if is_known(rows, name):
             rows.store(partial(known_values, [name]))
+        elif learner == "auto":
+            # The user's own uptakes are taken as they are.
+            if settings.nuisances.uptake == "auto" and not is_known(rows, "uptake_0"):
+                blend_compliance(rows, training.at(setting))
         elif learner not in ("average", "difference"):
             learner = "auto" if isinstance(learner, str) else learner
             fit = regress(learner, rows.view(regression), training.at(setting))
@@ -96,6 +107,22 @@ def derive(rows: Rows, settings: Settings, training: Training) -> None:
     rows.store(
         lambda block: {"compliance": functional.floor_compliance(block["raw_compliance"], floor)}
     )
+
+
+def blend_compliance(rows: Rows, training: Training) -> None:
+    """Mix the uptakes' difference with a direct fit, which is better where δ is the simpler."""
+    regression = rows.view(compliance_regression)
+    fit = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE)
+    store_out_of_fold(rows, "compliance", fit.members)
+
+    def products(block: Block) -> Tensor:
+        both = torch.stack([block["raw_compliance"], block["compliance"]])
+        errors = (both - block["target"]).double()
+        return errors * block["weight"] @ errors.T
+
+    units = regression.total_weight() / design_effect(regression)
+    share = mix(regression.total(products).cpu().numpy(), units, [1, 1])[1]
+    rows.store(lambda b: {"raw_compliance": b["raw_compliance"].lerp(b["compliance"], share)})
 
 
 def mean_outcome_regression(block: Block) -> dict[str, Tensor]:
