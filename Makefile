@@ -25,5 +25,5 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[test]"
+	$(INSTALL) ".[test,benchmarks]"
 	touch $@ $(VENV)/.core

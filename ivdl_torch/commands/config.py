@@ -113,9 +113,10 @@ def build_config(values: dict[str, Any]) -> Config:
     _check_keys("data.", data, _names(Data))
     _check_keys("model.", model, _names(Settings))
     # A fixed seed, so that every process of a run, and every attempt at it, draws the same.
-    seed = {"random_state": 0} if model.get("random_state") is None else {}
+    if model.get("random_state") is None:
+        model["random_state"] = 0
     try:
-        settings = Settings(**model | seed)
+        settings = Settings(**model)
     except InputError as error:
         raise InputError(f"model.{error}") from None
     if not isinstance(settings.treated_value, SCALAR | None):

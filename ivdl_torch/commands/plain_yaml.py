@@ -88,7 +88,7 @@ def _check_size(text: str) -> None:
     depths = [0]  # The deepest finished child of each.
     for event in yaml.parse(text, _Loader):
         if getattr(event, "tag", None):
-            raise yaml.MarkedYAMLError(None, None, "tags (!) are not allowed", event.start_mark)
+            raise ValueError("tags (!) are not allowed")
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
             depths.append(0)

@@ -55,7 +55,7 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
     ids = [] if label in (None, *names) else [str(label)]
     how: dict[str, Any] = {"columns": names + ids, "verbatim": ids, **vars(request.options)}
     if like := _reading(model).get("columns"):
-        how["like"] = {name: like[name] for name in names}
+        how["like"] = like
     else:
         how["numeric"] = [part.name for part in parts if _holds_numbers(part)]
         how["categorical"] = [
@@ -68,7 +68,7 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
 
 def _reading(model: IVDL) -> dict[str, Any]:
     """How the train command read its file. A model that was fitted in Python has none."""
-    return getattr(model, "reading_", None) or {}
+    return model.reading_ or {}
 
 
 def _holds_numbers(part: Column) -> bool:

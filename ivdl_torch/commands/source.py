@@ -41,6 +41,11 @@ class Source:
         if (named := config.model.treated_value) is not None:
             self.treated_value = as_read(named, self.reading.get(data.column("treatment"), {}))
 
+    def for_prediction(self) -> dict[str, Any]:
+        """What a saved model keeps, so that the predict command reads a file as this one was."""
+        columns = {name: how for name, how in self.reading.items() if name in self.data.covariates}
+        return {"columns": columns, "id": self.data.id}
+
     def studies(self) -> Iterator[Study]:
         frames = self._frames(self.data.columns())
         return (self._study(rules.kept_rows(frame, self.data)) for frame in frames)
@@ -85,7 +90,9 @@ class Source:
 
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
         rule, series = getattr(self.data, role), frame[self.data.column(role)]
-        if isinstance(rule, str) or (role == "treatment" and self.treated_value is not None):
+        if role == "treatment" and (isinstance(rule, str) or self.treated_value is not None):
+            return series.convert_dtypes()  # Pieces hold floats, but the label is 1, not 1.0.
+        if isinstance(rule, str):
             return series
         test = f"> {rule['above']}" if "above" in rule else f"= {rule['value']}"
         met = rules.matches(series, rule, role)

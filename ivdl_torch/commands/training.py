@@ -38,7 +38,7 @@ def train(request: Training) -> None:
                 fit_pieces(model, source.studies, workspace=stages, stream=config.data.stream)
         if process.rank:
             return
-        model.reading_ = {"columns": source.reading, "id": config.data.id}
+        model.reading_ = source.for_prediction()
         model.summary_ = _completed(model.summary(), source, cautions)
         _write_run(model, source, request)
     say(f"{model.summary()}\n\nSaved in {config.output}")

@@ -105,9 +105,10 @@ def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
 def start_process(given: Mapping[str, Any] | None) -> Process:
     """Join the other processes, launching them if need be, before any stage sums over them."""
     options = trainer_options(given)
+    options.setdefault("logger", False)
     try:
         with quiet():
-            trainer = Trainer(**({"logger": False} | options))
+            trainer = Trainer(**options)
             if is_distributed(options) and not distributed.is_initialized():
                 shared = {name: options[name] for name in ("accelerator", "devices", "plugins")}
                 Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
@@ -137,7 +138,8 @@ def quiet() -> Iterator[None]:
         logger.addFilter(important)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*LeafSpec|GPU available but not used|The `srun`")
+            needless = ".*LeafSpec|GPU available but not used|The `srun`|.*sync_dist=True"
+            warnings.filterwarnings("ignore", needless)
             yield
     finally:
         for logger in loggers:

@@ -69,16 +69,16 @@ class Workspace:
         if len({canonical(each) for each in gather(identity, self.process.ranks)}) > 1:
             raise InputError("The processes of this run differ in their data or settings.")
         path = self.own / "run.json"
-        earlier = json.loads(path.read_bytes()) if path.exists() else None
+        earlier = json.loads(path.read_bytes()) if path.exists() else {}
         # The first rank's word counts: a disk that is not shared may hold an older run's stages.
         first = gather(earlier, self.process.ranks)[0]
-        changed = [key for key in first or () if canonical(first[key]) != canonical(identity[key])]
+        changed = [key for key in first if canonical(first[key]) != canonical(identity[key])]
         if changed:
             raise InputError(
                 f"The run cannot be resumed: the {' and '.join(changed)} changed since it stopped. "
                 "Put that back, or start again with --overwrite."
             )
-        if first is None or earlier != first:
+        if not first or earlier != first:
             shutil.rmtree(self.own / "finished", ignore_errors=True)
         with whole_file(path, overwrite=True) as temporary:
             temporary.write_bytes(canonical(identity))

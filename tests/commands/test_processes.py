@@ -10,12 +10,16 @@ from command_runs import (
     finished,
     names_in,
     people,
+    refusal,
+    run_train,
     start_python,
     summary_of,
     trained,
     write_study,
 )
 from stage_spy import seen_by, spy_on
+
+from ivdl_torch.learners.devices import trainer_options
 
 MODEL = {"folds": 3, "network": {"steps": 30}}
 DDP = {"accelerator": "cpu", "strategy": "ddp"}
@@ -82,3 +86,20 @@ def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):
     assert err.startswith("error: The instrument 'offer' is constant")
     assert err.count("\n") == 1
     assert names_in(tmp_path) == {"study.csv", "study.yaml"}
+
+
+def test_torchrun_s_processes_must_match_the_config(tmp_path, monkeypatch, capsys):
+    place = {"WORLD_SIZE": "4", "RANK": "0", "LOCAL_RANK": "0", "MASTER_ADDR": "127.0.0.1"}
+    for name, value in (place | {"TORCHELASTIC_RUN_ID": "study"}).items():
+        monkeypatch.setenv(name, value)
+    config = write_study(tmp_path, trainer=DDP | {"devices": 2})
+    assert "does not match the world size (4)" in refusal(run_train(config), capsys)
+
+
+@pytest.mark.parametrize("tasks", [1, 2])
+def test_slurm_starts_the_processes_only_if_it_has_a_task_for_each(monkeypatch, tasks):
+    monkeypatch.setenv("SLURM_NTASKS", str(tasks))
+    monkeypatch.setenv("SLURM_NTASKS_PER_NODE", str(tasks))
+    [cluster] = trainer_options(DDP | {"devices": 2})["plugins"]
+    assert cluster.creates_processes_externally == (tasks == 2)
+    assert not getattr(cluster, "auto_requeue", False)

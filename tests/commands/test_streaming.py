@@ -51,6 +51,7 @@ def test_a_sorted_file_gives_what_a_shuffled_one_gives(tmp_path, frame, in_memor
     ordered = frame.sort_values(order)
     run = trained(write_study(tmp_path, ordered, id="person", stream=True))
     effects, late = effects_of(run), summary_of(in_memory)["late"]
+    assert summary_of(run)["treated"] == "1"
     assert effects["person"].tolist() == list(map(str, ordered["person"]))
     gap = effects["effect"].to_numpy() - effects_of(in_memory)["effect"][ordered.index].to_numpy()
     assert np.sqrt(np.mean(gap**2)) < late["stderr"]
