@@ -1,5 +1,6 @@
 """Heterogeneous treatment effects from a binary instrument, by direct learning."""
 
+import random
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -31,5 +32,8 @@ _HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "data.fil
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    state = random.getstate()  # Importing Lightning draws from it.
     with same_environment():
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    random.setstate(state)
+    return globals()[name]

@@ -16,7 +16,6 @@ from torch import nn
 from ivdl_torch import __version__
 from ivdl_torch.data.schema import Schema
 from ivdl_torch.data.study import Pieces, gather_study
-from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference import Summary, Totals, summarise
 from ivdl_torch.inference.methods import InferenceMethods
@@ -50,6 +49,9 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         scores_: Each training row's fold, nuisance values, scores and out-of-fold effect.
         history_: The held-out losses of each network.
     """
+
+    reading_: Any
+    _result: fitting.Result | None
 
     __metadata_request__fit: ClassVar = {"treatment": True, "instrument": True}
     __metadata_request__score: ClassVar = {"treatment": True, "instrument": True}
@@ -141,8 +143,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
             raise InputError("A loaded or streamed model holds no nuisance values. Call fit.")
         model = clone(self).set_params(**vars(self._fitted_settings)).set_params(**changes)
         settings = model._settings()
-        with same_environment():
-            model._keep(fitting.refit(self._result, settings, model._training(True)), settings)
+        model._keep(fitting.refit(self._result, settings, model._training(True)), settings)
         return model
 
     def score(
@@ -245,7 +246,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         """Take over a fit. ``totals_`` comes last, since it marks the model as fitted."""
         choices = describe(settings) | result.choices
         summary = summarise(result.totals, result.scores, result.covariates, result.schema, choices)
-        self._result: fitting.Result | None = result
+        self._result = result
         self._fitted_settings, self.reading_ = settings, None
         extras = {"drop_missing": bool(self.drop_missing), "trainer": plain_trainer(self.trainer)}
         self._plain_parameters = plain_settings(settings) | extras
@@ -260,10 +261,9 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         if not hasattr(self, "_split"):
             settings = self._fitted_settings
             training = replace(self._training(True), network=settings.network, verbose=0)
-            with same_environment():
-                chose, network = fitting.honest_split(self._result, settings, training)
+            chose, network = fitting.honest_split(self._result, settings, training)
             features = self.schema_.covariates.transform(self._result.covariates, warn=False)
-            self._split = chose, evaluate(network, "forward", features, self.trainer)
+            self._split = chose, evaluate(network, features, self.trainer)
         return self._split
 
     def _floored(self) -> np.ndarray:
@@ -277,8 +277,7 @@ def fit_pieces(
     """Fit on a study that comes in pieces, keeping finished stages in ``workspace``."""
     model._forget()
     settings = model._settings()
-    with same_environment():
-        model._keep(fitting.fit(pieces, settings, model._training(), workspace, stream), settings)
+    model._keep(fitting.fit(pieces, settings, model._training(), workspace, stream), settings)
 
 
 def describe(settings: Settings) -> dict[str, Any]:

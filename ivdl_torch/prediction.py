@@ -31,8 +31,8 @@ class PredictionMethods:
 
     def effect(self, X: Any) -> np.ndarray:
         """Each row's effect of treatment against none, in the outcome's units."""
-        features = self._features(X)
-        return evaluate(self.network_, "forward", features, self.trainer)
+        features = self.encode(X)
+        return evaluate(self.network_, features, self.trainer)
 
     def predict(self, X: Any) -> np.ndarray:
         """The same as `effect`."""
@@ -40,12 +40,7 @@ class PredictionMethods:
 
     def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lower and upper bound. Their coverage is measured, not proven."""
-        features = self._features(X)
-        critical = critical_value(alpha, self.totals_.moments.degrees)
-        effect = evaluate(self.network_, "forward", features, self.trainer)
-        margin = critical * evaluate(self.network_, "stderr", features, self.trainer)
-        bound = self.network_.bound or np.inf
-        return (effect - margin).clip(-bound, bound), (effect + margin).clip(-bound, bound)
+        return self._effect_and_interval(X, alpha)[1:]
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
         """The treatment's own labels: treated where the effect exceeds ``cost``.
@@ -81,24 +76,37 @@ class PredictionMethods:
 
     def encode(self, X: Any) -> np.ndarray:
         """The scaled and one-hot features that the last stage sees, as float32."""
-        return self._features(X)
-
-    def _features(self, X: Any) -> np.ndarray:
         self._require_fit()
         return self.schema_.covariates.transform(X)
+
+    def _effect_and_interval(
+        self, X: Any, alpha: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        features = self.encode(X)
+        critical = critical_value(alpha, self.totals_.moments.degrees)
+        effect, stderr = evaluate(self.network_, features, self.trainer, with_stderr=True)
+        bound = self.network_.bound or np.inf
+        lower, upper = (
+            (effect + side * stderr).clip(-bound, bound) for side in (-critical, critical)
+        )
+        return effect, lower, upper
 
 
 @torch.no_grad()
 def evaluate(
-    network: EffectNetwork, method: str, features: np.ndarray, trainer: Mapping[str, Any] | None
+    network: EffectNetwork,
+    features: np.ndarray,
+    trainer: Mapping[str, Any] | None,
+    with_stderr: bool = False,
 ) -> np.ndarray:
-    """One of the network's methods, chunk by chunk. The stored network stays on the CPU."""
+    """The network's values, chunk by chunk. The stored network stays on the CPU."""
     device = torch.device("cpu")
     if (trainer or {}).get("accelerator") != "cpu" and torch.cuda.is_available():
         device = torch.device("cuda")
         network = copy.deepcopy(network).to(device)
-    values, size = np.empty(len(features)), chunk_rows(device)
+    compute, size = network.with_stderr if with_stderr else network, chunk_rows(device)
+    values = np.empty((2, len(features)) if with_stderr else len(features))
     for start in range(0, len(features), size):
         chunk = torch.from_numpy(features[start : start + size]).to(device)
-        values[start : start + size] = getattr(network, method)(chunk).cpu().numpy()
+        values[..., start : start + size] = compute(chunk).cpu().numpy()
     return values

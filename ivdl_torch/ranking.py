@@ -9,7 +9,6 @@ import pandas as pd
 
 from ivdl_torch.data.labels import key_of
 from ivdl_torch.data.study import gather_study
-from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.cautions import WEAK
 from ivdl_torch.inference.moments import average, reweighted
@@ -58,8 +57,7 @@ def rank_models(
     effects = {name: effects_of(name, model, X, len(kept))[kept] for name, model in models.items()}
 
     settings = Settings(final="linear", treated_value=labels[0] if labels else None)
-    with same_environment():
-        result = fitting.fit(lambda: [rows], settings, Training())
+    result = fitting.fit(lambda: [rows], settings, Training())
     if (strength := result.totals.late().strength) < WEAK:
         message = (
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."

@@ -23,8 +23,8 @@ def effect_columns(
     """The id, the effect and its interval, for each row."""
     ids = {} if label is None else {label: rows[label]}
     covariates = rows[model.schema_.covariates.columns]
-    lower, upper = model.effect_interval(covariates, alpha=alpha)
-    return ids | {"effect": model.effect(covariates), "lower": lower, "upper": upper}
+    effect, lower, upper = model._effect_and_interval(covariates, alpha)
+    return ids | {"effect": effect, "lower": lower, "upper": upper}
 
 
 def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:

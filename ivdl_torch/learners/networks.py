@@ -44,7 +44,8 @@ def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) 
     # Dropout and lazy layers draw from the global generator.
     with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
         torch.default_generator.manual_seed(training.seed)
-        network = Copies(copy.deepcopy(module) for _ in range(rows.folds)).to(rows.device)
+        network = Copies(copy.deepcopy(module) for _ in range(rows.folds))
+        network.to(rows.device, torch.float32)
         network.eval()(rows.sample[None, :3])
         return train(network.train(), rows, training, OWN_MODULE.plan(rows, training), binary)
 
@@ -53,7 +54,8 @@ def check_module(name: str, module: nn.Module, width: int) -> None:
     wanted = f"{name} must map (rows, {width}) features to one value a row"
     try:
         with torch.no_grad(), torch.random.fork_rng([]):
-            shape = tuple(copy.deepcopy(module).cpu().eval()(torch.zeros(3, width)).shape)
+            trial = copy.deepcopy(module).to("cpu", torch.float32).eval()
+            shape = tuple(trial(torch.zeros(3, width, dtype=torch.float32)).shape)
     except (RuntimeError, TypeError, AttributeError) as error:
         raise InputError(f"{wanted}, but it failed: {error}") from error
     if shape not in ((3,), (3, 1)):

@@ -5,9 +5,6 @@ from torch import Tensor, nn
 
 from ivdl_torch.nn.stacked import Mixture
 
-# Allows for the bias that all members share. Set on simulations, for coverage near its level.
-WIDENING = 1.4
-
 
 class EffectNetwork(nn.Module):
     """Maps features of shape ``(rows, columns)`` to effects in the outcome's units.
@@ -19,6 +16,7 @@ class EffectNetwork(nn.Module):
         bound: The largest possible effect, where the outcome has two values.
         pooled: The mean of `spread` over the training rows.
         least: The variance of the average effect, which no single row's can be under.
+        widening: A factor on the variance for the bias that members share, set on simulations.
     """
 
     def __init__(
@@ -29,31 +27,37 @@ class EffectNetwork(nn.Module):
         bound: float | None,
         pooled: float = 0.0,
         least: float = 0.0,
+        widening: float = 1.4,
     ) -> None:
         super().__init__()
         self.members, self.whole, self.scale, self.bound = members, whole, scale, bound
-        self.pooled, self.least = pooled, least
+        self.pooled, self.least, self.widening = pooled, least, widening
 
     def forward(self, features: Tensor) -> Tensor:
         stack = self.members if self.whole is None else self.whole
-        return self.bounded(self.scale * stack(features[None]).mean(0)[:, 0].double())
+        return self._effect(stack(features[None]))
 
-    def bounded(self, effect: Tensor) -> Tensor:
-        return effect if self.bound is None else effect.clamp(-self.bound, self.bound)
+    def with_stderr(self, features: Tensor) -> Tensor:
+        """Shape ``(2, rows)``: the effect and its standard error."""
+        values, spread = self.spread(features)
+        # A few folds give a noisy variance, so each row's is averaged with that of all rows.
+        variance = self.widening * ((spread + self.pooled) / 2 + self.least)
+        effect = self._effect(values) if self.whole is None else self(features)
+        return torch.stack([effect, self.scale * variance.double().sqrt()])
 
-    def spread(self, features: Tensor) -> Tensor:
-        """The jackknife variance over the folds, plus the variance between a mix's branches."""
+    def spread(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The members' values, and their jackknife variance plus that between a mix's branches."""
         if not isinstance(self.members, Mixture):
-            return jackknife(self.members(features[None])[..., 0])
-        shares = features.new_tensor(self.members.shares)
+            values = self.members(features[None])
+            return values, jackknife(values[..., 0])
         branches = self.members.branches(features[None])
-        mixed = branches @ shares
-        return jackknife(mixed) + (branches - mixed[..., None]).mean(0).square() @ shares
+        values = self.members.mixed(branches)
+        between = self.members.mixed((branches - values).mean(0, keepdim=True).square())
+        return values, jackknife(values[..., 0]) + between[0, :, 0]
 
-    def stderr(self, features: Tensor) -> Tensor:
-        """A few folds give a noisy variance, so each row's is averaged with that of all rows."""
-        variance = (self.spread(features) + self.pooled) / 2 + self.least
-        return self.scale * (WIDENING * variance).double().sqrt()
+    def _effect(self, values: Tensor) -> Tensor:
+        effect = self.scale * values.mean(0)[:, 0].double()
+        return effect if self.bound is None else effect.clamp(-self.bound, self.bound)
 
 
 def jackknife(values: Tensor) -> Tensor:

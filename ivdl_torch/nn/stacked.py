@@ -44,9 +44,9 @@ class StackedMLP(nn.Module):
         """Random members with layers of the given sizes, inputs first. They start at zero."""
 
         def uniform(*shape: int) -> Tensor:
-            return 2 * torch.rand(members, *shape, generator=generator) - 1
+            return 2 * torch.rand(members, *shape, generator=generator, dtype=torch.float32) - 1
 
-        scales = torch.ones(members, sizes[0]) if scales is None else scales.cpu()
+        scales = torch.ones(members, sizes[0]).float() if scales is None else scales.cpu()
         scales = scales / scales.amax(1, keepdim=True)
         shapes = list(pairwise(sizes))
         weights = [2 * uniform(inputs, outputs) / inputs**0.5 for inputs, outputs in shapes]
@@ -107,8 +107,12 @@ class Mixture(nn.Module):
         outputs = self.closed(features)
         return outputs if self.deep is None else torch.cat([outputs, self.deep(features)], dim=2)
 
+    def mixed(self, branches: Tensor) -> Tensor:
+        terms = (share * each for share, each in zip(self.shares, branches.unbind(2), strict=True))
+        return sum(terms, start=next(terms))[..., None]
+
     def forward(self, features: Tensor) -> Tensor:
-        return (self.branches(features) * features.new_tensor(self.shares)).sum(2, keepdim=True)
+        return self.mixed(self.branches(features))
 
 
 def soft_clip(features: Tensor, limit: float = 4.0) -> Tensor:

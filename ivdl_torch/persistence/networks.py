@@ -79,7 +79,7 @@ class Parts:
                 "This model's last stage is a module of yours, and no code is saved. "
                 "Pass one of the same form: IVDL.load(folder, module=...)."
             )
-        members = [copy.deepcopy(self.module).cpu() for _ in states]
+        members = [copy.deepcopy(self.module).to("cpu", torch.float32) for _ in states]
         try:
             for member, state in zip(members, states, strict=True):
                 member.load_state_dict({name: self.rebuild(item) for name, item in state.items()})

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,10 +35,7 @@ def fit_preliminary(rows: Rows, settings: Settings, schema: Schema, training: Tr
         rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
         plain = replace(settings, method="rdl2", residual="h3")
         regression = pseudo_regression(rows, plain, row_precision)
-        if learner == "auto":
-            fit = fit_auto(regression)
-        else:
-            fit = regress(learner, regression, training)
+        fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
         store_out_of_fold(rows, "preliminary", fit.members, bound)
 
 
@@ -61,7 +59,7 @@ def constant_effect(rows: Rows) -> float:
 
 def fit_final(
     rows: Rows, settings: Settings, schema: Schema, training: Training
-) -> tuple[EffectNetwork, dict]:
+) -> tuple[EffectNetwork, dict[str, Any]]:
     """Store the out-of-fold effect. Returns the network and what was chosen."""
     store_precision(rows, schema)
     uses_precision = settings.weighting == "precision"
@@ -137,7 +135,7 @@ def residual(block: Block, settings: Settings) -> Tensor | float:
 @torch.no_grad()
 def effect_network(fit: Fit, regression: Rows, schema: Schema) -> EffectNetwork:
     network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
-    network.pooled = float(network.spread(regression.sample[:2048]).mean())
+    network.pooled = float(network.spread(regression.sample[:2048])[1].mean())
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
     squares = errors.mean(lambda block: block["target"].square())
     network.least = design_effect(errors) * squares / errors.total_weight()

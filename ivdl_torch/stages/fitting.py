@@ -1,6 +1,7 @@
 """The whole fit, as a short script of its stages."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from ivdl_torch.data.folds import assign_folds
 from ivdl_torch.data.rows import Rows, gather
 from ivdl_torch.data.schema import Schema, learn_schema
 from ivdl_torch.data.study import Pieces
+from ivdl_torch.environment import same_environment
 from ivdl_torch.inference import Totals
 from ivdl_torch.learners.devices import start_process
 from ivdl_torch.learners.trainer import Training
@@ -41,6 +43,14 @@ class Result:
     seed: int
 
 
+@contextmanager
+def as_guest() -> Iterator[None]:
+    """Train whatever the caller's gradient mode, and leave that and the environment as found."""
+    with same_environment(), torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@as_guest()
 def fit(
     pieces: Pieces,
     settings: Settings,
@@ -81,6 +91,7 @@ def fit(
     return Result(schema, network, choices, *parts)
 
 
+@as_guest()
 def refit(result: Result, settings: Settings, training: Training) -> Result:
     """The last stage again, in this process alone, on the nuisance values of ``result``."""
     check_learners(settings, result.schema)
@@ -94,6 +105,7 @@ def refit(result: Result, settings: Settings, training: Training) -> Result:
     return replace(result, scores=table, totals=Totals.of(table), **changed)
 
 
+@as_guest()
 def honest_split(
     result: Result, settings: Settings, training: Training
 ) -> tuple[np.ndarray, EffectNetwork]:
