@@ -31,8 +31,8 @@ def screen(rows: Rows, unit_weight: float, arms: int = 1) -> Screen:
     cuts = ordered[:, np.arange(1, BINS) * (ordered.shape[1] - 1) // BINS]
     # A cut at the largest value would miss a rare lower one.
     cuts = np.where(cuts < ordered[:, -1:], cuts, ordered[:, :1])
-    cuts = torch.from_numpy(np.sort(cuts)).to(rows.device)
-    evidence = bin_evidence(bin_sums(rows.head(MOST_ROWS), cuts, arms), unit_weight)
+    sums = bin_sums(rows.head(MOST_ROWS), torch.from_numpy(np.sort(cuts)).to(rows.device), arms)
+    evidence = bin_evidence(sums, unit_weight)
     can_bend = ((ordered > ordered[:, :1]) & (ordered < ordered[:, -1:])).any(1)
     curve_evidence = evidence * torch.from_numpy(can_bend).to(rows.device)
     curved = among_largest(curve_evidence, MOST_CURVED) & (curve_evidence > 2.5)

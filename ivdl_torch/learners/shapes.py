@@ -154,5 +154,5 @@ class Dictionary:
             columns += [curve.column] * blocks[-1].shape[1]
             sizes += [group.shape[1] for group in groups]
         group = np.repeat(np.arange(len(sizes)), np.array(sizes, int))
-        slopes, groups = (torch.from_numpy(a).to(self.device) for a in (block_diag(*blocks), group))
-        return Shapes(slopes, groups, allowed[:, columns])
+        slopes, labels = (torch.from_numpy(a).to(self.device) for a in (block_diag(*blocks), group))
+        return Shapes(slopes, labels, allowed[:, columns])

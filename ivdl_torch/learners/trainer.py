@@ -90,7 +90,7 @@ class Training:
         show = options.get("enable_progress_bar", has_bar or self.verbose > 0)
         if show and not has_bar:
             callbacks.append(StageBar(self.stage))
-        defaults = {
+        defaults: dict[str, Any] = {
             "logger": False,
             "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
             "enable_model_summary": False,

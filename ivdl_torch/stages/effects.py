@@ -23,7 +23,7 @@ from ivdl_torch.stages.nuisances import is_known, known_values, store_out_of_fol
 FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
 
 
-def fit_preliminary(rows: Rows, settings: Settings, schema: Schema, training: Training) -> None:
+def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: Schema) -> None:
     """Store Δ̃, which may vary with the controls too. It does not depend on the last stage."""
     learner, bound = settings.nuisances.preliminary, standard_bound(schema)
     if is_known(rows, "preliminary"):
@@ -58,7 +58,7 @@ def constant_effect(rows: Rows) -> float:
 
 
 def fit_final(
-    rows: Rows, settings: Settings, schema: Schema, training: Training
+    rows: Rows, settings: Settings, training: Training, schema: Schema
 ) -> tuple[EffectNetwork, dict[str, Any]]:
     """Store the out-of-fold effect. Returns the network and what was chosen."""
     store_precision(rows, schema)

@@ -1,6 +1,6 @@
 """The whole fit, as a short script of its stages."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -68,27 +68,39 @@ def fit(
     workspace = Workspace(folder, process, training.history)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        where = {"folder": scratch, "digest": folder is not None}
-        loaded = load(pieces, schema, process, folds=settings.folds, seed=training.seed, **where)
-        rows, run = loaded.rows, partial(workspace.stage, loaded.rows)
+        loaded = load(pieces, schema, process, settings.folds, training.seed, scratch, bool(folder))
         workspace.claim(settings, training.trainer, schema, loaded.digest, training.seed)
-
-        for repeat in range(settings.repeats):
-            stage = training.at(f"nuisance {repeat + 1}" if repeat else "nuisance")
-            step = partial(nuisances.cross_fit, rows, settings.nuisances, stage, repeat)
-            run(stage.stage, ("fold", *nuisances.VALUES), step)
-        step = partial(nuisances.derive, rows, settings, training)
-        run("compliance", nuisances.DERIVED, step)
-        step = partial(effects.fit_preliminary, rows, settings, schema, training.at("preliminary"))
-        run("preliminary", ["preliminary"], step)
-        step = partial(effects.fit_final, rows, settings, schema, training.at("effect"))
-        network, choices = run("effect", effects.FINAL_COLUMNS, step)
-
-        kept, floored = loaded.kept(), scores.floored_rows(rows)
+        rows = loaded.rows
+        network, choices = run_stages(rows, settings, schema, training, workspace)
+        kept = loaded.kept()
         table = scores.score_table(kept, schema)
-        totals = scores.totals(rows, schema) if stream else Totals.of(table)
-    parts = (training.history, totals, kept, table, loaded.covariates, floored, training.seed)
-    return Result(schema, network, choices, *parts)
+        return Result(
+            schema=schema,
+            network=network,
+            choices=choices,
+            history=training.history,
+            totals=scores.totals(rows, schema) if stream else Totals.of(table),
+            rows=kept,
+            scores=table,
+            covariates=loaded.covariates,
+            floored=scores.floored_rows(rows),
+            seed=training.seed,
+        )
+
+
+def run_stages(
+    rows: Rows, settings: Settings, schema: Schema, training: Training, workspace: Workspace
+) -> tuple[EffectNetwork, dict[str, Any]]:
+    def run(name: str, columns: Sequence[str], step: Callable[..., Any]) -> Any:
+        given = partial(step, rows, settings, training.at(name))
+        return workspace.stage(rows, name, columns, given)
+
+    for repeat in range(settings.repeats):
+        name = f"nuisance {repeat + 1}" if repeat else "nuisance"
+        run(name, ("fold", *nuisances.VALUES), partial(nuisances.cross_fit, repeat=repeat))
+    run("compliance", nuisances.DERIVED, nuisances.derive)
+    run("preliminary", ["preliminary"], partial(effects.fit_preliminary, schema=schema))
+    return run("effect", effects.FINAL_COLUMNS, partial(effects.fit_final, schema=schema))
 
 
 @as_guest()
@@ -98,11 +110,12 @@ def refit(result: Result, settings: Settings, training: Training) -> Result:
     history = {stage: losses for stage, losses in result.history.items() if stage != "effect"}
     training = replace(training, seed=result.seed, history=history)
     rows = result.rows.to(start_process(training.trainer).device)
-    network, choices = effects.fit_final(rows, settings, result.schema, training.at("effect"))
+    network, choices = effects.fit_final(rows, settings, training.at("effect"), result.schema)
     rows = rows.to(result.rows.device)
     table = scores.score_table(rows, result.schema)
-    changed = {"network": network, "choices": choices, "history": history, "rows": rows}
-    return replace(result, scores=table, totals=Totals.of(table), **changed)
+    return replace(
+        result, network=network, choices=choices, history=history, rows=rows, scores=table
+    )
 
 
 @as_guest()
@@ -119,4 +132,4 @@ def honest_split(
     half = half.to(start_process(training.trainer).device)
     training = replace(training, seed=result.seed).at("effect")
     assign_folds(half, training.seed)
-    return chose, effects.fit_final(half, settings, result.schema, training)[0]
+    return chose, effects.fit_final(half, settings, training, result.schema)[0]

@@ -4,7 +4,6 @@ import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -46,7 +45,6 @@ def load(
     pieces: Pieces,
     schema: Schema,
     process: Process,
-    *,
     folds: int,
     seed: int,
     folder: Path | None = None,
@@ -59,7 +57,7 @@ def load(
         positions = pd.RangeIndex(shuffler.seen, shuffler.seen + len(study))
         encoded = schema.encode(study)
         for column in encoded.values() if digest else ():
-            hashed.update(np.ascontiguousarray(column).reshape(-1).view(np.uint8))
+            hashed.update(column.tobytes())
         numbers = shuffler.add(encoded)
         frame = pd.concat([study.covariates, study.controls], axis=1).set_axis(positions)
         frames.append(frame if folder is None else frame.loc[numbers < KEPT_BLOCKS])

@@ -1,10 +1,11 @@
 """Store each row's out-of-fold nuisance values, and clip those that are divided by."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ivdl_torch import functional
 from ivdl_torch.data.folds import assign_folds
@@ -18,7 +19,7 @@ from ivdl_torch.learners.nuisance import fit_heads
 from ivdl_torch.learners.recipes import COMPLIANCE
 from ivdl_torch.learners.regression import regress
 from ivdl_torch.learners.trainer import Training
-from ivdl_torch.settings import Nuisances, Settings
+from ivdl_torch.settings import Settings
 
 VALUES = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
@@ -27,13 +28,13 @@ DERIVED = ("propensity", "mean_outcome", "raw_compliance", "compliance")
 DEEP_ROWS = 20_000
 
 
-def cross_fit(rows: Rows, nuisances: Nuisances, training: Training, repeat: int = 0) -> None:
+def cross_fit(rows: Rows, settings: Settings, training: Training, repeat: int = 0) -> None:
     """Deal new folds, and fold their values into the mean over the earlier repeats."""
     assign_folds(rows, training.seed)
     sources: list[Columns] = []
     built_in = []
     for head in HEADS:
-        learner = getattr(nuisances, head)
+        learner = getattr(settings.nuisances, head)
         if is_known(rows, OWN[head][0]):
             sources.append(partial(known_values, OWN[head]))
         elif isinstance(learner, str):
@@ -140,7 +141,9 @@ def compliance_regression(block: Block) -> dict[str, Tensor]:
     return {"target": target, "weight": block["weight"] * weight}
 
 
-def store_out_of_fold(rows: Rows, name: str, members: Any, bound: float | None = None) -> None:
+def store_out_of_fold(
+    rows: Rows, name: str, members: nn.Module, bound: float | None = None
+) -> None:
     def values(block: Block) -> dict[str, Tensor]:
         predicted = out_of_fold(members, block, rows.folds)[0]
         return {name: predicted if bound is None else predicted.clamp(-bound, bound)}
@@ -152,5 +155,5 @@ def is_known(rows: Rows, name: str) -> bool:
     return f"known_{name.removeprefix('raw_')}" in rows.blocks[0]
 
 
-def known_values(names: Any, block: Block) -> dict[str, Tensor]:
+def known_values(names: Sequence[str], block: Block) -> dict[str, Tensor]:
     return {name: block[f"known_{name.removeprefix('raw_')}"] for name in names}
