@@ -6,6 +6,7 @@ An interrupted run goes on where it stopped.
 import argparse
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ MAIN = {
     "steps": 3,
     "patchy": 3,
 }
-FURTHER = {"one_step": 5, "dense": 5, "heavy_tails": 3, "binary_outcome": 5, "constant": 20}
+FURTHER = {"one_step": 3, "dense": 3, "heavy_tails": 3, "binary_outcome": 3, "constant": 20}
 # Setting 4 is setting 3's data with a false propensity of ½, which only our estimator is told.
 REPETITIONS = MAIN | FURTHER | {"setting_4": 100}
 
@@ -108,11 +109,12 @@ def main() -> None:
     results = Results("accuracy")
     if options.redo:
         results.forget(options.redo, options.designs)
-    for design in options.designs:
-        for method in options.methods:
-            if method == OURS or design != "setting_4":
-                repetitions = seeds(REPETITIONS[design])
-                results.run(design, method, repetitions, partial(measure, design, method))
+    # Seed by seed, so that a run cut short still covers every design.
+    for seed, design, method in product(
+        seeds(max(REPETITIONS.values())), options.designs, options.methods
+    ):
+        if seed in seeds(REPETITIONS[design]) and (method == OURS or design != "setting_4"):
+            results.run(design, method, [seed], partial(measure, design, method))
     print(tables(results.frame()))
 
 

@@ -81,6 +81,7 @@ def main() -> None:
             for method in options.methods:
                 results.run(design, method, [seed], partial(measure, design, method))
     records = results.frame().query("seed in @wanted")
+    print(f"Means (standard errors) of {options.repetitions} repetitions, in hundredths\n")
     print(table(records, PAPER_SETTINGS[:2]), table(records, PAPER_SETTINGS[2:]), sep="\n\n")
 
 
