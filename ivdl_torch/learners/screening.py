@@ -13,7 +13,8 @@ from ivdl_torch.learners.gram import COLUMNS, TINY, add, total_by_arm
 
 BINS = 8
 MOST_ROWS = 2**18
-MOST_LINEAR = 256
+# Past the first number, a column must show some evidence to enter.
+FREE_LINEAR, MOST_LINEAR = 48, 160
 MOST_CURVED = 16
 
 
@@ -36,7 +37,8 @@ def screen(rows: Rows, unit_weight: float, arms: int = 1) -> Screen:
     can_bend = ((ordered > ordered[:, :1]) & (ordered < ordered[:, -1:])).any(1)
     curve_evidence = evidence * torch.from_numpy(can_bend).to(rows.device)
     curved = among_largest(curve_evidence, MOST_CURVED) & (curve_evidence > 2.5)
-    return Screen(among_largest(evidence, MOST_LINEAR) | curved, curved)
+    linear = among_largest(evidence, MOST_LINEAR) & (evidence > 2)
+    return Screen(among_largest(evidence, FREE_LINEAR) | linear | curved, curved)
 
 
 def bin_sums(rows: Rows, cuts: Tensor, arms: int) -> Tensor:

@@ -23,13 +23,17 @@ class Relevance:
     """
 
     def __init__(self, shapes: Shapes, unit_weight: float, arms: int = 1) -> None:
-        self.design = shapes.slopes[None, None]
+        # Each member's own shapes are packed to the front, so the systems stay small.
+        count = int(shapes.allowed.sum(1).max())
+        own = shapes.allowed.byte().argsort(dim=1, descending=True, stable=True)[:, :count]
+        self.design = shapes.slopes.T[own].mT[None]
+        self.unit_weight, self.allowed = unit_weight, shapes.allowed.gather(1, own)
+        group = shapes.group[own]
         if arms == 2:
             signs = shapes.slopes.new_tensor([-1, 1])[:, None, None, None]
-            self.design = torch.cat([self.design.expand(2, 1, -1, -1), signs * self.design], dim=3)
-            shapes = shapes + shapes
-        self.unit_weight, self.allowed = unit_weight, shapes.allowed
-        self.together = (shapes.group[:, None] == shapes.group).double()
+            self.design = torch.cat([self.design.expand(2, -1, -1, -1), signs * self.design], dim=3)
+            self.allowed, group = self.allowed.repeat(1, 2), torch.cat([group, ~group], dim=1)
+        self.together = (group[:, :, None] == group[:, None]).double()
         self.variance: Tensor | None = None
 
     def solve(self, sums: Tensor, rounds: int = 12, logistic: bool = False) -> Tensor:
@@ -48,8 +52,10 @@ class Relevance:
             inverse = torch.linalg.inv(identity + scale[:, :, None] * gram * scale[:, None])
             size = scale * (inverse @ (scale * moment)[..., None]).squeeze(2)
             determined = (1 - inverse.diagonal(dim1=1, dim2=2)).clamp(min=0)
-            self.variance = size.square() @ self.together / (determined @ self.together + 1e-9)
-            self.variance *= self.allowed
+            squared, degrees = (torch.stack([size.square(), determined], 1) @ self.together).unbind(
+                1
+            )
+            self.variance = squared / (degrees + 1e-9) * self.allowed
             if not logistic:
                 free = (weight - self.unit_weight * determined.sum(1, keepdim=True)).maximum(
                     weight / 10
