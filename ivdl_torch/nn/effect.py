@@ -27,7 +27,7 @@ class EffectNetwork(nn.Module):
         bound: float | None,
         pooled: float = 0.0,
         least: float = 0.0,
-        widening: float = 1.4,
+        widening: float = 1.2,
     ) -> None:
         super().__init__()
         self.members, self.whole, self.scale, self.bound = members, whole, scale, bound

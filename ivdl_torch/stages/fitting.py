@@ -22,7 +22,7 @@ from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages import effects, nuisances, scores
+from ivdl_torch.stages import compliance, effects, nuisances, scores
 from ivdl_torch.stages.checks import check_learners, check_shareable
 from ivdl_torch.stages.loading import load
 
@@ -98,7 +98,7 @@ def run_stages(
     for repeat in range(settings.repeats):
         name = f"nuisance {repeat + 1}" if repeat else "nuisance"
         run(name, ("fold", *nuisances.VALUES), partial(nuisances.cross_fit, repeat=repeat))
-    run("compliance", nuisances.DERIVED, nuisances.derive)
+    run("compliance", compliance.DERIVED, compliance.derive)
     run("preliminary", ["preliminary"], partial(effects.fit_preliminary, schema=schema))
     return run("effect", effects.FINAL_COLUMNS, partial(effects.fit_final, schema=schema))
 
