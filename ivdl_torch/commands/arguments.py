@@ -11,7 +11,8 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, set_loader, set_parsing_settings
 
-from ivdl_torch.commands.config import RULES, Config, Data, build_config, check_id
+from ivdl_torch.commands.config import Config, Data, build_config, check_id
+from ivdl_torch.commands.entries import RULES
 from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
 from ivdl_torch.data.file_options import FileOptions
 from ivdl_torch.errors import InputError, suggestion

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.commands.config import MAIN_ROLES, Data, as_rule
+from ivdl_torch.commands.config import MAIN_ROLES, Data
+from ivdl_torch.commands.entries import as_rule
 from ivdl_torch.data.files import as_read
 from ivdl_torch.data.inputs import as_numbers, describe, distinct, is_blank, quote
 from ivdl_torch.data.labels import Key, key_of
@@ -31,8 +32,7 @@ class Survey:
 
 def rules_of(data: Data) -> dict[str, tuple[str, dict[str, Any]]]:
     """The column and the rule under each key of the config that has one."""
-    filters = (data.keep_rows or {}).items()
-    rules = {f"keep_rows.{column}": (column, as_rule(wanted)) for column, wanted in filters}
+    rules = {f"keep_rows.{name}": (name, as_rule(rule)) for name, rule in data.keep_rows.items()}
     for role in MAIN_ROLES:
         if isinstance(rule := getattr(data, role), dict):
             rules[role] = (rule["column"], rule)
@@ -46,7 +46,7 @@ def in_terms_of(reading: dict[str, Any], data: Data) -> Data:
         values = [as_read(value, reading.get(column, {})) for value in _wanted(rule)]
         return rule | {"value": values if values[1:] else values[0]} if values else rule
 
-    filters = {name: spelt(name, as_rule(rule)) for name, rule in (data.keep_rows or {}).items()}
+    filters = {name: spelt(name, as_rule(rule)) for name, rule in data.keep_rows.items()}
     roles: Any = {key: spelt(*entry) for key, entry in rules_of(data).items() if key in MAIN_ROLES}
     return replace(data, keep_rows=filters, **roles)
 
@@ -65,7 +65,7 @@ def matches(series: pd.Series, rule: dict[str, Any], role: str) -> np.ndarray:
 
 def kept_rows(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
     """The rows that meet every rule of ``keep_rows``."""
-    for column, wanted in (data.keep_rows or {}).items():
+    for column, wanted in data.keep_rows.items():
         frame = frame[matches(frame[column], as_rule(wanted), "keep_rows column") == 1]
     return frame
 

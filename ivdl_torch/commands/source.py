@@ -1,6 +1,6 @@
 """From a config's ``data`` section to the study that it describes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,8 @@ class Source:
         self._versions = _versions(data)
         if data.dataset:
             first = _built_in(data, config.model.random_state or 0)
-        elif data.stream:
-            first = next(self._pieces(data.columns()))
         else:
-            first = read_table(str(data.path), columns=data.columns(), **_how_to_read(data))
+            first = next(_read(data, data.columns()))
         self.reading = first.attrs.pop("reading", {})
         self._whole = None if data.stream else first
         self.data = data = rules.in_terms_of(self.reading, data)
@@ -47,8 +45,15 @@ class Source:
         return {"columns": columns, "id": self.data.id}
 
     def studies(self) -> Iterator[Study]:
-        frames = self._frames(self.data.columns())
-        return (self._study(rules.kept_rows(frame, self.data)) for frame in frames)
+        for frame in self._frames(self.data.columns()):
+            try:
+                yield self._study(rules.kept_rows(frame, self.data))
+            except InputError as error:
+                if not self.data.stream or frame.empty:
+                    raise
+                # The message counts the rows of this piece alone.
+                span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
+                raise InputError(f"In data rows {span}: {error}") from None
 
     def rows_used(self) -> Iterator[pd.DataFrame]:
         """The rows that the studies hold, indexed by their position in the table."""
@@ -57,22 +62,18 @@ class Source:
             kept = self._study(rows).kept if self.data.drop_missing else None
             yield rows if kept is None else rows[kept]
 
-    def _frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
+    def _frames(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
         if self._whole is not None:
             yield self._whole
             return
         start = 0
-        for frame in self._pieces(columns):
+        for frame in _read(self.data, columns):
             self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
             frame.index += start
             start += len(frame)
             yield frame
         if _versions(self.data) != self._versions:
             raise InputError(f"{self.data.path} changed while it was being read.")
-
-    def _pieces(self, columns: list[str]) -> Iterator[pd.DataFrame]:
-        data, rows = self.data, piece_rows(self.data.columns())
-        return read_pieces(str(data.path), rows=rows, columns=columns, **_how_to_read(data))
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
@@ -99,9 +100,23 @@ class Source:
         return pd.Series(met, frame.index, name=f"{series.name} {test}").astype("Int8")
 
 
-def piece_rows(columns: list[str]) -> int:
+def piece_rows(columns: Collection[str]) -> int:
     """Rows in a piece, so that a wide table takes no more memory than a narrow one."""
     return 2**22 // max(len(columns), 32)
+
+
+def _read(data: Data, columns: Collection[str]) -> Iterator[pd.DataFrame]:
+    """The file, whole or in pieces. A fault in a column also names that column's role."""
+    path, how = str(data.path), _how_to_read(data) | {"columns": list(columns)}
+    try:
+        if data.stream:
+            yield from read_pieces(path, rows=piece_rows(data.columns()), **how)
+        else:
+            yield read_table(path, **how)
+    except InputError as error:
+        keys = [key for name, key in data.columns().items() if f"olumn {name!r}" in str(error)]
+        role = f" The config names it in data.{keys[0]}." if keys else ""
+        raise InputError(f"{error}{role}") from None
 
 
 def _how_to_read(data: Data) -> dict[str, Any]:
@@ -114,9 +129,7 @@ def _how_to_read(data: Data) -> dict[str, Any]:
             name for name in data.columns() if name in amounts and name not in data.categorical
         ],
         "categorical": data.categorical + ([] if data.cluster in others else [data.cluster]),
-        "verbatim": []
-        if data.id in (*others, data.cluster, *(data.keep_rows or ()))
-        else [data.id],
+        "verbatim": [] if data.id in (*others, data.cluster, *data.keep_rows) else [data.id],
         "missing_values": data.missing_values,
         **{key: getattr(data, key) for key in FILE_KEYS},
     }

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import operator
 import re
 
 import pytest
@@ -192,3 +193,13 @@ def test_the_reference_covers_every_key_and_flag(capsys):
     assert train.main(["--help"]) == predict.main(["--help"]) == 0
     names |= set(re.findall(r"^  (--\w+)\s", capsys.readouterr().out, re.MULTILINE))
     assert [name for name in names if not re.search(rf"[`.]{name}[` .]", page)] == []
+
+
+def test_the_reference_gives_the_true_defaults():
+    page = (PROJECT / "docs" / "config.md").read_text("utf-8")
+    table = page[page.index("## `model`") : page.index("## `trainer`")]
+    stated = dict(re.findall(r"^\| `([\w.]+)` \| `?([\w.]+)`? \|", table, re.MULTILINE))
+    assert len(stated) > 10
+    defaults = Settings(random_state=0)
+    for key, value in stated.items():
+        assert yaml.safe_load(value) == operator.attrgetter(key)(defaults), key

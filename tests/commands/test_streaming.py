@@ -85,6 +85,11 @@ def test_a_file_that_changes_during_the_run_is_refused(tmp_path, frame, monkeypa
     assert not (tmp_path / "run").exists()
 
 
+def test_a_refusal_says_which_rows_it_counted(tmp_path, frame, capsys):
+    config = write_study(tmp_path, frame.assign(wage=frame["wage"].drop(800)), stream=True)
+    assert "rows 701 to 1,400: The outcome 'wage' is missing" in refusal(run_train(config), capsys)
+
+
 def test_a_format_that_cannot_be_streamed_says_so(tmp_path, frame, capsys):
     frame.to_feather(tmp_path / "study.feather")
     config = write_study(tmp_path, path="study.feather", stream=True)

@@ -23,6 +23,7 @@ def test_the_401k_config_agrees_with_doubleml_from_any_folder(tmp_path, monkeypa
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_census_config_agrees_with_two_stage_least_squares(tmp_path):
     assert run_train(PROJECT / "configs" / "angrist_evans.yaml", "--output", tmp_path) == 0
     assert_agrees(tmp_path, 396_192, -0.112, 0.025, within=0.02)
@@ -61,3 +62,8 @@ def test_a_table_written_by_r_gives_the_wald_estimate(tmp_path):
     run = run_study(tmp_path, {"path": str(DATA / "vitamin_a.txt")}, roles)
     assert_agrees(run, 23_682, 0.00323, 0.00116, within=0.00002)
     assert effects_of(run)["effect"].to_numpy() == pytest.approx(0.00323, abs=0.00002)
+
+
+def test_the_built_in_mothers_give_the_wald_estimate(tmp_path):
+    run = run_study(tmp_path, {"dataset": "labsup"}, "samesex morekids worked")
+    assert_agrees(run, 31_857, -0.221, 0.100, within=0.002)

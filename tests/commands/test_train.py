@@ -161,6 +161,8 @@ def test_loggers_and_callbacks_come_from_the_config(tmp_path):
         ({}, ["--trainer.logger", "{class_path: CSVLoger}"], "CSVLoger, which is not found"),
         ({"wage": np.nan}, [], "The outcome 'wage' is missing"),
         ({"offer": 999}, [], "The instrument 'offer' must have two values"),
+        ({"wage": "high"}, [], "data.outcome"),
+        ({"trained": np.inf}, [], "'trained'"),
         ({"age": "old"}, [], "Column 'age': 'old' in data row 8"),
     ],
 )
