@@ -78,10 +78,10 @@ AVERAGES = {
     "weak": Design(weak, 2000, 500),
 }
 DESIGNS = AVERAGES | {
-    "smooth_small": Design(partial(built_in, "smooth"), 10_000, 30),
-    "steps_small": Design(partial(built_in, "steps"), 10_000, 30),
-    "smooth": Design(partial(built_in, "smooth"), 100_000, 10),
-    "steps": Design(partial(built_in, "steps"), 100_000, 10),
+    "smooth_small": Design(partial(built_in, "smooth"), 10_000, 20),
+    "steps_small": Design(partial(built_in, "steps"), 10_000, 20),
+    "smooth": Design(partial(built_in, "smooth"), 100_000, 6),
+    "steps": Design(partial(built_in, "steps"), 100_000, 6),
 }
 
 
