@@ -39,7 +39,7 @@ def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFE
     errors = nn.functional.pad(coefficients, (0, 0, 0, 1), value=-1)
     products = (errors.mT @ held_out @ errors).sum(0).cpu().numpy()
     noise = max(unit_weight * products.diagonal().min() / weight, TINY)
-    if training is not None:
+    if training is not None and dictionary.curves:
         embedding = None
         # A network learns sharp edges slowly, so it is handed those that the sparse branch found.
         if products[-2, -2] - products[-1, -1] > EDGE_EVIDENCE * noise:

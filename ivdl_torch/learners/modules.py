@@ -178,7 +178,7 @@ class NuisanceModule(StackedModule):
         if self.start is not None:
             with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
                 outputs = outputs + self.start(batch["features"])
-        parts = outputs.permute(2, 0, 1).contiguous().unbind()
+        parts = outputs.mT.unbind(1)
         losses = {}
         for head in self.heads:
             column, first = HEADS[head]

@@ -31,7 +31,7 @@ class Heads(nn.Module):
         self.start, self.networks = start, nn.ModuleDict(networks)
 
     def forward(self, features: Tensor) -> Tensor:
-        outputs = self.start(features).contiguous()
+        outputs = self.start(features)
         corrections = {network: network(features) for network in set(self.networks.values())}
         for head, network in self.networks.items():
             own = slice(HEADS[head][1], HEADS[head][1] + arms_of(head))
@@ -39,7 +39,7 @@ class Heads(nn.Module):
         logit, outcome, outcome_gap, uptake, uptake_gap = outputs.unbind(2)
         outcomes = [outcome - outcome_gap, outcome + outcome_gap]
         uptakes = [(uptake - uptake_gap).sigmoid(), (uptake + uptake_gap).sigmoid()]
-        return torch.stack([logit.sigmoid(), *outcomes, *uptakes], dim=2)
+        return torch.stack([logit.sigmoid(), *outcomes, *uptakes], dim=1).mT
 
 
 def fit_heads(rows: Rows, heads: Sequence[str], training: Training) -> Heads:

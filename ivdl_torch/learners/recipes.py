@@ -22,6 +22,7 @@ class Recipe:
     """A kind of network, for up to `USUAL_ROWS` rows. ``effort`` is its steps per root of rows."""
 
     width: int
+    least_steps: int
     effort: float
     learning_rate: float
     sparsity: float
@@ -33,7 +34,7 @@ class Recipe:
         """
         given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
         batch_size = given.batch_size or round(min(1024 * growth**0.2, 128 + rows.count / 40))
-        steps = given.steps or round(self.effort * math.sqrt(rows.count + 20_000))
+        steps = given.steps or round(math.hypot(self.least_steps, self.effort * rows.count**0.5))
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
             given.learning_rate or self.learning_rate * growth**-0.25,
@@ -44,7 +45,7 @@ class Recipe:
         return Plan([width] * given.depth, batch_size, schedule)
 
 
-NUISANCE = Recipe(width=24, effort=1.2, learning_rate=0.025, sparsity=0.1)
-COMPLIANCE = Recipe(width=8, effort=0.5, learning_rate=0.03, sparsity=0.15)
-EFFECT = Recipe(width=16, effort=1.4, learning_rate=0.03, sparsity=0.15)
-OWN_MODULE = Recipe(width=0, effort=4, learning_rate=0.01, sparsity=0)
+NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
+COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
+EFFECT = Recipe(width=16, least_steps=180, effort=1.4, learning_rate=0.03, sparsity=0.15)
+OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)

@@ -58,13 +58,14 @@ class StackedMLP(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         (first, *weights), (bias, *biases) = self.weights, self.biases
-        hidden = soft_clip(features).expand(len(first), -1, -1)
+        # Rows go last: the products are faster with the long axis there.
+        hidden = soft_clip(features).mT.expand(len(first), -1, -1)
         if self.embedding is not None:
-            hidden = torch.cat([hidden, self.embedding(features).clamp(-4, 4)], dim=2)
-        hidden = torch.baddbmm(bias, hidden, first * self.scales[..., None])
+            hidden = torch.cat([hidden, self.embedding(features).mT.clamp(-4, 4)], dim=1)
+        hidden = torch.baddbmm(bias.mT, first.mT * self.scales[:, None], hidden)
         for weight, bias in zip(weights, biases, strict=True):
-            hidden = torch.baddbmm(bias, nn.functional.silu(hidden), weight)
-        return hidden.float()
+            hidden = torch.baddbmm(bias.mT, weight.mT, nn.functional.silu(hidden))
+        return hidden.mT.float()
 
     def input_penalty(self) -> Tensor:
         """Concave in how strongly each input is wired in, so it prunes without shrinking much."""
