@@ -37,10 +37,8 @@ def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
             table = pa.table({key: _plain(values) for key, values in columns.items()})
             table = table if name.endswith(".parquet") else _without_formulas(table)
             if writer is None:
-                writer, schema = (
-                    stack.enter_context(_writer(file, name, table.schema)),
-                    table.schema,
-                )
+                schema = table.schema
+                writer = stack.enter_context(_writer(file, name, schema))
             writer.write_table(table.cast(schema))
             n_rows += len(table)
     return n_rows

@@ -107,7 +107,8 @@ def piece_rows(columns: Collection[str]) -> int:
 
 def _read(data: Data, columns: Collection[str]) -> Iterator[pd.DataFrame]:
     """The file, whole or in pieces. A fault in a column also names that column's role."""
-    path, how = str(data.path), _how_to_read(data) | {"columns": list(columns)}
+    path, how = str(data.path), _how_to_read(data)
+    how["columns"] = list(columns)
     try:
         if data.stream:
             yield from read_pieces(path, rows=piece_rows(data.columns()), **how)
