@@ -129,6 +129,9 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
             drop_missing=self.drop_missing,
         )
         fit_pieces(self, lambda: [study])
+        for given in (X, y, treatment, instrument):
+            if isinstance(given, pd.Series | pd.DataFrame):
+                self._index = given.index if study.kept is None else given.index[study.kept]
         return self
 
     def refit(self, **changes: Any) -> Self:
@@ -144,6 +147,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         model = clone(self).set_params(**vars(self._fitted_settings)).set_params(**changes)
         settings = model._settings()
         model._keep(fitting.refit(self._result, settings, model._training(True)), settings)
+        model._index = self._index
         return model
 
     def score(
@@ -239,7 +243,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name.endswith("_") or name in ("_result", "_split"):
+            if name.endswith("_") or name in ("_result", "_split", "_index"):
                 delattr(self, name)
 
     def _keep(self, result: fitting.Result, settings: Settings) -> None:

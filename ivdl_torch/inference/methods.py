@@ -38,6 +38,7 @@ class InferenceMethods:
     summary_: Summary
     scores_: pd.DataFrame | None
     covariates_: pd.DataFrame | None
+    _index: pd.Index | None = None
 
     if TYPE_CHECKING:
 
@@ -64,7 +65,7 @@ class InferenceMethods:
 
         Args:
             by: The name of a covariate or control, a list of names, or a value for each row
-                of the fit, matched by position.
+                of the fit, in its order.
             bins: Cut a number into this many ranges of about equal size.
             alpha: One less the level of the intervals.
         """
@@ -161,6 +162,12 @@ class InferenceMethods:
         n_rows = self.totals_.counts["rows"]
         if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < LEAST_ROWS):
             return covariates[known(by, list(covariates.columns))]
+        is_indexed = isinstance(by, pd.Series | pd.DataFrame) and self._index is not None
+        if is_indexed and len(by) == n_rows and not by.index.equals(self._index):
+            raise InputError(
+                "The index of by differs from that of the rows that were fitted, so they may not "
+                "match. Take it from the same frame, or pass an array to match by position."
+            )
         keys = as_frame(by, "by", "group")
         if len(keys) != n_rows or keys.empty:
             raise InputError(

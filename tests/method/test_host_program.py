@@ -147,3 +147,10 @@ def test_recommend_answers_in_the_users_labels_and_heeds_the_cost(data):
     assert list(model.recommend(data["X"], cost=1)) == list(expected)
     with pytest.raises(InputError, match="cost"):
         model.recommend(data["X"], cost=[1, 2])
+
+
+def test_groups_in_another_order_than_the_fitted_rows_are_refused(data):
+    model, positive = fit(data, final="linear"), data["X"].x0 > 0
+    assert model.ate_by(positive).rows.tolist() == [(~positive).sum(), positive.sum()]
+    with pytest.raises(InputError, match="index"):
+        model.ate_by(positive.sort_values())

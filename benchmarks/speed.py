@@ -1,0 +1,66 @@
+"""The whole default fit beside EconML's DRIV, on the smooth design. Run it on an idle machine.
+
+Both get the same cores in the same run. An interrupted run goes on where it stopped.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import torch
+
+from benchmarks.accuracy import default
+from benchmarks.peers import driv
+from benchmarks.runner import Results, markdown, with_error
+from ivdl_torch.datasets import simulate
+
+# Rows, and the repetitions of our fit and of the peer's. The ratio uses the seeds that both ran.
+SIZES = {500: (10, 10), 100_000: (6, 3), 1_000_000: (3, 1)}
+
+
+def measure(method: str, n_rows: int, seed: int) -> dict[str, float]:
+    data = simulate("smooth", n_rows, random_state=seed)
+    fresh = simulate("smooth", 5000, random_state=seed + 10**6)
+    fit = default if method == "ivdl" else partial(driv, threads=torch.get_num_threads())
+    start = time.perf_counter()
+    effect = fit(data, seed)
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "error": ((effect(fresh.X) - fresh.effect) ** 2).mean()}
+
+
+def table(results: Results) -> str:
+    rows = []
+    for design, records in results.frame().groupby("design", sort=False):
+        ours, peer = (records[records.method == name] for name in ("ivdl", "driv"))
+        shared = ours[ours.seed.isin(peer.seed)]
+        rows.append(
+            {
+                "rows": design,
+                "repetitions": f"{len(ours)} and {len(peer)}",
+                "our seconds": f"{shared.seconds.mean():.2f}",
+                "DRIV's seconds": f"{peer.seconds.mean():.2f}",
+                "times as fast": f"{peer.seconds.mean() / shared.seconds.mean():.1f}",
+                "our error": with_error(ours.error),
+                "DRIV's error": with_error(peer.error),
+            }
+        )
+    return markdown(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", nargs="+", type=int, choices=SIZES, default=list(SIZES))
+    results = Results("speed")
+    warnings.simplefilter("ignore")
+    for method in ("ivdl", "driv"):
+        measure(method, 500, 0)  # Imports that wait for the first fit are not timed.
+    for n_rows in parser.parse_args().rows:
+        for method, count in zip(("ivdl", "driv"), SIZES[n_rows], strict=True):
+            seeds = range(3000, 3000 + count)
+            results.run(f"{n_rows:,}", method, seeds, partial(measure, method, n_rows))
+    print(table(results))
+
+
+if __name__ == "__main__":
+    main()
