@@ -72,7 +72,7 @@ def main() -> None:
                 "width": width or "default",
                 "fit, seconds": f"{fitted - start:.1f}",
                 "step, ms": f"{1000 * clock.seconds():.2f}",
-                "share of the matrix-multiply rate": f"{clock.operations / clock.seconds() / peak:.0%}",
+                "share of that rate": f"{clock.operations / clock.seconds() / peak:.0%}",
                 "rows predicted a second": f"{round(len(effect) / (predicted - fitted), -4):,.0f}",
                 "error": f"{np.mean((effect - fresh.effect) ** 2):.3f}",
             }

@@ -29,7 +29,7 @@ def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: 
     if is_known(rows, "preliminary"):
         rows.store(partial(known_values, ["preliminary"]))
     elif learner == "plug_in":
-        rows.store(lambda b: {"preliminary": (b["outcome_1"] - b["outcome_0"]) / b["compliance"]})
+        rows.store(plug_in)
     else:
         constant = constant_effect(rows)
         rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
@@ -39,17 +39,18 @@ def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: 
         store_out_of_fold(rows, "preliminary", fit.members, bound)
 
 
+def plug_in(block: Block) -> dict[str, Tensor]:
+    return {"preliminary": (block["outcome_1"] - block["outcome_0"]) / block["compliance"]}
+
+
 def constant_effect(rows: Rows) -> float:
     """A first guess at the effect, which goes to zero where the instrument is weak."""
 
     def covariance(observed: str, stem: str) -> float:
         def product(block: Block) -> Tensor:
             error = block[observed].float() - (block[f"{stem}_0"] + block[f"{stem}_1"]) / 2
-            return (
-                error
-                * (block["instrument"].float() - block["propensity"])
-                * block["compliance"].sign()
-            )
+            nudge = block["instrument"].float() - block["propensity"]
+            return error * nudge * block["compliance"].sign()
 
         return rows.mean(product)
 
@@ -62,10 +63,10 @@ def fit_final(
 ) -> tuple[EffectNetwork, dict[str, Any]]:
     """Store the out-of-fold effect. Returns the network and what was chosen."""
     store_precision(rows, schema)
-    uses_precision = settings.weighting == "precision"
-    factor = (
-        (lambda b: b["precision"]) if uses_precision else (lambda b: torch.ones_like(b["weight"]))
-    )
+
+    def factor(block: Block) -> Tensor | float:
+        return block["precision"] if settings.weighting == "precision" else 1.0
+
     regression = pseudo_regression(rows, settings, factor).narrow(schema.covariates.width)
     fit = regress(settings.final, regression, training, whole=True)
     store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
@@ -92,7 +93,9 @@ def row_precision(block: Block) -> Tensor:
     return functional.precision(block["propensity"], size)
 
 
-def pseudo_regression(rows: Rows, settings: Settings, factor: Callable[[Block], Tensor]) -> Rows:
+def pseudo_regression(
+    rows: Rows, settings: Settings, factor: Callable[[Block], Tensor | float]
+) -> Rows:
     """The rows with the pseudo-outcome as ``target``, and ``factor / π_Z`` capped as ``weight``."""
 
     def weight(block: Block) -> Tensor:
