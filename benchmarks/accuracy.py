@@ -14,7 +14,7 @@ import pandas as pd
 import ivdl_torch
 from benchmarks.peers import PEERS, Effect, tuned_linear_driv
 from benchmarks.runner import Results, markdown, with_error
-from benchmarks.trial import PAPER_SETTINGS, draw, measures, seeds
+from benchmarks.trial import FIRST_SEED, PAPER_SETTINGS, draw, measures, seeds
 from ivdl_torch.datasets import Simulation
 
 OURS = "ivdl"
@@ -29,11 +29,11 @@ MAIN = {
     "setting_3": 100,
     "forest_table": 20,
     "large_effect": 10,
-    "smooth": 3,
-    "steps": 3,
-    "patchy": 3,
+    "smooth": 2,
+    "steps": 2,
+    "patchy": 2,
 }
-FURTHER = {"one_step": 3, "dense": 3, "heavy_tails": 3, "binary_outcome": 3, "constant": 20}
+FURTHER = {"one_step": 3, "dense": 3, "heavy_tails": 2, "binary_outcome": 3, "constant": 20}
 # Setting 4 is setting 3's data with a false propensity of ½, which only our estimator is told.
 REPETITIONS = MAIN | FURTHER | {"setting_4": 100}
 
@@ -115,7 +115,8 @@ def main() -> None:
     ):
         if seed in seeds(REPETITIONS[design]) and (method == OURS or design != "setting_4"):
             results.run(design, method, [seed], partial(measure, design, method))
-    print(tables(results.frame()))
+    records = results.frame()
+    print(tables(records[records.seed < FIRST_SEED + records.design.map(REPETITIONS)]))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
 from econml.grf import CausalForest, CausalIVForest
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
@@ -16,6 +17,7 @@ from stochtree import BARTModel
 import ivdl_torch
 from benchmarks.peers import Effect
 from ivdl_torch.datasets import Simulation
+from ivdl_torch.functional import floor_compliance
 
 Values = dict[str, np.ndarray]
 
@@ -52,6 +54,9 @@ def shared_nuisances(design: str, data: Simulation, seed: int) -> Values:
     # δ is the instrument's effect on the treatment, so a causal forest estimates it.
     first_stage = CausalForest(TREES, min_samples_leaf=5, n_jobs=1, random_state=seed)
     compliance = first_stage.fit(X, z - values["z"], a - values["a"]).oob_predict(X).ravel()
+    # A forest can put δ next to zero, so every method gets the library's floor on it.
+    floor = ivdl_torch.Clipping().compliance * np.abs(compliance).mean()
+    compliance = floor_compliance(torch.tensor(compliance), floor).numpy()
     return values | {
         "propensity": propensity.clip(MARGIN, 1 - MARGIN),
         "compliance": compliance,

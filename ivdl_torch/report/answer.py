@@ -60,9 +60,8 @@ def finding(estimate: dict[str, Any], outcome: str) -> str:
 
 def span(lower: float | None, upper: float | None) -> str:
     """A range in words. An end that is ``None`` or infinite is open."""
-    low, high = (
-        number(end) if math.isfinite(filled(end, math.inf)) else "" for end in (lower, upper)
-    )
+    ends = (filled(end, math.inf) for end in (lower, upper))
+    low, high = (number(end) if math.isfinite(end) else "" for end in ends)
     if low and high:
         return f"{low} to {high}"
     return f"at least {low}" if low else f"at most {high}" if high else "any value"

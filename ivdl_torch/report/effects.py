@@ -56,11 +56,10 @@ def plot_covariates(model: "IVDL", columns: str | Sequence[str] | None = None) -
         raise InputError("columns is empty. Name a covariate or control, or leave it out.")
     # A range needs enough of the instrument's strength for its interval to mean something.
     count = int(np.clip(model.late().strength / (10 * WEAK), LEAST_RANGES, MOST_RANGES))
+    scores = scores.filter(GROUP_SCORES)
     figure, panels = style.panels(len(names), 2.9)
     for axes, name in zip(panels, names, strict=True):
-        draw_covariate(
-            axes, scores.filter(GROUP_SCORES), Covariate.of(model, covariates, name), count
-        )
+        draw_covariate(axes, scores, Covariate.of(model, covariates, name), count)
         axes.sharey(panels[0])
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(effect_label(model))

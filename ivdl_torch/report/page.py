@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
 
 # Text stays text, so the browser finds a font for any script. The salt makes the file repeatable.
-SVG = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
+SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
 
 
 def write_report(model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False) -> None:

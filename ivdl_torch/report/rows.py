@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ivdl_torch.data.columns import NumberColumn
 from ivdl_torch.errors import InputError
@@ -85,7 +85,7 @@ class Covariate:
             axis.set_ticks(range(len(self.levels)), [plain(text, letters) for text in self.levels])
         elif self.kind == "date":
             axis.set_major_locator(MaxNLocator(3, integer=True))
-            axis.set_major_formatter(FuncFormatter(lambda day, _: np.datetime64(int(day), "D")))
+            axis.set_major_formatter(lambda day, _: str(np.datetime64(int(day), "D")))
         else:
             whole = not np.nan_to_num(self.places[:SAMPLE_ROWS] % 1).any()
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], integer=whole))

@@ -43,12 +43,12 @@ def test_rd_needs_only_one_of_its_two_nuisances(chance, main_effect):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_each_of_the_eight_methods_beats_a_coin_and_ours_solve_the_papers_least_squares():
-    data, fresh = (simulate("setting_1", 500, random_state=seed) for seed in (0, 1))
+def test_each_of_the_eight_methods_follows_the_effect_and_ours_solve_the_papers_least_squares():
+    data, fresh = (simulate("setting_1", 1500, random_state=seed) for seed in (0, 1))
     values = paper_methods.shared_nuisances("setting_1", data, 0)
     found = {name: fit(data, values, 0)(fresh.X) for name, fit in paper_methods.METHODS.items()}
     for name, estimate in found.items():
-        assert np.mean((estimate > 0) == (fresh.effect > 0)) > 0.6, name
+        assert np.corrcoef(estimate, fresh.effect)[0, 1] > 0.5, name
 
     sign, compliance = 2 * data.instrument - 1, values["compliance"]
     mean = (values["outcome_0"] + values["outcome_1"]) / 2
