@@ -66,7 +66,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         nuisances: Nuisances | Mapping[str, Any] | None = None,
         network: Network | Mapping[str, Any] | None = None,
         clipping: Clipping | Mapping[str, Any] | None = None,
-        folds: int = 5,
+        folds: int | None = None,
         repeats: int = 1,
         treated_value: Any = None,
         random_state: int | None = None,

@@ -110,7 +110,7 @@ class Settings:
         nuisances: How each nuisance is learnt.
         network: Size and training of the neural networks.
         clipping: Bounds on the propensity, the weights and δ.
-        folds: Number of cross-fitting folds.
+        folds: Number of cross-fitting folds: 5 if unset, or 10 for a small study.
         repeats: Number of times that cross-fitting is repeated on new folds.
         treated_value: The treatment's value that means treated, where the labels do not say.
         random_state: Seed of the folds and the networks.
@@ -123,7 +123,7 @@ class Settings:
     nuisances: Nuisances = field(default_factory=Nuisances)
     network: Network = field(default_factory=Network)
     clipping: Clipping = field(default_factory=Clipping)
-    folds: int = 5
+    folds: int | None = None
     repeats: int = 1
     treated_value: Any = None
     random_state: int | None = None
@@ -133,7 +133,8 @@ class Settings:
         check_choice("residual", self.residual, RESIDUALS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
         check_learner("final", self.final, FINALS)
-        check_count("folds", self.folds, 2, 20)
+        if self.folds is not None:
+            check_count("folds", self.folds, 2, 20)
         check_count("repeats", self.repeats, 1, 100)
         if self.random_state is not None:
             check_count("random_state", self.random_state, 0)

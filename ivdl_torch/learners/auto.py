@@ -6,7 +6,14 @@ from torch import Tensor, nn
 from ivdl_torch.data.folds import leave_out
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.gram import TINY, centred, design_effect, fold_sums, with_intercept
+from ivdl_torch.learners.gram import (
+    TINY,
+    centred,
+    design_effect,
+    fold_sums,
+    noise_ratios,
+    with_intercept,
+)
 from ivdl_torch.learners.inputs import attention
 from ivdl_torch.learners.mixing import error_products, mix
 from ivdl_torch.learners.networks import Embedding, fit_mlp
@@ -34,7 +41,7 @@ def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFE
     affordable = MOST_RAMPS // max(int(chosen.curved.any(0).sum()), 1)
     dictionary = Dictionary(rows, chosen, max(SMOOTH_KNOTS, min(affordable, rows.count // 64, 64)))
     held_out = fold_sums(rows, dictionary.basis)[0]
-    coefficients = closed_forms(leave_out(held_out)[None], dictionary, unit_weight)
+    coefficients = closed_forms(rows, leave_out(held_out)[None], dictionary, unit_weight)
     closed, deep = Expansion(dictionary.basis, coefficients.float()), None
     errors = nn.functional.pad(coefficients, (0, 0, 0, 1), value=-1)
     products = (errors.mT @ held_out @ errors).sum(0).cpu().numpy()
@@ -68,15 +75,17 @@ def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:
     return [0.1, 0.2 + lean**2, 0.2, 0.4, 0.2]
 
 
-def closed_forms(sums: Tensor, dictionary: Dictionary, unit_weight: float) -> Tensor:
+def closed_forms(rows: Rows, sums: Tensor, dictionary: Dictionary, unit_weight: float) -> Tensor:
     """Shape ``(members, terms, branches)``, in the order of `BRANCHES`."""
     means = centred(sums)[1]
     branches = [with_intercept(torch.zeros_like(means[..., :-1]), means)]
     if dictionary.curves:
         lines = dictionary.lines()
+        breaks = lines + dictionary.breaks()
+        ratios = noise_ratios(rows, dictionary.basis, sums, breaks.slopes)
         branches += [
             Relevance(lines, unit_weight).solve(sums, rounds=4),
             Relevance(lines + dictionary.bends(), unit_weight).solve(sums),
-            fit_sparse(sums, lines + dictionary.breaks(), unit_weight),
+            fit_sparse(sums, breaks, unit_weight, ratios),
         ]
     return torch.cat(branches).permute(1, 2, 0).contiguous()

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.data.batches import chunks, fold_chunks
-from ivdl_torch.data.folds import training_mask
+from ivdl_torch.data.folds import leave_out, training_mask
 from ivdl_torch.data.rows import Block, Rows, cluster_sums
 
 COLUMNS = ("features", "target", "weight", "fold")
 TINY = 1e-30
+SANDWICH_ROWS = 2**16
 
 Basis = Callable[[Tensor], Tensor]
 
@@ -105,3 +106,22 @@ def design_effect(rows: Rows) -> float:
 
     together, apart, squares = rows.total(summand).tolist()
     return max(together, apart) / squares if squares > TINY else 1.0
+
+
+def noise_ratios(rows: Rows, basis: Basis, sums: Tensor, slopes: Tensor) -> Tensor:
+    """Shape ``(members, shapes)``: how many times noisier than usual the rows of a shape are.
+
+    It is the sandwich variance over the plain one, and at least 1. ``sums`` have one arm.
+    """
+    mean = rows.mean(lambda block: block["target"])
+    noisy = rows.head(SANDWICH_ROWS).view(
+        lambda block: {"weight": (block["weight"] * (block["target"] - mean)).square()}
+    )
+    shapes = slopes.repeat(rows.folds, 1, 1)
+    shapes[:, 0] = -centred(sums)[1][0, :, :-1] @ slopes
+
+    def mean_square(products: Tensor) -> Tensor:
+        return (products[:, :-1, :-1] @ shapes * shapes).sum(1) / products[:, :1, 0].clamp(min=TINY)
+
+    sandwich = mean_square(leave_out(fold_sums(noisy, basis)[0]))
+    return (sandwich / mean_square(sums[0]).clamp(min=TINY)).clamp(min=1)

@@ -11,6 +11,7 @@ from ivdl_torch.learners.shapes import Shapes
 
 # The sums come from single precision, which cannot resolve a closer fit than this.
 RESOLUTION = 1e-5
+MOST_EFFECTS = 10
 # Prior variances of a single effect, as multiples of the mean's sampling variance.
 STRENGTHS = (6, 30, 200, 4000)
 
@@ -64,10 +65,11 @@ class Relevance:
         return with_intercept((self.design @ size[..., None]).squeeze(3), means)
 
 
-def fit_sparse(sums: Tensor, shapes: Shapes, unit_weight: float, effects: int = 10) -> Tensor:
+def fit_sparse(sums: Tensor, shapes: Shapes, unit_weight: float, noise_ratios: Tensor) -> Tensor:
     """A sum of a few shapes, each averaged over which one it is and whether it is there at all.
 
-    This is Wang, Sarkar, Carbonetto and Stephens's (2020) sum of single effects.
+    This is Wang, Sarkar, Carbonetto and Stephens's (2020) sum of single effects. The
+    ``noise_ratios`` keep a few noisy rows, as in a tail, from passing for an effect.
     """
     (squares,), means = centred(sums)
     gram, moment, total = squares[:, :-1, :-1], squares[:, :-1, -1], squares[:, -1, -1:]
@@ -78,10 +80,12 @@ def fit_sparse(sums: Tensor, shapes: Shapes, unit_weight: float, effects: int = 
     prior = allowed / shapes.group.bincount()[shapes.group].double()
     prior = prior / prior.sum(1, keepdim=True).clamp(min=TINY)
     # A shape that lies where the weights are small gets no wider prior for that.
-    strength = gram.new_tensor(STRENGTHS)[:, None] * (information / weight)[:, None]
+    strength = (
+        gram.new_tensor(STRENGTHS)[:, None] * (information / (weight * noise_ratios))[:, None]
+    )
     shrink = strength / (1 + strength)
     log_prior = (prior[:, None] / len(STRENGTHS)).log() - strength.log1p() / 2
-    parts = moment.new_zeros(effects, *moment.shape)
+    parts = moment.new_zeros(MOST_EFFECTS, *moment.shape)
     for _ in range(4):
         noise = unit_weight * unexplained(gram, moment, total, parts.sum(0)) / weight
         for effect, part in enumerate(parts):
@@ -89,7 +93,7 @@ def fit_sparse(sums: Tensor, shapes: Shapes, unit_weight: float, effects: int = 
             estimate = (
                 (moment - (gram @ others[..., None]).squeeze(2)) @ shapes.slopes / information
             )
-            half_square = estimate.square() * information / (2 * noise)
+            half_square = estimate.square() * information / (2 * noise * noise_ratios)
             log_odds = (log_prior + shrink * half_square[:, None] - effect / 2).flatten(1)
             chance = torch.nn.functional.pad(log_odds, (0, 1)).softmax(1)[:, :-1]
             size = (chance.view_as(log_prior) * shrink).sum(1) * estimate

@@ -62,13 +62,14 @@ def fit(
     process = start_process(training.trainer)
     if stream or process.ranks > 1:
         check_shareable(settings)
-    schema = learn_schema(pieces, treated_value=settings.treated_value, folds=settings.folds)
+    schema = learn_schema(pieces, treated_value=settings.treated_value, folds=settings.folds or 5)
     check_learners(settings, schema)
+    folds = settings.folds or usual_folds(schema)
     training = replace(training, seed=gather(training.seed, process.ranks)[0])
     workspace = Workspace(folder, process, training.history)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, schema, process, settings.folds, training.seed, scratch, bool(folder))
+        loaded = load(pieces, schema, process, folds, training.seed, scratch, bool(folder))
         workspace.claim(settings, training.trainer, schema, loaded.digest, training.seed)
         rows = loaded.rows
         network, choices = run_stages(rows, settings, schema, training, workspace)
@@ -86,6 +87,12 @@ def fit(
             floored=scores.floored_rows(rows),
             seed=training.seed,
         )
+
+
+def usual_folds(schema: Schema) -> int:
+    """On a small study more folds cost nothing, and each member trains on more of the rows."""
+    is_small = schema.n_rows <= 1000 and schema.n_clusters is None
+    return 10 if is_small and min(map(sum, schema.counts)) >= 50 else 5
 
 
 def run_stages(

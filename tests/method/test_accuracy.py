@@ -46,3 +46,10 @@ def test_intervals_cover_most_true_effects_and_are_not_vacuous():
     lower, upper = model.effect_interval(fresh.X)
     assert np.mean((lower < fresh.effect) & (fresh.effect < upper)) > 0.85
     assert np.mean(upper - lower) < 6 * np.std(model.effect(fresh.X) - fresh.effect)
+
+
+def test_a_few_noisy_rows_in_a_tail_do_not_pass_for_an_effect():
+    """In this draw δ is learnt as near zero for the lowest x0, where the target is then wild."""
+    model, fresh = fitted("large_effect", 10_000, 28)
+    assert model.scores_.compliance_floored.any()
+    assert np.abs(model.effect(fresh.X) - fresh.effect).max() < 4
