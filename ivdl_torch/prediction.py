@@ -16,6 +16,7 @@ from ivdl_torch.data.schema import Schema
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference import Totals
 from ivdl_torch.inference.estimates import critical_value
+from ivdl_torch.learners.devices import one_device
 from ivdl_torch.nn.bases import Expansion, Identity
 from ivdl_torch.nn.effect import EffectNetwork
 
@@ -101,8 +102,8 @@ def evaluate(
 ) -> np.ndarray:
     """The network's values, chunk by chunk. The stored network stays on the CPU."""
     device = torch.device("cpu")
-    if (trainer or {}).get("accelerator") != "cpu" and torch.cuda.is_available():
-        device = torch.device("cuda")
+    if (options := one_device(trainer)).get("accelerator") != "cpu":
+        device = torch.device("cuda", *options.get("devices", []))
         network = copy.deepcopy(network).to(device)
     compute, size = network.with_stderr if with_stderr else network, chunk_rows(device)
     values = np.empty((2, len(features)) if with_stderr else len(features))

@@ -12,6 +12,7 @@ from ivdl_torch.data.study import gather_study
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.cautions import WEAK
 from ivdl_torch.inference.moments import average, reweighted
+from ivdl_torch.learners.devices import one_device
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import fitting
@@ -52,12 +53,19 @@ def rank_models(
     study.setdefault("drop_missing", any(getattr(m, "drop_missing", 0) for m in models.values()))
     if any(schema.controls.width for schema in schemas) and study.get("controls") is None:
         raise InputError("A candidate was fitted with controls, so its score needs them too.")
-    rows = gather_study(X, y, treatment=treatment, instrument=instrument, **study)
+    covariates = X
+    if isinstance(X, pd.DataFrame) and len(schemas) == len(models):
+        # A further column may have been measured after the treatment, and would spoil the target.
+        covariates = pd.concat([schema.covariates.select(X) for schema in schemas], axis=1)
+        covariates = covariates.loc[:, ~covariates.columns.duplicated()]
+    rows = gather_study(covariates, y, treatment=treatment, instrument=instrument, **study)
     kept = np.ones(len(rows), dtype=bool) if rows.kept is None else rows.kept
     effects = {name: effects_of(name, model, X, len(kept))[kept] for name, model in models.items()}
 
+    trainer = next((model.trainer for model in models.values() if hasattr(model, "schema_")), None)
+    device = {k: v for k, v in one_device(trainer).items() if k in ("accelerator", "devices")}
     settings = Settings(final="linear", treated_value=labels[0] if labels else None)
-    result = fitting.fit(lambda: [rows], settings, Training())
+    result = fitting.fit(lambda: [rows], settings, Training(trainer=device))
     if (strength := result.totals.late().strength) < WEAK:
         message = (
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."

@@ -4,6 +4,7 @@ A block maps column names to tensors and holds whole clusters. It lives on the d
 host memory or on disk, and under DDP on one rank only. The stages cannot tell these apart.
 """
 
+import math
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, replace
@@ -104,9 +105,12 @@ class Rows:
         blocks: list[MutableMapping[str, Tensor]] = []
         wanted = count // self.ranks
         for block in self:
-            blocks.append({name: block[name][:wanted] for name in block})
-            wanted -= len(blocks[-1]["position"])
-            if not wanted:
+            # The first blocks would hold only a few of the clusters, so each gives its share.
+            size = len(block["position"])
+            size = math.ceil(size * count / self.count) if "cluster" in block else min(size, wanted)
+            blocks.append({name: block[name][:size].clone() for name in block})
+            wanted -= size
+            if not wanted and "cluster" not in block:
                 break
         return replace(self, blocks=blocks, count=count, views=())
 
@@ -114,6 +118,7 @@ class Rows:
         """The marked rows, in memory."""
         marked = ((block, mask(block)) for block in self)
         blocks = [{name: block[name][marks] for name in block} for block, marks in marked]
+        blocks = [block for block in blocks if len(block["position"])]
         count = sum(self.gather(sum(len(block["position"]) for block in blocks)))
         return replace(self, blocks=blocks, count=count, views=())
 

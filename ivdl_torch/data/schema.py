@@ -9,6 +9,7 @@ import numpy as np
 from ivdl_torch.data.encoding import Encoder
 from ivdl_torch.data.inputs import count_rows, describe, quote
 from ivdl_torch.data.labels import Labels, key_of
+from ivdl_torch.data.nesting import check_nesting
 from ivdl_torch.data.study import Pieces, Study
 from ivdl_torch.data.tally import StudyTally, cluster_codes
 from ivdl_torch.errors import InputError
@@ -51,6 +52,7 @@ class Schema:
             if study.weight is None
             else study.weight.to_numpy() / self.mean_weight,
         }
+        floats["outcome"][floats["weight"] == 0] = 0
         for key, values in study.known.items():
             center = self.outcome_center if key in OUTCOME_LEVELS else 0
             scale = self.outcome_scale if key in (*OUTCOME_LEVELS, "preliminary") else 1
@@ -100,6 +102,7 @@ def learn_schema(pieces: Pieces, *, treated_value: object = None, folds: int = 5
     notes = _check_known(tally, instrument, counts[1].sum() / tally.n_rows)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
     _check_features(tally, covariates, controls)
+    notes += check_nesting(tally, covariates, controls)
     values = tally.outcome_values
     return Schema(
         n_rows=tally.n_rows,
@@ -110,7 +113,7 @@ def learn_schema(pieces: Pieces, *, treated_value: object = None, folds: int = 5
         covariates=covariates,
         controls=controls,
         outcome_center=tally.outcome_mean,
-        outcome_scale=math.sqrt(tally.outcome_squares / tally.n_rows),
+        outcome_scale=math.sqrt(tally.outcome_squares / tally.weighted_rows.sum()),
         outcome_gap=max(values) - min(values) if len(values) == 2 else None,
         mean_weight=tally.total_weight / tally.n_rows,
         treatment=treatment,
@@ -141,13 +144,13 @@ def _check_design(tally: StudyTally, folds: int) -> None:
                 f"{subjects[role]} is constant: it is {values[0]} in every row, and must have "
                 f"two values. {table}"
             )
+    if not 0 < tally.total_weight < math.inf:
+        raise InputError(f"{subjects['weight']} adds up to {tally.total_weight:g}.")
     if len(tally.outcome_values) < 2 or tally.outcome_squares == 0:
         raise InputError(
             f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "
             "row, so there is no effect to estimate."
         )
-    if not 0 < tally.total_weight < math.inf:
-        raise InputError(f"{subjects['weight']} adds up to {tally.total_weight:g}.")
     if tally.n_clusters is not None and tally.n_clusters < folds:
         raise InputError(
             f"{subjects['cluster']} has too few clusters, {tally.n_clusters}, for {folds} folds. "

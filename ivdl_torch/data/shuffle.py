@@ -13,6 +13,7 @@ from ivdl_torch.data.rows import RemoteBlock, Rows, gather
 from ivdl_torch.errors import InputError
 
 BLOCK_ROWS = 2**16
+BLOCK_CLUSTERS = 100
 SAMPLE_ROWS = 2**14
 
 Arrays = dict[str, np.ndarray]
@@ -22,16 +23,25 @@ class Shuffler:
     """Collects this rank's share of the rows, in memory or in ``folder``."""
 
     def __init__(
-        self, count: int, seed: int, rank: int = 0, ranks: int = 1, folder: Path | None = None
+        self,
+        count: int,
+        seed: int,
+        rank: int = 0,
+        ranks: int = 1,
+        folder: Path | None = None,
+        clusters: int | None = None,
     ) -> None:
         self.count, self.seed, self.ranks, self.folder = count, seed, ranks, folder
-        self.n_blocks = ranks * math.ceil(count / (ranks * BLOCK_ROWS))
+        each = math.ceil(count / (ranks * BLOCK_ROWS))
+        if clusters and folder is None:  # Batches come from one block, and should mix clusters.
+            each = min(each, math.ceil(clusters / (ranks * BLOCK_CLUSTERS)))
+        self.n_blocks = ranks * each
         self.own = range(rank, self.n_blocks, ranks)
         self.parts: dict[int, list[Arrays | Path]] = defaultdict(list)
         self.seen = 0
 
-    def add(self, piece: Arrays) -> np.ndarray:
-        """Take the next rows. Returns the number of the block that each one belongs to."""
+    def add(self, piece: Arrays) -> None:
+        """Take the next rows."""
         position = np.arange(self.seen, self.seen + len(piece["outcome"]))
         self.seen += len(position)
         piece = piece | {"position": position}
@@ -41,10 +51,9 @@ class Shuffler:
         for block in self.own:
             if len(members[block]):
                 self._keep(block, take(piece, members[block]))
-        return number
 
-    def rows(self, folds: int, device: torch.device) -> tuple[Rows, list[int]]:
-        """The shuffled blocks and their numbers."""
+    def rows(self, folds: int, device: torch.device) -> Rows:
+        """The shuffled blocks."""
         if self.seen != self.count:
             raise InputError(
                 f"The data changed while being read: {self.count} rows, then {self.seen}."
@@ -56,7 +65,7 @@ class Shuffler:
         samples = gather(sample_features(blocks, SAMPLE_ROWS // self.ranks), self.ranks)
         sample = torch.cat(samples)
         ordered = np.sort(sample.T.contiguous().numpy())
-        return Rows(blocks, self.count, folds, sample.to(device), ordered, self.ranks), numbers
+        return Rows(blocks, self.count, folds, sample.to(device), ordered, self.ranks)
 
     def _keep(self, block: int, part: Arrays) -> None:
         if self.folder is None:

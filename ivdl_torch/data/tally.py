@@ -78,6 +78,8 @@ class StudyTally:
         self.counts += np.bincount(2 * arm + treated, minlength=4).reshape(2, 2)
         weight = np.ones(len(study)) if study.weight is None else study.weight.to_numpy()
         self.total_weight += float(weight.sum())
+        if (weight > 0).any():  # A row of no weight may hold anything, such as a missing code.
+            self._add_outcome(study.outcome.to_numpy()[weight > 0])
         self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
@@ -88,7 +90,6 @@ class StudyTally:
         if "propensity" in study.known:
             self.total_propensity += float(study.known["propensity"].sum())
             self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
-        self._add_outcome(study.outcome.to_numpy())
         self._add_sample(study, treated, arm)
         self.n_rows += len(study)
 
@@ -102,10 +103,11 @@ class StudyTally:
             subject = describe("outcome", self.names["outcome"])
             raise InputError(f"{subject} has values beyond 1e100. Rescale it or make them missing.")
         # Merging centred sums keeps the spread exact under a large offset.
-        mean, share = float(outcome.mean()), len(outcome) / (self.n_rows + len(outcome))
+        earlier = int(self.weighted_rows.sum())
+        mean, share = float(outcome.mean()), len(outcome) / (earlier + len(outcome))
         shift = mean - self.outcome_mean
         self.outcome_squares += float(np.square(outcome - mean).sum())
-        self.outcome_squares += shift**2 * self.n_rows * share
+        self.outcome_squares += shift**2 * earlier * share
         self.outcome_mean += shift * share
         for values in (outcome[:100], outcome):
             if len(self.outcome_values) <= 2:
@@ -121,6 +123,8 @@ class StudyTally:
             "control": study.controls.iloc[rows],
             "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
         }
+        if study.cluster is not None:
+            sample["cluster"] = pd.DataFrame({"code": cluster_codes(study.cluster.iloc[rows])})
         self._priorities = np.concatenate([self._priorities, priorities[rows]])
         if self.sample:
             kept = _lowest(self._priorities)

@@ -38,7 +38,7 @@ def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:
         yield (
             f"The instrument moves treatment the opposite way for "
             f"{percent(compliance['reversed_share'])} of rows (δ changes sign), so the LATE is "
-            "not an average of anyone's effects. Use the ATE, or late(by=...) within groups that "
+            "not an average of anyone's effects. Use the ATE, or late_by(...) within groups that "
             "the instrument moves one way."
         )
     # A floor does little harm where held-out rows show δ to be about as large as the floor.

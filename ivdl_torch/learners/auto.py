@@ -1,5 +1,7 @@
 """The default learner: branches of several shapes, each fitted alone, then mixed."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
@@ -52,7 +54,10 @@ def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFE
         if products[-2, -2] - products[-1, -1] > EDGE_EVIDENCE * noise:
             curves, variances = dictionary.leading_curves(coefficients[..., -1], CURVES)
             scales = attention(variances * weight / noise)
-            embedding = Embedding(Expansion(dictionary.basis, curves.float()), scales)
+            # A copy, since Lightning moves what it trained to the host.
+            embedding = Embedding(
+                Expansion(copy.deepcopy(dictionary.basis), curves.float()), scales
+            )
         deep = fit_mlp(rows, training, recipe, embedding).members
         products = error_products(rows, Mixture(closed, deep, []).branches)
         products[-1] += OPTIMISM * noise / 2

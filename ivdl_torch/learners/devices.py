@@ -99,7 +99,10 @@ def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
     """Settings for side fits, which run alone in this process and log nothing."""
     wanted = ("accelerator", "precision", "max_steps", "max_epochs")
     kept = {name: value for name, value in (given or {}).items() if name in wanted}
-    return kept if torch.cuda.is_available() else kept | {"accelerator": "cpu"}
+    if not torch.cuda.is_available():
+        return kept | {"accelerator": "cpu"}
+    devices = (given or {}).get("devices")
+    return kept | ({"devices": devices[:1]} if isinstance(devices, list) else {})
 
 
 def start_process(given: Mapping[str, Any] | None) -> Process:

@@ -46,20 +46,24 @@ class Training:
     def limit(self, steps: int, steps_per_pass: float) -> int:
         """The step budget under Lightning's own limits."""
         limits = [steps, self.trainer.get("max_steps") or -1]
-        limits.append(math.ceil((self.trainer.get("max_epochs") or -1) * steps_per_pass))
+        if (batches := self.trainer.get("limit_train_batches")) is not None:
+            is_share = isinstance(batches, float)
+            steps_per_pass = batches * steps_per_pass if is_share else min(batches, steps_per_pass)
+        limits.append(math.ceil((self.trainer.get("max_epochs") or -1) * max(1, steps_per_pass)))
         return min(limit for limit in limits if limit > 0)
 
     def run(self, module: StackedModule, rows: Rows, names: Sequence[str], batch_size: int) -> None:
         """Train a module on the named columns."""
         steps, module.stage = module.schedule.steps, self.stage
-        batches = TrainingBatches(rows, [*names, "fold"], batch_size, steps, self.seed)
+        count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
+        batches = TrainingBatches(rows, [*names, "fold"], batch_size, count, self.seed)
         held_out = held_out_batches(
             rows.head(max(HELD_OUT_ROWS, min(rows.count // 8, 2**17))), names
         )
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
             with quiet():
-                self._trainer(steps).fit(module, batches, Repeatable(held_out))
+                self._trainer(steps, count).fit(module, batches, Repeatable(held_out))
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit as stop:
@@ -74,9 +78,14 @@ class Training:
                 f"Training diverged in the {self.stage} stage. Lower network.learning_rate, "
                 f"which is {module.schedule.learning_rate:g}."
             )
+        if len(losses) < 2:
+            raise InputError(
+                f"The {self.stage} network was stopped before its first check, by trainer.max_time "
+                "or a callback, so it has learnt nothing. Allow it longer."
+            )
         self.history[self.stage] = module.history
 
-    def _trainer(self, steps: int) -> Trainer:
+    def _trainer(self, steps: int, batches: int) -> Trainer:
         options = trainer_options(self.trainer)
         given = options.get("callbacks") or []
         # A stopping rule that remembered one stage's losses would cut the next stage short.
@@ -94,10 +103,14 @@ class Training:
             "logger": False,
             "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
             "enable_model_summary": False,
-            "val_check_interval": max(1, steps // CHECKS),
             "log_every_n_steps": max(1, steps // CHECKS),
         }
+        interval = options.get("val_check_interval") or max(1, batches // CHECKS)
+        # Lightning sees one epoch as long as the budget.
         fixed = {
+            "val_check_interval": min(interval, batches) if isinstance(interval, int) else interval,
+            "check_val_every_n_epoch": 1,
+            "limit_train_batches": None,
             "callbacks": callbacks,
             "enable_progress_bar": show,
             "max_epochs": 1,

@@ -1,7 +1,7 @@
 """The whole fit, as a short script of its stages."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,10 @@ from ivdl_torch.data.folds import assign_folds
 from ivdl_torch.data.rows import Rows, gather
 from ivdl_torch.data.schema import Schema, learn_schema
 from ivdl_torch.data.study import Pieces
-from ivdl_torch.environment import same_environment
+from ivdl_torch.errors import InputError
 from ivdl_torch.inference import Totals
 from ivdl_torch.learners.devices import start_process
+from ivdl_torch.learners.guest import as_guest
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.persistence.workspace import Workspace
@@ -41,13 +42,6 @@ class Result:
     covariates: pd.DataFrame
     floored: np.ndarray
     seed: int
-
-
-@contextmanager
-def as_guest() -> Iterator[None]:
-    """Train whatever the caller's gradient mode, and leave that and the environment as found."""
-    with same_environment(), torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 @as_guest()
@@ -121,7 +115,13 @@ def refit(result: Result, settings: Settings, training: Training) -> Result:
     rows = rows.to(result.rows.device)
     table = scores.score_table(rows, result.schema)
     return replace(
-        result, network=network, choices=choices, history=history, rows=rows, scores=table
+        result,
+        network=network,
+        choices=choices,
+        history=history,
+        rows=rows,
+        scores=table,
+        totals=Totals.of(table),
     )
 
 
@@ -132,6 +132,10 @@ def honest_split(
     """A random half of the clusters, and the last stage fitted on that half alone."""
     units = result.scores.get("cluster", result.scores.index).to_numpy()
     distinct, unit = np.unique(units, return_inverse=True)
+    if len(distinct) < 2 * result.rows.folds:
+        raise InputError(
+            f"An honest tree needs {2 * result.rows.folds} clusters; there are {len(distinct)}."
+        )
     chose = (np.random.default_rng(result.seed).permutation(len(distinct)) % 2 == 0)[unit]
     marked = torch.zeros(result.schema.n_rows, dtype=torch.bool)
     marked[result.scores.index[chose].to_numpy(copy=True)] = True

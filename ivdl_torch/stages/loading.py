@@ -4,41 +4,45 @@ import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.data.schema import Schema
-from ivdl_torch.data.shuffle import Shuffler
+from ivdl_torch.data.shuffle import Shuffler, scramble
 from ivdl_torch.data.study import Pieces
 from ivdl_torch.learners.devices import Process
 
-# About 250,000 rows: all that a streamed fit holds in memory for its diagnostics.
-KEPT_BLOCKS = 4
+# All that a streamed fit holds in memory for its diagnostics.
+KEPT_ROWS = 250_000
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """The rows, the numbers of this rank's blocks, and the kept rows' covariates and controls."""
+    """The rows, and the covariates and controls of the ``share`` of them that is kept."""
 
     rows: Rows
-    numbers: list[int]
     covariates: pd.DataFrame
     digest: str
-    streamed: bool
+    share: float
 
     def kept(self) -> Rows:
-        """The kept blocks of every rank, on the host."""
-        own = [
-            (number, {name: block[name].cpu() for name in block})
-            for number, block in zip(self.numbers, self.rows, strict=True)
-            if not self.streamed or number < KEPT_BLOCKS
-        ]
-        pairs = sorted(
-            (pair for part in self.rows.gather(own) for pair in part), key=lambda p: p[0]
-        )
-        rows = replace(self.rows, blocks=[block for _, block in pairs], ranks=1)
-        return replace(rows.to(torch.device("cpu")), count=len(self.covariates))
+        """The kept rows of every rank, on the host."""
+        rows = self.rows
+        if self.share < 1:
+            rows = rows.select(
+                lambda block: torch.from_numpy(is_kept(block["position"].cpu().numpy(), self.share))
+            )
+        rows = rows.to(torch.device("cpu"))
+        blocks = [block for own in rows.gather(rows.blocks) for block in own]
+        if self.share < 1:
+            blocks = [{name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}]
+        return replace(rows, blocks=blocks, ranks=1)
+
+
+def is_kept(position: np.ndarray, share: float) -> np.ndarray:
+    return scramble(position, 2**32) < share * 2.0**63
 
 
 def load(
@@ -51,16 +55,16 @@ def load(
     digest: bool = False,
 ) -> Loaded:
     """With a ``folder`` the blocks stay on disk there. ``digest`` asks for the data's hash."""
-    shuffler = Shuffler(schema.n_rows, seed, process.rank, process.ranks, folder)
+    shuffler = Shuffler(schema.n_rows, seed, process.rank, process.ranks, folder, schema.n_clusters)
+    share = 1 if folder is None else KEPT_ROWS / schema.n_rows
     frames, hashed = [], hashlib.sha256()
     for study in pieces():
         positions = pd.RangeIndex(shuffler.seen, shuffler.seen + len(study))
         encoded = schema.encode(study)
         for column in encoded.values() if digest else ():
             hashed.update(column.tobytes())
-        numbers = shuffler.add(encoded)
+        shuffler.add(encoded)
         frame = pd.concat([study.covariates, study.controls], axis=1).set_axis(positions)
-        frames.append(frame if folder is None else frame.loc[numbers < KEPT_BLOCKS])
-    rows, own = shuffler.rows(folds, process.device)
+        frames.append(frame.loc[is_kept(positions.to_numpy(), share)] if share < 1 else frame)
     covariates = frames[0] if len(frames) == 1 else pd.concat(frames)
-    return Loaded(rows, own, covariates, hashed.hexdigest(), folder is not None)
+    return Loaded(shuffler.rows(folds, process.device), covariates, hashed.hexdigest(), share)
