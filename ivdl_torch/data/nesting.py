@@ -25,7 +25,7 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
         return []
     cause = (
         f"Columns such as {sources[0]!r} mark single clusters ({marked.mean():.0%} of the rows). "
-        "A cluster's rows are predicted from other clusters, so these fixed effects adjust for nothing"
+        "A cluster is predicted from the others, so these fixed effects adjust for nothing"
     )
     if "propensity" in tally.known or not shares_differ(
         tally.sample["roles"]["instrument"], cluster

@@ -18,6 +18,7 @@ from ivdl_torch.learners.regression import regress
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.noise import weigh_by_noise
 from ivdl_torch.stages.nuisances import is_known, known_values, store_out_of_fold
 
 FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
@@ -68,9 +69,11 @@ def fit_final(
         return block["precision"] if settings.weighting == "precision" else 1.0
 
     regression = pseudo_regression(rows, settings, factor).narrow(schema.covariates.width)
+    adapts = settings.final == "auto" and settings.weighting == "precision"
+    noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, schema.covariates.width) else {}
     fit = regress(settings.final, regression, training, whole=True)
     store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
-    return effect_network(fit, regression, schema), fit.choices
+    return effect_network(fit, regression, schema), fit.choices | noise
 
 
 def store_precision(rows: Rows, schema: Schema) -> None:

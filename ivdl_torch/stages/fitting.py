@@ -27,6 +27,9 @@ from ivdl_torch.stages import compliance, effects, nuisances, scores
 from ivdl_torch.stages.checks import check_learners, check_shareable
 from ivdl_torch.stages.loading import load
 
+# Enough to choose a shallow tree.
+CHOOSING_ROWS = 125_000
+
 
 @dataclass(frozen=True)
 class Result:
@@ -129,14 +132,15 @@ def refit(result: Result, settings: Settings, training: Training) -> Result:
 def honest_split(
     result: Result, settings: Settings, training: Training
 ) -> tuple[np.ndarray, EffectNetwork]:
-    """A random half of the clusters, and the last stage fitted on that half alone."""
+    """Half of the clusters, or fewer of a large study, and the last stage fitted on them alone."""
     units = result.scores.get("cluster", result.scores.index).to_numpy()
     distinct, unit = np.unique(units, return_inverse=True)
     if len(distinct) < 2 * result.rows.folds:
         raise InputError(
             f"An honest tree needs {2 * result.rows.folds} clusters; there are {len(distinct)}."
         )
-    chose = (np.random.default_rng(result.seed).permutation(len(distinct)) % 2 == 0)[unit]
+    every = max(2, min(len(units) // CHOOSING_ROWS, len(distinct) // 100))
+    chose = (np.random.default_rng(result.seed).permutation(len(distinct)) % every == 0)[unit]
     marked = torch.zeros(result.schema.n_rows, dtype=torch.bool)
     marked[result.scores.index[chose].to_numpy(copy=True)] = True
     half = result.rows.select(lambda block: marked[block["position"]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fits import fit
+from fits import fit, study
 
 from ivdl_torch.datasets import simulate
 
@@ -53,3 +53,19 @@ def test_a_few_noisy_rows_in_a_tail_do_not_pass_for_an_effect():
     model, fresh = fitted("large_effect", 10_000, 28)
     assert model.scores_.compliance_floored.any()
     assert np.abs(model.effect(fresh.X) - fresh.effect).max() < 4
+
+
+def test_quiet_rows_count_for_more_where_the_noise_is_uneven():
+    def error(seed, weighting):
+        data, known = study(4000, seed)
+        data["y"] += np.random.default_rng(seed).normal(size=4000) * np.exp(3 * data["X"].x2.values)
+        model = fit(data, known, weighting=weighting)
+        assert ("noise" in model.summary().to_dict()["choices"]) == (weighting == "precision")
+        return np.mean((model.effect(data["X"]) - 1 - data["X"].x0) ** 2)
+
+    # π and δ are constant here, so only the noise sets the two weightings apart.
+    weighted, plain = (
+        np.mean([error(seed, weighting) for seed in range(3)])
+        for weighting in ("precision", "inverse_propensity")
+    )
+    assert weighted < plain / 3

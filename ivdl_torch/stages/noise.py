@@ -1,0 +1,38 @@
+"""Weights for an outcome whose noise differs greatly with the covariates, as money's does."""
+
+from torch import Tensor
+
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.fit import out_of_fold
+
+MOST_ROWS = 2**15
+# Under this coefficient of variation of the noise's size, reweighting gains next to nothing.
+LEAST_VARIATION = 0.4
+MOST_RATIO = 3.0
+
+
+def weigh_by_noise(rows: Rows, width: int) -> bool:
+    """Divide the weights by the noise's variance given the first ``width`` features.
+
+    Returns whether the noise varied enough to do so.
+    """
+
+    def error_size(block: Block) -> dict[str, Tensor]:
+        return {"target": ((block["target"] - block["preliminary"]) * block["compliance"]).abs()}
+
+    sizes = rows.view(error_size).narrow(width)
+    sample = sizes.head(MOST_ROWS)
+    members, mean = fit_auto(sample).members, sample.mean(lambda block: block["target"])
+
+    def relative_size(block: Block) -> Tensor:
+        return (out_of_fold(members, block, rows.folds)[0] / mean).clamp(1 / MOST_RATIO, MOST_RATIO)
+
+    def reweighted(block: Block) -> dict[str, Tensor]:
+        variance = relative_size(block).square()
+        return {name: block[name] / variance for name in ("loss_weight", "precision")}
+
+    if not sample.mean(lambda block: (relative_size(block) - 1).square()) > LEAST_VARIATION**2:
+        return False
+    sizes.store(reweighted)
+    return True
