@@ -2,72 +2,56 @@
 
 import copy
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ivdl_torch.data.folds import leave_out
 from ivdl_torch.data.rows import Rows
+from ivdl_torch.learners.closed_forms import ClosedForms, fit_closed_forms
 from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.gram import (
-    TINY,
-    centred,
-    design_effect,
-    fold_sums,
-    noise_ratios,
-    with_intercept,
-)
 from ivdl_torch.learners.inputs import attention
 from ivdl_torch.learners.mixing import error_products, mix
 from ivdl_torch.learners.networks import Embedding, fit_mlp
+from ivdl_torch.learners.pairs import fit_pairs
 from ivdl_torch.learners.recipes import EFFECT, Recipe
-from ivdl_torch.learners.screening import screen
-from ivdl_torch.learners.shapes import SMOOTH_KNOTS, Dictionary
-from ivdl_torch.learners.shrinkage import Relevance, fit_sparse
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
 
 BRANCHES = ("constant", "linear", "additive", "sparse", "deep")
-MOST_RAMPS = 192
-CURVES = 6
-# In units of one row's noise: the gain that shows sharp edges, and what early stopping gains by
-# having seen the held-out rows.
-EDGE_EVIDENCE = 8
+EMBEDDED_CURVES = 6
+# What early stopping gains by having seen the held-out rows, in units of one row's noise.
 OPTIMISM = 3
 
 
 def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFECT) -> Fit:
     """Mix the closed-form branches and, given ``training``, a deep one."""
-    unit_weight, weight = design_effect(rows), rows.total_weight()
-    chosen = screen(rows, unit_weight)
-    affordable = MOST_RAMPS // max(int(chosen.curved.any(0).sum()), 1)
-    dictionary = Dictionary(rows, chosen, max(SMOOTH_KNOTS, min(affordable, rows.count // 64, 64)))
-    held_out = fold_sums(rows, dictionary.basis)[0]
-    coefficients = closed_forms(rows, leave_out(held_out)[None], dictionary, unit_weight)
-    closed, deep = Expansion(dictionary.basis, coefficients.float()), None
-    errors = nn.functional.pad(coefficients, (0, 0, 0, 1), value=-1)
-    products = (errors.mT @ held_out @ errors).sum(0).cpu().numpy()
-    noise = max(unit_weight * products.diagonal().min() / weight, TINY)
-    if training is not None and dictionary.curves:
-        embedding = None
-        # A network learns sharp edges slowly, so it is handed those that the sparse branch found.
-        if products[-2, -2] - products[-1, -1] > EDGE_EVIDENCE * noise:
-            curves, variances = dictionary.leading_curves(coefficients[..., -1], CURVES)
-            scales = attention(variances * weight / noise)
-            # A copy, since Lightning moves what it trained to the host.
-            embedding = Embedding(
-                Expansion(copy.deepcopy(dictionary.basis), curves.float()), scales
-            )
+    forms = fit_closed_forms(rows, sharpen=training is not None)
+    expansion = Expansion(forms.dictionary.basis, forms.coefficients.float())
+    closed: nn.Module = expansion
+    deep = embedding = None
+    products, columns = forms.products, len(forms.dictionary.curves)
+    if training is not None and columns:
+        if forms.has_edges:
+            embedding = edges(forms)
+            # A doubtful curve was fitted to noise, which a second fit would only unshrink.
+            curves = embedding.module.coefficients * (embedding.scales[:, None] > 0.5)
+            closed = fit_pairs(rows, expansion, curves, forms.unit_weight)
         deep = fit_mlp(rows, training, recipe, embedding).members
         products = error_products(rows, Mixture(closed, deep, []).branches)
-        products[-1] += OPTIMISM * noise / 2
-        products[:, -1] += OPTIMISM * noise / 2
-    prior = pseudo_counts(noise / weight, len(dictionary.curves))[: len(products)]
-    shares = mix(products, weight / unit_weight, prior)
+        products[-1] += OPTIMISM * forms.noise / 2
+        products[:, -1] += OPTIMISM * forms.noise / 2
+    prior = pseudo_counts(forms.variance_of_mean, columns)[: len(products)]
+    shares = mix(products, forms.weight / forms.unit_weight, prior)
     choices = {"branches": dict(zip(BRANCHES, shares, strict=False))}
     if deep is not None and not shares[-1]:
         deep, shares = None, shares[:-1]
     return Fit(Mixture(closed, deep, shares), choices=choices)
+
+
+def edges(forms: ClosedForms) -> Embedding:
+    """The sparse branch's curves as inputs, since a network learns sharp edges slowly."""
+    curves, sizes = forms.dictionary.leading_curves(forms.coefficients[..., -1], EMBEDDED_CURVES)
+    basis = copy.deepcopy(forms.dictionary.basis)  # Lightning moves what it trained to the host.
+    return Embedding(Expansion(basis, curves.float()), attention(sizes / forms.variance_of_mean))
 
 
 def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:
@@ -78,19 +62,3 @@ def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:
     """
     lean = min(variance_of_mean / 0.005, 3) * min(6 / max(columns, 1), 1)
     return [0.1, 0.2 + lean**2, 0.2, 0.4, 0.2]
-
-
-def closed_forms(rows: Rows, sums: Tensor, dictionary: Dictionary, unit_weight: float) -> Tensor:
-    """Shape ``(members, terms, branches)``, in the order of `BRANCHES`."""
-    means = centred(sums)[1]
-    branches = [with_intercept(torch.zeros_like(means[..., :-1]), means)]
-    if dictionary.curves:
-        lines = dictionary.lines()
-        breaks = lines + dictionary.breaks()
-        ratios = noise_ratios(rows, dictionary.basis, sums, breaks.slopes)
-        branches += [
-            Relevance(lines, unit_weight).solve(sums, rounds=4),
-            Relevance(lines + dictionary.bends(), unit_weight).solve(sums),
-            fit_sparse(sums, breaks, unit_weight, ratios),
-        ]
-    return torch.cat(branches).permute(1, 2, 0).contiguous()

@@ -15,6 +15,7 @@ from ivdl_torch.learners.inputs import input_scales
 from ivdl_torch.learners.modules import EffectModule
 from ivdl_torch.learners.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.trainer import Training
+from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
 
 
@@ -22,7 +23,7 @@ from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
 class Embedding:
     """Further inputs for an MLP, and ``(members, inputs)`` scales of how much each matters."""
 
-    module: nn.Module
+    module: Expansion
     scales: Tensor
 
 

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 
 from ivdl_torch.data.folds import leave_out
 from ivdl_torch.data.rows import Rows
+from ivdl_torch.learners.curves import SMOOTH_KNOTS
 from ivdl_torch.learners.gram import design_effect, fold_sums, logistic_sums
 from ivdl_torch.learners.inputs import input_scales
 from ivdl_torch.learners.modules import HEADS, NuisanceModule
 from ivdl_torch.learners.recipes import NUISANCE
 from ivdl_torch.learners.screening import MOST_ROWS, screen
-from ivdl_torch.learners.shapes import SMOOTH_KNOTS, Dictionary
+from ivdl_torch.learners.shapes import Dictionary
 from ivdl_torch.learners.shrinkage import Relevance
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.bases import Expansion, Ramps, merge
@@ -60,7 +61,7 @@ def fit_start(rows: Rows, head: str) -> Expansion:
     """An additive model of one head, written into that head's outputs."""
     first, arms = HEADS[head][1], arms_of(head)
     unit_weight = design_effect(rows)
-    dictionary = Dictionary(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
+    dictionary = Dictionary.of(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
     relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, arms)
     if head == "outcome":
         sums = fold_sums(rows, dictionary.basis, arms)

@@ -1,6 +1,5 @@
 """The shapes that the closed-form branches add up. Each is a set of slopes on shared ramps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,11 +9,9 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from ivdl_torch.data.rows import Rows
+from ivdl_torch.learners.curves import Curve, quantile_knots
 from ivdl_torch.learners.screening import Screen
 from ivdl_torch.nn.bases import Ramps
-
-TAIL = 0.0005
-SMOOTH_KNOTS = 8
 
 
 @dataclass(frozen=True)
@@ -39,80 +36,11 @@ class Shapes:
         )
 
 
-@dataclass(frozen=True)
-class Curve:
-    """One column cut into ramps. ``center`` and ``covariance`` are those of the ramps."""
-
-    column: int
-    knots: np.ndarray
-    center: np.ndarray
-    covariance: np.ndarray
-
-    @classmethod
-    def of(cls, column: int, ordered: np.ndarray, count: int) -> Self:
-        even = np.linspace(0, 1, count + 1)
-        shares = np.clip((even + np.sin(np.pi * even / 2) ** 2) / 2, TAIL, 1 - TAIL)
-        knots = np.unique(ordered[np.rint(shares * (len(ordered) - 1)).astype(int)])
-        if len(knots) == 1:
-            knots = ordered[[0, -1]]
-        thinned = ordered[:: 1 + len(ordered) // 4096].astype(float)
-        ramps = np.append(thinned, knots[-1]).clip(knots[:-1, None], knots[1:, None])
-        return cls(column, knots, ramps.mean(1), np.atleast_2d(np.cov(ramps)))
-
-    @property
-    def size(self) -> int:
-        return len(self.knots) - 1
-
-    def variance(self, slopes: np.ndarray) -> np.ndarray:
-        return ((self.covariance @ slopes) * slopes).sum(0)
-
-    def between(self, start: np.ndarray, stop: np.ndarray | int) -> np.ndarray:
-        """Shapes that rise between two knots, at a rate that eases off in a long tail."""
-        knots = self.knots.astype(float)
-        rate = np.diff(np.arcsinh(knots / 3)) / np.diff(knots)
-        ramp = np.arange(self.size)[:, None]
-        return rate[:, None] * ((start <= ramp) & (ramp < stop))
-
-    def line(self) -> np.ndarray:
-        return self.scaled(np.ones((self.size, 1)), height=0)
-
-    def bends(self) -> np.ndarray:
-        """A few hinges, less the part of each that a line would explain."""
-        starts = np.unique(np.arange(SMOOTH_KNOTS) * self.size // SMOOTH_KNOTS)
-        hinges, line = self.scaled(self.between(starts, self.size)), self.line()
-        bends = hinges - line * (line.T @ self.covariance @ hinges)
-        return bends / np.sqrt(self.variance(bends) + 0.01)
-
-    def breaks(self) -> Iterator[np.ndarray]:
-        """Families of single changes: steps, gradual rises, and hinges to either side."""
-        ramps = np.arange(self.size)
-        yield self.scaled(self.between(ramps, ramps + 1))
-        widths = [width for width in (2, 4, 8, 16, 32) if width < self.size]
-        rises = [
-            (start, start + w) for w in widths for start in range(0, self.size - w + 1, w // 2)
-        ]
-        if rises:
-            yield self.scaled(self.between(*np.array(rises).T))
-        yield self.scaled(
-            np.hstack([self.between(ramps, self.size), self.between(0 * ramps, ramps + 1)])
-        )
-
-    def scaled(self, slopes: np.ndarray, height: float = 0.02) -> np.ndarray:
-        """To about unit variance. The height counts too, or a rare shape would be a tall one."""
-        variance = self.variance(slopes) + height * np.square(np.diff(self.knots) @ slopes)
-        return slopes / np.sqrt(np.where(variance > 0, variance, np.inf))
-
-
 class Dictionary:
-    """The ramps of the screened columns, ``count`` for one that may bend, and shapes on them."""
+    """The ramps of the screened columns, and shapes on them."""
 
-    def __init__(self, rows: Rows, screen: Screen, count: int) -> None:
-        self.screen, self.device = screen, rows.device
-        bends = screen.curved.any(0).tolist()
-        self.curves = [
-            Curve.of(column, rows.sorted_sample[column], count if bends[column] else 1)
-            for column in screen.linear.any(0).nonzero().flatten().tolist()
-        ]
+    def __init__(self, curves: list[Curve], screen: Screen) -> None:
+        self.curves, self.screen, self.device = curves, screen, screen.linear.device
         parts = [([0], [1], [1], [0])] + [
             ([each.column + 1] * each.size, each.knots[:-1], each.knots[1:], each.center)
             for each in self.curves
@@ -121,6 +49,20 @@ class Dictionary:
             torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True)
         )
         self.basis = Ramps(column, *(bound.float() for bound in bounds)).to(self.device)
+
+    @classmethod
+    def of(cls, rows: Rows, screen: Screen, count: int) -> Self:
+        """With ``count`` ramps for a column that may bend, and one for any other."""
+        counts = [count if bends else 1 for bends in screen.curved.any(0).tolist()]
+        columns, sample = screen.linear.any(0).nonzero().flatten().tolist(), rows.sorted_sample
+        curves = [Curve.of(j, sample[j], quantile_knots(sample[j], counts[j])) for j in columns]
+        return cls(curves, screen)
+
+    def sharpened(self, coefficients: Tensor, tolerance: float) -> "Dictionary":
+        """With finer knots where a fit is steep. The ramps' coefficients are ``(terms,)``."""
+        slopes = coefficients[1:].cpu().split([curve.size for curve in self.curves])
+        pairs = zip(self.curves, slopes, strict=True)
+        return Dictionary([c.sharpened(each.numpy(), tolerance) for c, each in pairs], self.screen)
 
     def leading_curves(self, coefficients: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Each member's ``count`` widest one-column parts of a fit, at unit variance.

@@ -75,6 +75,30 @@ class Expansion(nn.Module):
         return (coefficients @ terms).mT.float()
 
 
+class Paired(nn.Module):
+    """Takes the last outputs of ``inner`` as curves, and adds their products to the one before.
+
+    ``weights`` has shape ``(members, 1 + curves, 1 + curves)``; the first factor is the constant.
+    """
+
+    weights: Tensor
+
+    def __init__(self, inner: nn.Module, weights: Tensor) -> None:
+        super().__init__()
+        self.inner = inner
+        self.register_buffer("weights", weights)
+
+    def split(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The other outputs and the factors, each with the rows last."""
+        outputs, count = self.inner(features).mT, self.weights.shape[1] - 1
+        return outputs[:, :-count], with_constant(outputs[:, -count:].clamp(-6, 6))
+
+    def forward(self, features: Tensor) -> Tensor:
+        outputs, factors = self.split(features)
+        pairs = (self.weights @ factors * factors).sum(1, keepdim=True)
+        return torch.cat([outputs[:, :-1], outputs[:, -1:] + pairs], dim=1).mT
+
+
 def merge(expansions: Sequence[Expansion]) -> Expansion:
     """The sum of several expansions over ramps, as one."""
     buffers = zip(*(each.basis.buffers() for each in expansions), strict=True)

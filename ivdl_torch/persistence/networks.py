@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Ramps
+from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.nn.estimators import Estimators
 from ivdl_torch.nn.local import LocalLinear
@@ -25,6 +25,7 @@ CLASSES: dict[str, type[nn.Module]] = {
     "Identity": Identity,
     "LocalLinear": LocalLinear,
     "Mixture": Mixture,
+    "Paired": Paired,
     "Ramps": Ramps,
     "Rescaled": Rescaled,
     "StackedMLP": StackedMLP,

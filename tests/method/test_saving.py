@@ -148,3 +148,12 @@ def test_the_onnx_graph_gives_the_same_effects_in_onnxruntime(base, final, tmp_p
     assert (X.x0 - first["center"]).to_numpy() / first["scale"] == pytest.approx(
         model.encode(X)[:, 0]
     )
+
+
+def test_a_model_with_edges_and_their_products_is_exported_too(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    model, rows = IVDL.load(RELEASED / "format_1/auto"), pd.read_csv(RELEASED / "format_1/rows.csv")
+    model.export_onnx(tmp_path / "effect.onnx")
+    session = runtime.InferenceSession(tmp_path / "effect.onnx")
+    (effect,) = session.run(None, {"features": model.encode(rows)})
+    assert effect == pytest.approx(rows.auto_effect.to_numpy(), abs=1e-4)

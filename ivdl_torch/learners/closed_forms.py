@@ -1,0 +1,92 @@
+"""The constant, linear, additive and sparse branches. They share one set of sums."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.data.folds import leave_out
+from ivdl_torch.data.rows import Rows
+from ivdl_torch.learners.curves import SMOOTH_KNOTS
+from ivdl_torch.learners.gram import (
+    TINY,
+    centred,
+    design_effect,
+    fold_sums,
+    noise_ratios,
+    with_intercept,
+)
+from ivdl_torch.learners.screening import screen
+from ivdl_torch.learners.shapes import Dictionary
+from ivdl_torch.learners.shrinkage import Relevance, fit_sparse
+
+MOST_RAMPS = 192
+# The sparse branch's gain over the additive one that shows sharp edges, in units of a row's noise.
+EDGE_EVIDENCE = 8
+
+
+@dataclass(frozen=True)
+class ClosedForms:
+    """The fitted branches. Without covariates there is only the constant.
+
+    Attributes:
+        coefficients: Shape ``(members, terms, branches)``.
+        products: The weighted sums of products of the branches' out-of-fold errors.
+        weight: The total weight, of which an independent row carries ``unit_weight``.
+    """
+
+    dictionary: Dictionary
+    coefficients: Tensor
+    products: np.ndarray
+    weight: float
+    unit_weight: float
+
+    @property
+    def noise(self) -> float:
+        """What one independent row adds to the best branch's error."""
+        return max(self.unit_weight * self.products.diagonal().min() / self.weight, TINY)
+
+    @property
+    def variance_of_mean(self) -> float:
+        return self.noise / self.weight
+
+    @property
+    def has_edges(self) -> bool:
+        errors = self.products.diagonal()
+        return len(errors) > 1 and errors[-2] - errors[-1] > EDGE_EVIDENCE * self.noise
+
+
+def fit_closed_forms(rows: Rows, sharpen: bool) -> ClosedForms:
+    """With ``sharpen``, a fit that shows edges is repeated on knots that locate them finely."""
+    unit_weight = design_effect(rows)
+    chosen = screen(rows, unit_weight)
+    affordable = MOST_RAMPS // max(int(chosen.curved.any(0).sum()), 1)
+    count = max(SMOOTH_KNOTS, min(affordable, rows.count // 64, 64))
+    forms = solve(rows, Dictionary.of(rows, chosen, count), unit_weight)
+    if sharpen and forms.has_edges:
+        sparse = forms.coefficients[..., -1].mean(0)
+        finer = forms.dictionary.sharpened(sparse, tolerance=forms.variance_of_mean)
+        if len(finer.basis.column) > len(sparse):
+            return solve(rows, finer, unit_weight)
+    return forms
+
+
+def solve(rows: Rows, dictionary: Dictionary, unit_weight: float) -> ClosedForms:
+    held_out = fold_sums(rows, dictionary.basis)[0]
+    sums = leave_out(held_out)[None]
+    means = centred(sums)[1]
+    branches = [with_intercept(torch.zeros_like(means[..., :-1]), means)]
+    if dictionary.curves:
+        lines = dictionary.lines()
+        breaks = lines + dictionary.breaks()
+        ratios = noise_ratios(rows, dictionary.basis, sums, breaks.slopes)
+        branches += [
+            Relevance(lines, unit_weight).solve(sums, rounds=4),
+            Relevance(lines + dictionary.bends(), unit_weight).solve(sums),
+            fit_sparse(sums, breaks, unit_weight, ratios),
+        ]
+    coefficients = torch.cat(branches).permute(1, 2, 0).contiguous()
+    errors = torch.nn.functional.pad(coefficients, (0, 0, 0, 1), value=-1)
+    products = (errors.mT @ held_out @ errors).sum(0).cpu().numpy()
+    return ClosedForms(dictionary, coefficients, products, rows.total_weight(), unit_weight)

@@ -1,0 +1,35 @@
+"""Products of the sparse branch's curves, which turn single steps into subgroups."""
+
+import torch
+from torch import Tensor
+
+from ivdl_torch.data.batches import chunks
+from ivdl_torch.data.folds import training_mask
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.gram import COLUMNS, add, products, total_by_arm
+from ivdl_torch.learners.shapes import Shapes
+from ivdl_torch.learners.shrinkage import Relevance
+from ivdl_torch.nn.bases import Expansion, Paired
+
+
+def fit_pairs(rows: Rows, closed: Expansion, curves: Tensor, unit_weight: float) -> Paired:
+    """Fit what the last branch of ``closed`` leaves over, on ``curves`` and their products."""
+    inner = Expansion(closed.basis, torch.cat([closed.coefficients, curves], dim=2))
+    count = curves.shape[2]
+    first, second = torch.triu_indices(count + 1, count + 1, offset=1, device=rows.device)
+    first, second = (torch.nn.functional.pad(index, (1, 0)) for index in (first, second))
+    weights = curves.new_zeros(rows.folds, count + 1, count + 1)
+    paired = Paired(inner, weights)
+
+    def sums(part: Block) -> Tensor:
+        branches, factors = paired.split(part["features"][None])
+        terms = factors.index_select(1, first) * factors.index_select(1, second)
+        weight = part["weight"] * training_mask(part["fold"], rows.folds)
+        return products(terms, part["target"] - branches[:, -1], weight)
+
+    totals = total_by_arm(rows, 1, lambda block, _: add(map(sums, chunks(block, COLUMNS))))
+    slopes = torch.eye(len(first), dtype=totals.dtype, device=rows.device)[:, 1:]
+    group = torch.arange(slopes.shape[1], device=rows.device)
+    shapes = Shapes(slopes, group, (group >= 0).expand(rows.folds, -1))
+    weights[:, first, second] = Relevance(shapes, unit_weight).solve(totals)[0].float()
+    return paired
