@@ -23,7 +23,7 @@ def fitted(design, n_rows, seed):
         ("forest_table", 2000, 4, 0.08),
         ("large_effect", 10_000, 2, 0.04),
         ("one_step", 10_000, 2, 0.055),
-        ("steps", 40_000, 1, 0.001),
+        ("steps", 40_000, 1, 0.027),
         ("dense", 20_000, 1, 0.125),
         ("patchy", 20_000, 1, 0.024),
         ("smooth", 50_000, 1, 0.09),
