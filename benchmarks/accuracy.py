@@ -33,7 +33,7 @@ MAIN = {
     "steps": 2,
     "patchy": 2,
 }
-FURTHER = {"one_step": 3, "dense": 3, "heavy_tails": 2, "binary_outcome": 3, "constant": 20}
+FURTHER = {"one_step": 2, "dense": 2, "heavy_tails": 2, "binary_outcome": 2, "constant": 20}
 # Setting 4 is setting 3's data with a false propensity of ½, which only our estimator is told.
 REPETITIONS = MAIN | FURTHER | {"setting_4": 100}
 

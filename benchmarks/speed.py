@@ -16,7 +16,7 @@ from benchmarks.runner import Results, markdown, with_error
 from ivdl_torch.datasets import simulate
 
 # Rows, and the repetitions of our fit and of the peer's. The ratio uses the seeds that both ran.
-SIZES = {500: (10, 10), 100_000: (6, 3), 1_000_000: (3, 1)}
+SIZES = {500: (5, 5), 100_000: (5, 2), 1_000_000: (2, 1)}
 
 
 def measure(method: str, n_rows: int, seed: int) -> dict[str, float]:
