@@ -22,7 +22,7 @@ from ivdl_torch.datasets import simulate
 
 # Rows, columns, and whether the table is streamed.
 RUNS = [
-    *[(n_rows, 20, False) for n_rows in (10**4, 10**5, 10**6, 10**7)],
+    *[(n_rows, 20, False) for n_rows in (10**4, 10**5, 10**6)],
     *[(10**5, n_columns, False) for n_columns in (100, 500)],
     *[(n_rows, 20, True) for n_rows in (10**6, 10**7)],
 ]
