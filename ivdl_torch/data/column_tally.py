@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pandas as pd
 from ivdl_torch.data import inputs
 from ivdl_torch.data.columns import (
     CONVERTERS,
-    MOST_COUNTED,
+    LARGE_SHARE,
+    MOST_NUMBERED,
     CategoryColumn,
     Column,
     NumberColumn,
@@ -18,13 +20,15 @@ from ivdl_torch.data.columns import (
     refuse_infinite,
     row_blocks,
 )
-from ivdl_torch.data.inputs import describe
+from ivdl_torch.data.inputs import count_rows, describe, quote
 from ivdl_torch.errors import InputError
 
 MOST_LEVELS = 100  # With a feature of their own; the others share one.
 LEAST_LEVEL_ROWS = 5
-MOST_REMEMBERED = 1000  # Pooled levels that are still told from unseen ones.
+LEAST_MEAN_ROWS = 2  # With fewer rows a level, and no common level, a column is an identifier.
+MOST_COUNTED = 2 * MOST_NUMBERED  # The slack makes pruning infrequent.
 NAMED_LIKE_ID = re.compile(r"(^|[\W_])(id|ID|Id)$|[a-z](ID|Id)$")
+LOOKS_LIKE_LOCAL_DATE = re.compile(r"(\d\d?[-/]\w{1,3}[-/](\d\d){1,2}|\d{4}/\d\d?/\d\d?)( .*)?")
 
 
 class ColumnTally:
@@ -59,16 +63,18 @@ class ColumnTally:
         codes, values = inputs.distinct(series, self.subject)
         counts = np.bincount(codes + 1, minlength=len(values) + 1)
         common = np.argsort(-counts[1:], kind="stable")[:MOST_COUNTED]
-        for text, count in zip(inputs.as_text(values[common]), counts[1:][common], strict=True):
+        texts = inputs.as_text(values[common]).tolist()
+        for text, count in zip(texts, counts[1:][common].tolist(), strict=True):
             if len(text) > inputs.LONGEST_CELL:
                 raise InputError(
                     f"{self.subject} has a cell of {len(text):,} characters; the limit is "
                     f"{inputs.LONGEST_CELL:,}."
                 )
-            self.counts[text] += int(count)
+            self.counts[text] += count
         self.n_missing += int(counts[0]) + self.counts.pop("", 0)
-        if len(self.counts) > 2 * MOST_COUNTED:
-            self.counts = Counter(dict(self.counts.most_common(MOST_COUNTED)))
+        if len(self.counts) > MOST_COUNTED:
+            totals = merge_spellings(self.counts.most_common())
+            self.counts = Counter(dict(totals.most_common()[:MOST_NUMBERED]))
 
     def column(self, sample: pd.Series, notes: list[str]) -> Column:
         """The encoding, given a random sample of the rows. Warnings are added to ``notes``."""
@@ -102,27 +108,58 @@ class ColumnTally:
         return NumberColumn(self.name, self.kind, self.n_missing > 0, *spread)
 
     def _category(self, notes: list[str]) -> CategoryColumn:
-        spelling: dict[str, str] = {}
-        totals: Counter[str] = Counter()
-        for text, count in sorted(self.counts.items(), key=lambda item: (-item[1], item[0])):
-            totals[spelling.setdefault(text.casefold(), text)] += count
-        ranked = sorted(totals, key=lambda level: (-totals[level], level))
-        levels = [level for level in ranked[:MOST_LEVELS] if totals[level] >= LEAST_LEVEL_ROWS]
-        rare = ranked[len(levels) :]
-        pooled = 1 - sum(totals[level] for level in levels) / (self.n_rows - self.n_missing)
-        if not levels:
+        totals = merge_spellings(by_count(self.counts))
+        kept = dict(by_count(totals)[:MOST_NUMBERED])
+        ranked = list(kept)
+        levels = [level for level in ranked[:MOST_LEVELS] if kept[level] >= LEAST_LEVEL_ROWS]
+        if not levels and totals.total() < LEAST_MEAN_ROWS * len(totals):
             notes.append(
-                f"{self.subject} looks like a row identifier: none of its values is in "
-                f"{LEAST_LEVEL_ROWS} rows or more. Its values are ignored; leave it out."
+                f"{self.subject} looks like a row identifier: its values are in under "
+                f"{LEAST_MEAN_ROWS} rows each on average. They are ignored; leave it out."
             )
-        elif pooled > 0.2:
-            notes.append(
-                f"{self.subject} has many rare levels, like an identifier: {pooled:.0%} of its "
-                f"rows are pooled into one level, beside the {len(levels)} commonest. Group the "
-                "levels yourself, or convert the column if it holds numbers or dates."
-            )
-        remembered = sorted(rare) if levels and len(rare) <= MOST_REMEMBERED else None
-        return CategoryColumn(self.name, "category", self.n_missing > 0, sorted(levels), remembered)
+            return CategoryColumn(self.name, "category", self.n_missing > 0, [], None)
+        pooled = 1 - sum(kept[level] for level in levels) / (self.n_rows - self.n_missing)
+        notes += self._level_notes(kept, pooled)
+        names = sorted(levels), sorted(ranked[len(levels) :])
+        return CategoryColumn(
+            self.name, "category", self.n_missing > 0, *names, pooled, rare_numbered=True
+        )
+
+    def _level_notes(self, kept: dict[str, int], pooled: float) -> list[str]:
+        """What is amiss even for a learner that tells all the kept levels apart."""
+        counts, n_present = list(kept.values()), self.n_rows - self.n_missing
+        commonest = list(kept)[:MOST_LEVELS]
+        if (lost := n_present - sum(counts)) > 0:
+            return [
+                f"{self.subject} has more than {MOST_NUMBERED:,} levels. Those past the commonest "
+                f"count as one level, in about {count_rows(lost)}. Group the levels yourself."
+            ]
+        if (alone := counts.count(1) / n_present) > LARGE_SHARE:
+            return [
+                f"{self.subject} has many rare levels, like an identifier: {alone:.0%} of its rows "
+                "are alone in their level. Group the levels yourself, or convert the column if it "
+                "holds numbers or dates."
+            ]
+        if pooled > LARGE_SHARE and all(map(LOOKS_LIKE_LOCAL_DATE.fullmatch, commonest)):
+            return [
+                f"{self.subject} looks like dates stored as text, such as {quote(commonest[0])}. "
+                "Each counts as a level, in no order; convert the column to dates."
+            ]
+        return []
+
+
+def by_count(counts: Counter[str]) -> list[tuple[str, int]]:
+    """The commonest first. Ties go by the alphabet, so the order of the rows does not matter."""
+    return [(text, counts[text]) for text in sorted(sorted(counts), key=lambda text: -counts[text])]
+
+
+def merge_spellings(counts: Iterable[tuple[str, int]]) -> Counter[str]:
+    """Add up the texts that differ only in letter case, under the spelling that comes first."""
+    spelling: dict[str, str] = {}
+    totals: Counter[str] = Counter()
+    for text, count in counts:
+        totals[spelling.setdefault(text.casefold(), text)] += count
+    return totals
 
 
 def add_table(tallies: list[ColumnTally], table: pd.DataFrame) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from ivdl_torch.data import inputs
 from ivdl_torch.data.inputs import count_rows, quote
 from ivdl_torch.errors import InputError
 
-MOST_COUNTED = 20_000
+MOST_INSPECTED = 20_000  # Distinct values that decide a column's kind.
+MOST_NUMBERED = 2**19  # Levels that a column keeps. Their numbers are exact in float32.
+LARGE_SHARE = 0.2  # Of a column's rows, when pooled or alone in their level.
 BLOCK_ROWS = 8192
 LARGEST_FEATURE = 1e12  # Keeps sums of squares finite in float32.
 
@@ -49,7 +51,9 @@ class NumberColumn:
         value = [(self.name, self.center, self.scale)] if self.low < self.high else []
         return value + [(f"{self.name} is missing", 0.0, 1.0)] * self.has_missing
 
-    def read(self, series: pd.Series, subject: str, notes: list[str] | None) -> np.ndarray:
+    def read(
+        self, series: pd.Series, subject: str, notes: list[str] | None, numbered: bool = False
+    ) -> np.ndarray:
         return CONVERTERS[self.kind](series, subject)
 
     def write(self, values: np.ndarray, out: np.ndarray) -> bool:
@@ -85,7 +89,8 @@ class NumberColumn:
 class CategoryColumn:
     """A category: a 0/1 feature per common level, one for all the rare ones, and one for gaps.
 
-    ``rare`` lists the pooled levels, or is ``None`` if they are too many to keep.
+    ``rare`` lists the other levels, or is ``None`` if they were not kept. They are in
+    ``pooled_share`` of the rows. If ``rare_numbered``, their feature can also tell them apart.
     """
 
     name: str
@@ -93,6 +98,8 @@ class CategoryColumn:
     has_missing: bool
     levels: list[str]
     rare: list[str] | None
+    pooled_share: float = 0.0
+    rare_numbered: bool = False
 
     @property
     def features(self) -> list[tuple[str, float, float]]:
@@ -103,33 +110,55 @@ class CategoryColumn:
         return [(name, 0.0, 1.0) for name in names]
 
     @property
-    def _pools(self) -> bool:
-        return bool(self.levels) and self.rare != []
+    def n_rare_values(self) -> int:
+        """How many values above zero the "is rare" feature can take when levels are numbered."""
+        return self._pools + len(self.rare or []) * self.rare_numbered
 
-    def read(self, series: pd.Series, subject: str, notes: list[str] | None) -> np.ndarray:
-        """The feature that is 1 in each row, or -1 for none."""
-        codes, values = inputs.distinct(series, subject)
+    @property
+    def _pools(self) -> bool:
+        return bool(self.levels if self.rare is None else self.rare)
+
+    @cached_property
+    def _codes(self) -> dict[str, int]:
+        """The place of each level's feature. Rare levels count on from the last feature."""
+        codes = {level.casefold(): code for code, level in enumerate(self.levels)}
+        for code, level in enumerate(self.rare or [], len(self.features)):
+            codes[level.casefold()] = code
+        codes[""] = len(self.features) - 1 if self.has_missing else -1
+        return codes
+
+    def read(
+        self, series: pd.Series, subject: str, notes: list[str] | None, numbered: bool = False
+    ) -> np.ndarray:
+        """The feature that is set in each row, or -1 for none.
+
+        If ``numbered``, a rare level gives the number of features plus its place in ``rare``.
+        """
+        places, values = inputs.distinct(series, subject)
         keys = [text.casefold() for text in inputs.as_text(values)]
-        missing = len(self.levels) + self._pools if self.has_missing else -1
-        other = len(self.levels) if self._pools else -1
-        places = {level.casefold(): place for place, level in enumerate(self.levels)}
-        places[""] = missing
-        if notes is not None and self.levels and self.rare is not None:
-            seen = {*places, *(level.casefold() for level in self.rare)}
-            if unseen := [place for place, key in enumerate(keys) if key not in seen]:
+        if notes is not None and self.rare is not None:
+            unseen = [place for place, key in enumerate(keys) if key not in self._codes]
+            if unseen:
+                is_full = len(self.levels) + len(self.rare) == MOST_NUMBERED
                 notes.append(
-                    f"{subject} has levels that training never saw, such as "
-                    f"{', '.join(quote(values[place]) for place in unseen[:3])}, in "
-                    f"{count_rows(int(np.isin(codes, unseen).sum()))}. They count as "
+                    f"{subject} has levels that training never saw{' or did not keep' * is_full}, "
+                    f"such as {', '.join(quote(values[place]) for place in unseen[:3])}, in "
+                    f"{count_rows(int(np.isin(places, unseen).sum()))}. They count as "
                     f"{'rare levels' if self._pools else 'none of the known levels'}; check "
                     "their spelling."
                 )
-        return np.array([*(places.get(key, other) for key in keys), missing], np.int16)[codes]
+        other = len(self.levels) if self._pools else -1
+        codes = np.array([self._codes.get(key, other) for key in [*keys, ""]], np.int32)
+        if not (numbered and self.rare_numbered):
+            codes[codes >= len(self.features)] = other
+        return codes[places]
 
     def write(self, values: np.ndarray, out: np.ndarray) -> bool:
         """Fill ``out``, which is (features, rows) and zero. ``read`` has checked the values."""
-        rows = np.flatnonzero(values >= 0)
+        rows = np.flatnonzero((values >= 0) & (values < len(out)))
         out[values[rows], rows] = 1
+        if (is_numbered := values >= len(out)).any():
+            out[len(self.levels), is_numbered] = 2 + values[is_numbered] - len(out)
         return False
 
 
@@ -164,7 +193,7 @@ def kind_of(series: pd.Series, subject: str) -> str | None:
     if inferred.startswith(("date", "period", "timedelta")):
         return "duration" if inferred.startswith("timedelta") else "date"
     codes, values = inputs.distinct(series, subject)
-    step = len(values) // MOST_COUNTED + 1
+    step = len(values) // MOST_INSPECTED + 1
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1::step]
     cells = [text.casefold() for text in inputs.as_text(values[::step])]
     if not any(cells):

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import asdict, dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.data.columns import CategoryColumn, Column, NumberColumn, row_blocks
+from ivdl_torch.data.columns import LARGE_SHARE, CategoryColumn, Column, NumberColumn, row_blocks
 from ivdl_torch.data.inputs import as_frame, describe
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 
@@ -49,15 +50,53 @@ class Encoder:
     def scale(self) -> np.ndarray:
         return np.array([scale for part in self.parts for _, _, scale in part.features])
 
-    def transform(self, X: Any, *, warn: bool = True) -> np.ndarray:
-        """The float32 features, ``(rows, width)``. Warns of unseen levels and far-out values."""
+    @property
+    def categories(self) -> list[tuple[int, int, int]]:
+        """``(start, common, rare)`` for each category column.
+
+        Its ``common`` levels have the features from ``start`` on. The next is its "is rare"
+        feature, which runs from 0 to ``rare`` when levels are numbered; it has none if that is 0.
+        """
+        return [
+            (start, len(part.levels), part.n_rare_values)
+            for start, part in zip(self._edges[:-1], self.parts, strict=True)
+            if isinstance(part, CategoryColumn)
+        ]
+
+    @property
+    def _edges(self) -> list[int]:
+        """Where each column's features start, and where the last one's end."""
+        return [0, *accumulate(len(part.features) for part in self.parts)]
+
+    def pooling_notes(self) -> list[str]:
+        """Warnings for a learner that sees only the common levels."""
+        return [
+            f"{describe(self.role, part.name)} has many rare levels: {part.pooled_share:.0%} of "
+            "its rows are pooled into one level"
+            + f", beside the {len(part.levels)} commonest" * bool(part.levels)
+            + ". Group the levels yourself, or use the default learners, which learn every level."
+            for part in self.parts
+            if isinstance(part, CategoryColumn) and part.pooled_share > LARGE_SHARE
+        ]
+
+    def transform(self, X: Any, *, warn: bool = True, numbered_levels: bool = False) -> np.ndarray:
+        """The float32 features, ``(rows, width)``. Warns of unseen levels and far-out values.
+
+        With ``numbered_levels``, an "is rare" feature holds 2 plus the level's place in ``rare``,
+        or 1 for a level that has no number. Clamping it at 1 gives the default features.
+        """
         frame = self.select(X)
         notes: list[str] = []
         values = [
-            part.read(frame[part.name], describe(self.role, part.name), notes if warn else None)
+            part.read(
+                frame[part.name],
+                describe(self.role, part.name),
+                notes if warn else None,
+                numbered_levels,
+            )
             for part in self.parts
         ]
-        edges = np.cumsum([0, *(len(part.features) for part in self.parts)])
+        edges = self._edges
         features = np.empty((len(frame), edges[-1]), dtype=np.float32)
         strange = set()
         for rows in row_blocks(len(frame)):

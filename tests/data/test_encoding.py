@@ -228,7 +228,9 @@ def test_many_levels_are_pooled_to_a_bounded_width():
     assert found.shape == (8000, 101)
     np.testing.assert_array_equal(found.sum(axis=1), 1)
     assert found[:, :100].sum() == shops.value_counts().head(100).sum()
-    assert "pooled" in schema.warnings[0]
+    assert schema.warnings == []
+    [note] = schema.covariates.pooling_notes()
+    assert f"{found[:, 100].mean():.0%} of its rows are pooled" in note
 
 
 def test_tables_past_the_limits_are_refused():
