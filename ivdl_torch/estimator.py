@@ -27,6 +27,7 @@ from ivdl_torch.prediction import PredictionMethods, evaluate
 from ivdl_torch.ranking import rank_models
 from ivdl_torch.settings import Clipping, Network, Nuisances, Settings, as_group
 from ivdl_torch.stages import fitting
+from ivdl_torch.stages.checks import pooling_notes
 
 __all__ = ["IVDL"]
 
@@ -67,7 +68,7 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
         network: Network | Mapping[str, Any] | None = None,
         clipping: Clipping | Mapping[str, Any] | None = None,
         folds: int | None = None,
-        repeats: int = 1,
+        repeats: int | None = None,
         treated_value: Any = None,
         random_state: int | None = None,
         drop_missing: bool = False,
@@ -248,8 +249,9 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
 
     def _keep(self, result: fitting.Result, settings: Settings) -> None:
         """Take over a fit. ``totals_`` comes last, since it marks the model as fitted."""
-        choices = describe(settings) | result.choices
-        summary = summarise(result.totals, result.scores, result.covariates, result.schema, choices)
+        choices = describe(settings, result.splits.count) | result.choices
+        given = result.totals, result.scores, result.covariates, result.schema, choices
+        summary = summarise(*given, result.splits.leftover, pooling_notes(settings, result.schema))
         self._result = result
         self._fitted_settings, self.reading_ = settings, None
         extras = {"drop_missing": bool(self.drop_missing), "trainer": plain_trainer(self.trainer)}
@@ -266,7 +268,9 @@ class IVDL(PredictionMethods, InferenceMethods, BaseEstimator):
             settings = self._fitted_settings
             training = replace(self._training(True), network=settings.network, verbose=0)
             chose, network = fitting.honest_split(self._result, settings, training)
-            features = self.schema_.covariates.transform(self._result.covariates, warn=False)
+            features = self.schema_.covariates.transform(
+                self._result.covariates, warn=False, numbered_levels=network.reads_levels
+            )
             self._split = chose, evaluate(network, features, self.trainer)
         return self._split
 
@@ -284,7 +288,8 @@ def fit_pieces(
     model._keep(fitting.fit(pieces, settings, model._training(), workspace, stream), settings)
 
 
-def describe(settings: Settings) -> dict[str, Any]:
+def describe(settings: Settings, repeats: int) -> dict[str, Any]:
     method = settings.method + f" ({settings.residual})" * (settings.method == "rdl2")
     final = settings.final if isinstance(settings.final, str) else type(settings.final).__name__
-    return {"method": method, "weighting": settings.weighting, "final": final}
+    choices = {"method": method, "weighting": settings.weighting, "final": final}
+    return choices | ({"repeats": repeats} if repeats > 1 else {})

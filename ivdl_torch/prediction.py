@@ -76,9 +76,12 @@ class PredictionMethods:
         write_onnx(self.network_, self.schema_.covariates, Path(path), overwrite)
 
     def encode(self, X: Any) -> np.ndarray:
-        """The scaled and one-hot features that the last stage sees, as float32."""
+        """The scaled and one-hot features that the last stage sees, as float32.
+
+        If it tells a category's rare levels apart, their shared feature holds each one's number.
+        """
         self._require_fit()
-        return self.schema_.covariates.transform(X)
+        return self.schema_.covariates.transform(X, numbered_levels=self.network_.reads_levels)
 
     def _effect_and_interval(
         self, X: Any, alpha: float

@@ -25,7 +25,7 @@ class Network:
 
     Args:
         width: Units in each hidden layer.
-        depth: Number of hidden layers.
+        depth: Number of hidden layers, or of residual blocks in a network that has grown.
         learning_rate: Peak rate of the optimiser.
         batch_size: Rows in a step, on each device.
         steps: Most steps that a network trains for.
@@ -33,17 +33,17 @@ class Network:
     """
 
     width: int | None = None
-    depth: int = 2
+    depth: int | None = None
     learning_rate: float | None = None
     batch_size: int | None = None
     steps: int | None = None
     patience: int = 3
 
     def __post_init__(self) -> None:
-        for name, most in (("width", 2**14), ("batch_size", 2**24), ("steps", math.inf)):
+        limits = {"width": 2**14, "depth": 64, "batch_size": 2**24, "steps": math.inf}
+        for name, most in limits.items():
             if getattr(self, name) is not None:
                 check_count(f"network.{name}", getattr(self, name), 1, most)
-        check_count("network.depth", self.depth, 1, 64)
         check_count("network.patience", self.patience, 1)
         if self.learning_rate is not None:
             check_number("network.learning_rate", self.learning_rate, 0, math.inf)
@@ -111,7 +111,8 @@ class Settings:
         network: Size and training of the neural networks.
         clipping: Bounds on the propensity, the weights and δ.
         folds: Number of cross-fitting folds: 5 if unset, or 10 for a small study.
-        repeats: Number of times that cross-fitting is repeated on new folds.
+        repeats: Number of times that cross-fitting is repeated on new folds: once if unset, or 5
+            times for a small study with a weak instrument.
         treated_value: The treatment's value that means treated, where the labels do not say.
         random_state: Seed of the folds and the networks.
     """
@@ -124,7 +125,7 @@ class Settings:
     network: Network = field(default_factory=Network)
     clipping: Clipping = field(default_factory=Clipping)
     folds: int | None = None
-    repeats: int = 1
+    repeats: int | None = None
     treated_value: Any = None
     random_state: int | None = None
 
@@ -135,7 +136,8 @@ class Settings:
         check_learner("final", self.final, FINALS)
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)
-        check_count("repeats", self.repeats, 1, 100)
+        if self.repeats is not None:
+            check_count("repeats", self.repeats, 1, 100)
         if self.random_state is not None:
             check_count("random_state", self.random_state, 0)
         for name, kind in (("nuisances", Nuisances), ("network", Network), ("clipping", Clipping)):

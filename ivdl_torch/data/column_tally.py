@@ -24,6 +24,7 @@ from ivdl_torch.data.inputs import count_rows, describe, quote
 from ivdl_torch.errors import InputError
 
 MOST_LEVELS = 100  # With a feature of their own; the others share one.
+FEW_LEVELS = 12  # Up to here those features serve well, and levels need no vectors.
 LEAST_LEVEL_ROWS = 5
 LEAST_MEAN_ROWS = 2  # With fewer rows a level, and no common level, a column is an identifier.
 MOST_COUNTED = 2 * MOST_NUMBERED  # The slack makes pruning infrequent.
@@ -121,9 +122,8 @@ class ColumnTally:
         pooled = 1 - sum(kept[level] for level in levels) / (self.n_rows - self.n_missing)
         notes += self._level_notes(kept, pooled)
         names = sorted(levels), sorted(ranked[len(levels) :])
-        return CategoryColumn(
-            self.name, "category", self.n_missing > 0, *names, pooled, rare_numbered=True
-        )
+        numbered = len(kept) > FEW_LEVELS
+        return CategoryColumn(self.name, "category", self.n_missing > 0, *names, pooled, numbered)
 
     def _level_notes(self, kept: dict[str, int], pooled: float) -> list[str]:
         """What is amiss even for a learner that tells all the kept levels apart."""

@@ -52,7 +52,7 @@ class Encoder:
 
     @property
     def categories(self) -> list[tuple[int, int, int]]:
-        """``(start, common, rare)`` for each category column.
+        """``(start, common, rare)`` for each category whose levels are numbered.
 
         Its ``common`` levels have the features from ``start`` on. The next is its "is rare"
         feature, which runs from 0 to ``rare`` when levels are numbered; it has none if that is 0.
@@ -60,7 +60,7 @@ class Encoder:
         return [
             (start, len(part.levels), part.n_rare_values)
             for start, part in zip(self._edges[:-1], self.parts, strict=True)
-            if isinstance(part, CategoryColumn)
+            if isinstance(part, CategoryColumn) and part.rare_numbered
         ]
 
     @property

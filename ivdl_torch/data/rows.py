@@ -9,7 +9,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,35 @@ from torch import Tensor, distributed
 Block = Mapping[str, Tensor]
 Columns = Callable[[Block], dict[str, Tensor]]
 Item = TypeVar("Item")
+
+
+class Category(NamedTuple):
+    """A column with many levels. Its ``common`` ones have a 0/1 feature each, from ``start`` on.
+
+    If there are others, the next feature numbers them from 1 to ``rare``.
+    """
+
+    start: int
+    common: int
+    rare: int
+
+    @property
+    def size(self) -> int:
+        return self.common + self.rare
+
+    @property
+    def numbered(self) -> slice:
+        """The feature that numbers the rare levels, if there is one."""
+        return slice(self.start + self.common, self.start + self.common + (self.rare > 0))
+
+
+def pool(features: Tensor, categories: Sequence[Category]) -> Tensor:
+    """The features with all the rare levels of a category as one."""
+    if any(category.rare for category in categories):
+        features = features.clone()
+        for category in categories:
+            features[:, category.numbered].clamp_(max=1)
+    return features
 
 
 class RemoteBlock(MutableMapping[str, Tensor]):
@@ -63,9 +92,10 @@ class Rows:
     Attributes:
         count: Number of rows on all ranks.
         folds: Number of folds, which is also the number of members in a stacked model.
-        sample: Features of some random rows, the same on every rank, for knots and landmarks.
+        sample: Pooled features of random rows, the same on every rank, for knots and landmarks.
         sorted_sample: Shape ``(columns, rows)``: each column of the sample in rising order.
         ranks: Number of processes that share the rows.
+        categories: The columns whose levels can all be told apart.
     """
 
     blocks: Sequence[MutableMapping[str, Tensor]]
@@ -74,6 +104,7 @@ class Rows:
     sample: Tensor
     sorted_sample: np.ndarray
     ranks: int = 1
+    categories: tuple[Category, ...] = ()
     views: tuple[Columns, ...] = ()
 
     def __iter__(self) -> Iterator[Block]:
@@ -93,10 +124,19 @@ class Rows:
 
     def narrow(self, width: int) -> "Rows":
         """The same rows with only their first ``width`` features."""
-        narrowed = self.view(lambda block: {"features": block["features"][:, :width]})
         return replace(
-            narrowed, sample=self.sample[:, :width], sorted_sample=self.sorted_sample[:width]
+            self.view(lambda block: {"features": block["features"][:, :width]}),
+            sample=self.sample[:, :width],
+            sorted_sample=self.sorted_sample[:width],
+            categories=tuple(category for category in self.categories if category.start < width),
         )
+
+    def pooled(self) -> "Rows":
+        """The same rows for a learner that would take a level's number for a quantity."""
+        if not self.categories:
+            return self
+        pooled = self.view(lambda block: {"features": pool(block["features"], self.categories)})
+        return replace(pooled, categories=())
 
     def head(self, count: int) -> "Rows":
         """A random subset of about ``count`` rows, in memory."""
@@ -132,6 +172,11 @@ class Rows:
         for stored, block in zip(self.blocks, self, strict=True):
             stored.update(columns(block))
 
+    def drop(self, *names: str) -> None:
+        for stored in self.blocks:
+            for name in names:
+                del stored[name]
+
     def total(self, summand: Callable[[Block], Tensor]) -> Tensor:
         """Sum over the blocks of all ranks, in double precision."""
         summands = (summand(block).double() for block in self)
@@ -151,6 +196,16 @@ class Rows:
     def column(self, name: str) -> Tensor:
         """One column of this process's rows, block after block, on the host."""
         return torch.cat([block[name].cpu() for block in self])
+
+    def collect(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Some columns of all ranks' rows, on the host. Meant for a `head`."""
+        own = [{name: block[name].cpu().numpy() for name in names} for block in self]
+        blocks = [block for each in self.gather(own) for block in each]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in names}
+
+    def agree(self, item: Item) -> Item:
+        """The first rank's item. Ranks that rounded differently must still take the same turn."""
+        return self.gather(item)[0]
 
     def gather(self, item: Item) -> list[Item]:
         """Every rank's item."""

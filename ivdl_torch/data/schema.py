@@ -41,11 +41,19 @@ class Schema:
     known: tuple[str, ...]
     warnings: list[str]
 
+    @property
+    def categories(self) -> list[tuple[int, int, int]]:
+        """As `Encoder.categories`, for the covariates' features followed by the controls'."""
+        offset = self.covariates.width
+        later = [(offset + start, common, rare) for start, common, rare in self.controls.categories]
+        return self.covariates.categories + later
+
     def encode(self, study: Study) -> dict[str, np.ndarray]:
         """The rows as the learners see them. Centring comes before the cast to float32."""
-        features = self.covariates.transform(study.covariates, warn=False)
+        options = {"warn": False, "numbered_levels": True}
+        features = self.covariates.transform(study.covariates, **options)
         if self.controls.columns:
-            features = np.hstack([features, self.controls.transform(study.controls, warn=False)])
+            features = np.hstack([features, self.controls.transform(study.controls, **options)])
         floats = {
             "outcome": (study.outcome.to_numpy() - self.outcome_center) / self.outcome_scale,
             "weight": np.ones(len(study))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ivdl_torch.data.rows import RemoteBlock, Rows, gather
+from ivdl_torch.data.rows import Category, RemoteBlock, Rows, gather, pool
 from ivdl_torch.errors import InputError
 
 BLOCK_ROWS = 2**16
@@ -52,7 +52,7 @@ class Shuffler:
             if len(members[block]):
                 self._keep(block, take(piece, members[block]))
 
-    def rows(self, folds: int, device: torch.device) -> Rows:
+    def rows(self, folds: int, device: torch.device, categories: tuple[Category, ...] = ()) -> Rows:
         """The shuffled blocks."""
         if self.seen != self.count:
             raise InputError(
@@ -63,9 +63,9 @@ class Shuffler:
             raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
         blocks = [self._block(number, device) for number in numbers]
         samples = gather(sample_features(blocks, SAMPLE_ROWS // self.ranks), self.ranks)
-        sample = torch.cat(samples)
+        sample = pool(torch.cat(samples), categories)
         ordered = np.sort(sample.T.contiguous().numpy())
-        return Rows(blocks, self.count, folds, sample.to(device), ordered, self.ranks)
+        return Rows(blocks, self.count, folds, sample.to(device), ordered, self.ranks, categories)
 
     def _keep(self, block: int, part: Arrays) -> None:
         if self.folder is None:

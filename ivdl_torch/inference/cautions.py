@@ -16,12 +16,31 @@ def cautions(content: dict[str, Any], schema: "Schema") -> list[str]:
     """The warnings that a summary's content calls for, the gravest first."""
     diagnostics = content["diagnostics"]
     return [
+        *about_confounding(diagnostics),
         *about_compliance(diagnostics),
         *about_overlap(diagnostics),
         *about_size(content, schema),
         *about_nuisances(diagnostics),
         *about_range(content, schema),
     ]
+
+
+def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if leftover := found_leftover(diagnostics):
+        yield (
+            "The intervals are too narrow to trust: the instrument and the outcome share a "
+            f"pattern in {', '.join(map(repr, leftover['columns']))} that the nuisance models did "
+            f"not fully learn. The part that shows biases the LATE by {leftover['bias']:.1f} "
+            "standard errors, and the whole may be far more; the ATE and single effects share it. "
+            "Give instrument_propensity if you know it, add the columns or categories that "
+            "assigned the instrument, or try other models under nuisances."
+        )
+
+
+def found_leftover(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
+    """The leftover confounding, if any was found. A summary of format 1 lacks the check."""
+    leftover = diagnostics.get("leftover_confounding")
+    return leftover if leftover and leftover["found"] else None
 
 
 def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,8 +53,13 @@ def summarise(
     covariates: pd.DataFrame,
     schema: "Schema",
     choices: dict[str, Any],
+    leftover: dict[str, Any] | None = None,
+    notes: Sequence[str] = (),
 ) -> Summary:
-    """Summarise a fit. ``totals`` cover all rows; ``scores`` and ``covariates`` may be a sample."""
+    """Summarise a fit. ``totals`` cover all rows; ``scores`` and ``covariates`` may be a sample.
+
+    ``leftover`` is what the check for leftover confounding found, and ``notes`` are more warnings.
+    """
     late = totals.late()
     sample = sample_rows(scores, SAMPLE_ROWS)
     content = {
@@ -71,9 +77,10 @@ def summarise(
         "effects": spread(sample, sample["effect"]),
         "heterogeneity": heterogeneity(scores) if schema.covariates.width else None,
         "choices": choices,
-        "diagnostics": diagnose(totals, scores, covariates, schema),
+        "diagnostics": diagnose(totals, scores, covariates, schema)
+        | {"leftover_confounding": leftover},
     }
-    return Summary(content | {"warnings": [*cautions(content, schema), *schema.warnings]})
+    return Summary(content | {"warnings": [*cautions(content, schema), *schema.warnings, *notes]})
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:

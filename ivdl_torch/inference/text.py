@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.cautions import WEAK, found_leftover
 from ivdl_torch.inference.diagnostics import SAMPLE_ROWS
 from ivdl_torch.inference.estimates import describe, number, percent
 
@@ -61,6 +61,8 @@ def choice(value: Any) -> str:
 def findings(content: dict[str, Any]) -> Iterator[Line]:
     yield "Everyone (ATE)", estimate(content["ate"])
     yield "Compliers (LATE)", estimate(content["late"])
+    if found_leftover(content["diagnostics"]):
+        yield "", "These intervals are too narrow to trust: see the first warning."
     if filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
         pieces = (
             f"{number(filled(lower, -math.inf))} to {number(filled(upper, math.inf))}"
@@ -98,6 +100,9 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
     fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
     yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
+    if (leftover := found.get("leftover_confounding")) and leftover["rows"]:
+        where = f"left over in {', '.join(leftover['columns'])}"
+        yield "Confounding", where if leftover["found"] else "none found left over by the nuisances"
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
     clipped = [
         f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"

@@ -1,6 +1,6 @@
 """What a model keeps of its rows: a few sums, from which the overall averages are exact."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         counts = {name: count + other.counts[name] for name, count in self.counts.items()}
         return Totals(self.moments + other.moments, counts)
+
+    def with_spread(self, covariance: np.ndarray) -> "Totals":
+        """With more covariance in the three means, as the choice of folds adds."""
+        products = self.moments.products + np.pad(covariance, (1, 0)) * self.moments.sums[0] ** 2
+        return replace(self, moments=replace(self.moments, products=products))
 
     def ate(self) -> Estimate:
         return self.moments.mean(2)

@@ -1,64 +1,120 @@
 """The default learner: branches of several shapes, each fitted alone, then mixed."""
 
-import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
-from ivdl_torch.data.rows import Rows
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.boosting import fit_trees
 from ivdl_torch.learners.closed_forms import ClosedForms, fit_closed_forms
-from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.inputs import attention
+from ivdl_torch.learners.fit import Fit, out_of_fold
+from ivdl_torch.learners.levels import fit_levels
 from ivdl_torch.learners.mixing import error_products, mix
-from ivdl_torch.learners.networks import Embedding, fit_mlp
+from ivdl_torch.learners.networks import fit_network
 from ivdl_torch.learners.pairs import fit_pairs
-from ivdl_torch.learners.recipes import EFFECT, Recipe
+from ivdl_torch.learners.probes import has_pattern
+from ivdl_torch.learners.recipes import EFFECT, LADDER, Recipe
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
 
-BRANCHES = ("constant", "linear", "additive", "sparse", "deep")
-EMBEDDED_CURVES = 6
+CLOSED = ("constant", "linear", "additive", "sparse")
 # What early stopping gains by having seen the held-out rows, in units of one row's noise.
 OPTIMISM = 3
+# In those units, what a network must gain in the last stretch of its training to earn a larger one.
+STILL_LEARNING = 150
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Competing fits of ``rows``: the closed forms, then the ``stopped`` ones under their kinds.
+
+    The effects of a category's ``levels`` are added to every one.
+    """
+
+    rows: Rows
+    forms: ClosedForms
+    closed: nn.Module
+    levels: nn.Module | None
+    stopped: tuple[tuple[str, nn.Module], ...] = ()
+
+    def plus(self, kind: str, members: nn.Module | None) -> "Branches":
+        return self if members is None else replace(self, stopped=(*self.stopped, (kind, members)))
+
+    def offset(self, part: Block) -> Tensor:
+        if self.levels is None:
+            return part["target"].new_zeros(self.rows.folds, len(part["target"]))
+        return self.levels(part["features"][None])[..., 0]
+
+    @cached_property
+    def fit(self) -> Fit:
+        """Their mix, without the stopped branches that got no share."""
+        forms, modules = self.forms, [members for _, members in self.stopped]
+        products, first = forms.products, len(forms.products)
+        if modules or self.levels is not None:
+            everything = Mixture(self.closed, None, [], modules, self.levels)
+            optimism = np.repeat([0, OPTIMISM * forms.noise / 2], [first, len(modules)])
+            products = error_products(self.rows, everything.branches) + optimism + optimism[:, None]
+        prior = pseudo_counts(forms.variance_of_mean, len(forms.dictionary.curves))[:first]
+        shares = mix(products, forms.weight / forms.unit_weight, prior + [0.2] * len(modules))
+        named = dict(zip(CLOSED, shares[:first], strict=False))
+        for (kind, _), share in zip(self.stopped, shares[first:], strict=True):
+            named[kind] = named.get(kind, 0) + share
+        used = [module for module, share in zip(modules, shares[first:], strict=True) if share]
+        shares = [*shares[:first], *filter(None, shares[first:])]
+        return Fit(
+            Mixture(self.closed, None, shares, used, self.levels), choices={"branches": named}
+        )
 
 
 def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFECT) -> Fit:
-    """Mix the closed-form branches and, given ``training``, a deep one."""
+    """Mix the closed-form branches and, given ``training``, a small network."""
+    return small_branches(rows, training, recipe).fit
+
+
+def fit_growing(rows: Rows, training: Training) -> Fit:
+    """As `fit_auto`, with trees and ever larger networks where the rows show more to learn."""
+    branches = small_branches(rows, training, EFFECT)
+
+    def errors(block: Block) -> dict[str, Tensor]:
+        return {"target": block["target"] - out_of_fold(branches.fit.members, block, rows.folds)[0]}
+
+    if not (training.tangled or has_pattern(rows, errors)):
+        return branches.fit
+    branches = branches.plus("trees", fit_trees(rows, branches.offset, training.seed))
+    units = branches.forms.weight / branches.forms.unit_weight
+    for rung, recipe in enumerate(LADDER, 1):
+        grown = training.grown(rung)
+        branches = branches.plus("deep", fit_network(rows, grown, recipe, branches.levels).members)
+        losses = [check["loss"] for check in training.history[grown.stage]]
+        if (1 - losses[-1] / losses[-2:][0]) * units < STILL_LEARNING:
+            break
+    return branches.fit
+
+
+def small_branches(rows: Rows, training: Training | None, recipe: Recipe) -> Branches:
     forms = fit_closed_forms(rows, sharpen=training is not None)
     expansion = Expansion(forms.dictionary.basis, forms.coefficients.float())
-    closed: nn.Module = expansion
-    deep = embedding = None
-    products, columns = forms.products, len(forms.dictionary.curves)
-    if training is not None and columns:
-        if forms.has_edges:
-            embedding = edges(forms)
-            # A doubtful curve was fitted to noise, which a second fit would only unshrink.
-            curves = embedding.module.coefficients * (embedding.scales[:, None] > 0.5)
-            closed = fit_pairs(rows, expansion, curves, forms.unit_weight)
-        deep = fit_mlp(rows, training, recipe, embedding).members
-        products = error_products(rows, Mixture(closed, deep, []).branches)
-        products[-1] += OPTIMISM * forms.noise / 2
-        products[:, -1] += OPTIMISM * forms.noise / 2
-    prior = pseudo_counts(forms.variance_of_mean, columns)[: len(products)]
-    shares = mix(products, forms.weight / forms.unit_weight, prior)
-    choices = {"branches": dict(zip(BRANCHES, shares, strict=False))}
-    if deep is not None and not shares[-1]:
-        deep, shares = None, shares[:-1]
-    return Fit(Mixture(closed, deep, shares), choices=choices)
-
-
-def edges(forms: ClosedForms) -> Embedding:
-    """The sparse branch's curves as inputs, since a network learns sharp edges slowly."""
-    curves, sizes = forms.dictionary.leading_curves(forms.coefficients[..., -1], EMBEDDED_CURVES)
-    basis = copy.deepcopy(forms.dictionary.basis)  # Lightning moves what it trained to the host.
-    return Embedding(Expansion(basis, curves.float()), attention(sizes / forms.variance_of_mean))
+    levels = None
+    if rows.categories:
+        best = int(forms.products.diagonal().argmin())
+        levels = fit_levels(rows, lambda part: expansion(part["features"][None])[..., best])
+        levels = levels if any(table.any() for table in levels.tables) else None
+    branches = Branches(rows, forms, expansion, levels)
+    if training is None or not forms.dictionary.curves:
+        return branches
+    if forms.has_edges:
+        branches = replace(branches, closed=fit_pairs(rows, forms))
+    return branches.plus("deep", fit_network(rows, training, recipe, levels).members)
 
 
 def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:
-    """The mixing prior, for a target in units of the outcome's standard deviation.
+    """The closed forms' mixing prior, for a target in units of the outcome's standard deviation.
 
     Where even the mean is uncertain, held-out errors cannot tell shapes apart and would pick the
     constant by chance. A few shrunken slopes are then the better bet; many slopes are not.
     """
     lean = min(variance_of_mean / 0.005, 3) * min(6 / max(columns, 1), 1)
-    return [0.1, 0.2 + lean**2, 0.2, 0.4, 0.2]
+    return [0.1, 0.2 + lean**2, 0.2, 0.4]

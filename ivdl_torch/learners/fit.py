@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ivdl_torch.data.batches import fold_chunks
+from ivdl_torch.data.batches import chunks, fold_chunks
+from ivdl_torch.data.folds import training_mask
 from ivdl_torch.data.rows import Block
 
 
@@ -36,3 +37,13 @@ def out_of_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
     place = torch.where(real, index, count).flatten()
     spread = values.new_empty(values.shape[2], count + 1)
     return spread.index_copy_(1, place, values.flatten(0, 1).T)[:, :count]
+
+
+@torch.no_grad()
+def in_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
+    """Shape ``(outputs, rows)``: each row's mean value over the members that trained on it."""
+    parts = [
+        (members(part["features"][None]) * training_mask(part["fold"], folds)[..., None]).sum(0)
+        for part in chunks(block, ["features", "fold"])
+    ]
+    return torch.cat(parts).T / (folds - 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ivdl_torch.data.batches import chunks, fold_chunks
 from ivdl_torch.data.folds import leave_out, training_mask
 from ivdl_torch.data.rows import Block, Rows, cluster_sums
+from ivdl_torch.learners.corrections import newton_step
 
 COLUMNS = ("features", "target", "weight", "fold")
 TINY = 1e-30
@@ -39,10 +40,7 @@ def logistic_sums(rows: Rows, basis: Basis, coefficients: Tensor) -> Tensor:
     def linearised(part: Block, arm: int) -> Tensor:
         terms = basis(part["features"][None])
         logit = coefficients[arm].float() @ terms[0]
-        chance = logit.sigmoid()
-        error = part["target"] - chance
-        # The bound by the error keeps one badly missed row from throwing the step.
-        curvature = torch.maximum(chance * (1 - chance), error.abs() / 4).clamp(min=1e-7)
+        error, curvature = newton_step(logit, part["target"], binary=True)
         weight = part["weight"] * training_mask(part["fold"], rows.folds) * curvature
         return products(terms, logit + error / curvature, weight)
 

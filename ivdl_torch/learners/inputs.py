@@ -23,7 +23,8 @@ def input_scales(rows: Rows, most_rows: int = 2**18) -> Tensor:
     """
     sample = soft_clip(rows.sample[:4096])
     center, spread, width = sample.mean(0), sample.std(0).clamp(min=0.1), sample.shape[1]
-    rows = rows.head(min(most_rows, max(2**14, 2**33 // width**2)))
+    categories, rows = rows.categories, rows.head(min(most_rows, max(2**14, 2**33 // width**2)))
+    rows = rows.pooled()
     mean = rows.mean(lambda block: block["target"])
 
     def products(part: Block) -> Tensor:
@@ -43,8 +44,7 @@ def input_scales(rows: Rows, most_rows: int = 2**18) -> Tensor:
     evidence = torch.maximum(
         squared_z[:, 0, 1:], squared_z[:, 1:, 1:].amax(2) - 2 * math.log(width)
     )
-    return attention(evidence) + LEAST_SCALE
-
-
-def attention(squared_z: Tensor) -> Tensor:
-    return torch.sigmoid((squared_z - 7) / 2).float()
+    scales = torch.sigmoid((evidence - 7) / 2).float() + LEAST_SCALE
+    for category in categories:
+        scales[:, category.numbered] = 0  # A level's number is a name, not a quantity.
+    return scales

@@ -16,6 +16,7 @@ from ivdl_torch.data.rows import Block
 from ivdl_torch.functional import signed
 from ivdl_torch.metrics import HeldOutLoss
 from ivdl_torch.nn import StackedMLP
+from ivdl_torch.nn.residual import StackedResidual
 
 # Each nuisance, the column that it predicts, and where its outputs start in the network.
 HEADS = {"propensity": ("instrument", 0), "outcome": ("outcome", 1), "uptake": ("treatment", 3)}
@@ -29,6 +30,8 @@ class Schedule:
         steps: Length of the learning-rate schedule.
         patience: Checks of the held-out loss without progress before training stops.
         sparsity: Penalty that switches off a `StackedMLP`'s useless inputs.
+        warmup: Steps over which the learning rate rises from zero.
+        shrinkage: Penalty that draws the vectors of a category's levels towards zero.
     """
 
     steps: int
@@ -36,6 +39,12 @@ class Schedule:
     weight_decay: float = 0.0
     sparsity: float = 0.0
     patience: int = 4
+    warmup: int = 0
+    shrinkage: float = 0.0
+
+    def rate(self, step: int) -> float:
+        """The share of the peak learning rate."""
+        return min(1.0, (step + 1) / (self.warmup + 1), 0.1 + 2 * max(0.0, 1 - step / self.steps))
 
 
 class StackedModule(LightningModule):
@@ -48,9 +57,15 @@ class StackedModule(LightningModule):
 
     stage = "network"
 
-    def __init__(self, network: nn.Module, schedule: Schedule, heads: Sequence[str]) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        heads: Sequence[str],
+        start: nn.Module | None = None,
+    ) -> None:
         super().__init__()
-        self.network, self.schedule, self.heads = network, schedule, list(heads)
+        self.network, self.schedule, self.heads, self.start = network, schedule, list(heads), start
         self.average = copy.deepcopy(network).requires_grad_(False)
         self.metrics = nn.ModuleDict({head: HeldOutLoss() for head in heads})
         self.best: dict[str, nn.Module] = {}
@@ -70,13 +85,26 @@ class StackedModule(LightningModule):
         """Each head's loss, of shape ``(members, rows)``."""
         raise NotImplementedError
 
+    def outputs(self, network: nn.Module, batch: Block) -> Tensor:
+        outputs = network(batch["features"])
+        if self.start is None:
+            return outputs
+        with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
+            return outputs + self.start(batch["features"])
+
     def training_step(self, batch: Block, batch_index: int) -> Tensor:
         shared = {**batch, "features": batch["features"][None]}
         first, *others = self.row_losses(self.network, shared).values()
         weight = batch["weight"] * training_mask(batch["fold"], len(first))
         loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
-        if self.schedule.sparsity and isinstance(self.network, StackedMLP):
-            loss = loss + self.schedule.sparsity * self.network.input_penalty()
+        schedule, network = self.schedule, self.network
+        if isinstance(network, StackedResidual):
+            # Pruning comes late, or it would cut columns that matter only together.
+            sparsity = schedule.sparsity * min(1, 1.5 * self.global_step / schedule.steps) ** 3
+            loss = loss + sparsity * network.input_penalty()
+            loss = loss + schedule.shrinkage * network.level_penalty()
+        elif schedule.sparsity and isinstance(network, StackedMLP):
+            loss = loss + schedule.sparsity * network.input_penalty()
         return loss
 
     def on_train_batch_end(self, outputs: Any, batch: Block, batch_index: int) -> None:
@@ -125,9 +153,7 @@ class StackedModule(LightningModule):
             weight_decay=schedule.weight_decay,
             fused=True,
         )
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1.0, 0.1 + 2 * max(0.0, 1 - step / schedule.steps))
-        )
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule.rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Block, device: torch.device, index: int) -> Block:
@@ -138,18 +164,41 @@ class EffectModule(StackedModule):
     """The last stage: a weighted squared loss against the pseudo-outcome.
 
     Batches hold ``features``, ``target``, ``weight`` and ``fold``. With ``binary`` the target is
-    0 or 1 and the network gives a logit.
+    0 or 1 and the network gives a logit. The network adds to a fixed ``start``, if given.
     """
 
     stage = "effect"
 
-    def __init__(self, network: nn.Module, schedule: Schedule, binary: bool = False) -> None:
-        super().__init__(network, schedule, ["target"])
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        binary: bool = False,
+        start: nn.Module | None = None,
+    ) -> None:
+        super().__init__(network, schedule, ["target"], start)
         self.binary = binary
 
     def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
-        prediction = network(batch["features"]).squeeze(2)
+        prediction = self.outputs(network, batch).squeeze(2)
         return {"target": row_loss(prediction, batch["target"], self.binary)}
+
+
+class HintedModule(StackedModule):
+    """As `EffectModule`, with a second output that learns the slope of ``hint_y`` on ``hint_x``.
+
+    The hint only shapes the hidden units. What the first output makes of them is up to ``target``.
+    """
+
+    def __init__(self, network: nn.Module, schedule: Schedule, start: nn.Module | None) -> None:
+        super().__init__(network, schedule, ["target", "hint"], start)
+
+    def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
+        prediction, slope = self.outputs(network, batch).unbind(2)
+        return {
+            "target": row_loss(prediction, batch["target"], binary=False),
+            "hint": row_loss(slope * batch["hint_x"], batch["hint_y"], binary=False),
+        }
 
 
 class NuisanceModule(StackedModule):
@@ -170,23 +219,22 @@ class NuisanceModule(StackedModule):
         start: nn.Module | None = None,
         heads: Sequence[str] = tuple(HEADS),
     ) -> None:
-        super().__init__(network, schedule, heads)
-        self.start = start
+        super().__init__(network, schedule, heads, start)
 
     def row_losses(self, network: nn.Module, batch: Block) -> dict[str, Tensor]:
-        outputs = network(batch["features"])
-        if self.start is not None:
-            with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
-                outputs = outputs + self.start(batch["features"])
-        parts = outputs.mT.unbind(1)
-        losses = {}
-        for head in self.heads:
-            column, first = HEADS[head]
-            prediction = parts[first]
-            if head != "propensity":
-                prediction = prediction + signed(batch["instrument"], parts[first + 1])
-            losses[head] = row_loss(prediction, batch[column], binary=head != "outcome")
-        return losses
+        parts = self.outputs(network, batch).mT.unbind(1)
+        return {
+            head: row_loss(own_arm(parts, batch, head), batch[HEADS[head][0]], head != "outcome")
+            for head in self.heads
+        }
+
+
+def own_arm(outputs: Sequence[Tensor], batch: Block, head: str) -> Tensor:
+    """A head's prediction for the arm of the instrument that each row is in."""
+    first = HEADS[head][1]
+    if head == "propensity":
+        return outputs[first]
+    return outputs[first] + signed(batch["instrument"], outputs[first + 1])
 
 
 def row_loss(prediction: Tensor, target: Tensor, binary: bool) -> Tensor:

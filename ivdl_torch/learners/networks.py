@@ -1,43 +1,37 @@
-"""Regressions by gradient descent: the built-in MLP, or the user's own module."""
+"""Regressions by gradient descent: a built-in network, or the user's own module."""
 
 import copy
 import math
-from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.gram import TINY, design_effect
+from ivdl_torch.learners.initial import initial_network
 from ivdl_torch.learners.inputs import input_scales
-from ivdl_torch.learners.modules import EffectModule
+from ivdl_torch.learners.modules import EffectModule, HintedModule
 from ivdl_torch.learners.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.trainer import Training
-from ivdl_torch.nn.bases import Expansion
-from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
+from ivdl_torch.nn.stacked import Copies, Rescaled
+
+# Optional columns: a second, less noisy regression whose slope may vary much as the target does.
+HINT = ("hint_x", "hint_y")
 
 
-@dataclass(frozen=True)
-class Embedding:
-    """Further inputs for an MLP, and ``(members, inputs)`` scales of how much each matters."""
-
-    module: Expansion
-    scales: Tensor
-
-
-def fit_mlp(
-    rows: Rows, training: Training, recipe: Recipe = EFFECT, embedding: Embedding | None = None
+def fit_network(
+    rows: Rows,
+    training: Training,
+    recipe: Recipe = EFFECT,
+    start: nn.Module | None = None,
 ) -> Fit:
-    """An MLP that starts at the mean, on the inputs that seem to matter."""
+    """A network that begins at the mean. With a ``start``, it learns what to add to that."""
     plan = recipe.plan(rows, training, rows.total_weight() / design_effect(rows))
-    scales, module = input_scales(rows), None
-    if embedding is not None:
-        scales, module = torch.cat([scales, embedding.scales], dim=1), embedding.module
-    sizes = [scales.shape[1], *plan.hidden, 1]
-    network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales, module)
-    return train(network, rows, training, plan)
+    outputs = 2 if is_hinted(rows, plan) else 1
+    network = initial_network(rows, plan, outputs, training.generator(), input_scales(rows))
+    return train(network, rows, training, plan, start=start)
 
 
 def fit_module(module: nn.Module, rows: Rows, training: Training, binary: bool) -> Fit:
@@ -66,7 +60,12 @@ def check_module(name: str, module: nn.Module, width: int) -> None:
 
 
 def train(
-    network: nn.Module, rows: Rows, training: Training, plan: Plan, binary: bool = False
+    network: nn.Module,
+    rows: Rows,
+    training: Training,
+    plan: Plan,
+    binary: bool = False,
+    start: nn.Module | None = None,
 ) -> Fit:
     """Train on a standardised target, with weights of mean 1, and scale the result back."""
     mean_weight, center, scale = rows.total_weight() / rows.count, 0.0, 1.0
@@ -79,6 +78,33 @@ def train(
             "weight": block["weight"] / mean_weight,
         }
     )
-    module = EffectModule(network, plan.schedule, binary)
-    training.run(module, standardised, ["features", "target", "weight"], plan.batch_size)
-    return Fit(Rescaled(module.best["target"].to(rows.device), center, scale, binary))
+    if start is not None:  # A copy, since Lightning moves what it trained to the host.
+        start = Rescaled(copy.deepcopy(start), 0.0, 1 / scale, logistic=False)
+    names = ["features", "target", "weight"]
+    if is_hinted(rows, plan):
+        hinted = HintedModule(network, plan.schedule, start)
+        training.run(hinted, with_plain_hint(standardised), [*names, *HINT], plan.batch_size)
+        best = hinted.best["target"].first_output()  # type: ignore[operator]
+    else:
+        module = EffectModule(network, plan.schedule, binary, start)
+        training.run(module, standardised, names, plan.batch_size)
+        best = module.best["target"]
+    return Fit(Rescaled(best.to(rows.device), center, scale, binary))
+
+
+def is_hinted(rows: Rows, plan: Plan) -> bool:
+    return plan.embedded and HINT[0] in next(iter(rows))
+
+
+def with_plain_hint(rows: Rows) -> Rows:
+    """With the hint's mean slope removed, and both of its columns of about unit size."""
+    across = rows.mean(lambda block: block["hint_x"].square())
+    slope = rows.mean(lambda block: block["hint_x"] * block["hint_y"]) / (across + TINY)
+    noise = rows.mean(lambda block: (block["hint_y"] - slope * block["hint_x"]).square())
+    return rows.view(
+        lambda block: {
+            # Where the treatment hardly varies given the instrument, the hint fades out.
+            "hint_x": block["hint_x"] / math.sqrt(across + 0.01),
+            "hint_y": (block["hint_y"] - slope * block["hint_x"]) / math.sqrt(noise + TINY),
+        }
+    )

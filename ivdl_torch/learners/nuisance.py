@@ -1,60 +1,115 @@
-"""The built-in nuisance heads: a penalised closed-form start, then a network that corrects it."""
+"""The built-in nuisance heads: a closed-form start, then ever larger models that correct it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ivdl_torch.data.folds import leave_out
-from ivdl_torch.data.rows import Rows
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.boosting import fit_trees
 from ivdl_torch.learners.curves import SMOOTH_KNOTS
 from ivdl_torch.learners.gram import design_effect, fold_sums, logistic_sums
+from ivdl_torch.learners.initial import initial_network
 from ivdl_torch.learners.inputs import input_scales
-from ivdl_torch.learners.modules import HEADS, NuisanceModule
-from ivdl_torch.learners.recipes import NUISANCE
+from ivdl_torch.learners.levels import fit_levels
+from ivdl_torch.learners.modules import HEADS, NuisanceModule, own_arm
+from ivdl_torch.learners.recipes import LADDER, NUISANCE, Recipe
 from ivdl_torch.learners.screening import MOST_ROWS, screen
 from ivdl_torch.learners.shapes import Dictionary
 from ivdl_torch.learners.shrinkage import Relevance
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.bases import Expansion, Ramps, merge
-from ivdl_torch.nn.stacked import StackedMLP
+from ivdl_torch.nn.embeddings import Levels
 
 OUTPUTS = 5
 # Rows for each Newton step of a logistic start. The early ones only have to come close.
 NEWTON_ROWS = (2**13, 2**13, 2**13, 2**13, 2**15, MOST_ROWS)
 
 
-class Heads(nn.Module):
-    """Gives π, μ₀, μ₁, p₀ and p₁. Each head has the network from its own best step."""
+class Logits(nn.Module):
+    """The five outputs of `NuisanceModule`: those of ``start``, corrected head by head.
 
-    def __init__(self, start: nn.Module, networks: dict[str, nn.Module]) -> None:
+    A correction gives all five outputs, of which its head takes its own, or else the one value
+    that both arms share.
+    """
+
+    def __init__(self, start: nn.Module, corrections: Mapping[str, nn.Module | None]) -> None:
         super().__init__()
-        self.start, self.networks = start, nn.ModuleDict(networks)
+        given = {head: module for head, module in corrections.items() if module is not None}
+        self.start, self.corrections = start, nn.ModuleDict(given)
 
     def forward(self, features: Tensor) -> Tensor:
         outputs = self.start(features)
-        corrections = {network: network(features) for network in set(self.networks.values())}
-        for head, network in self.networks.items():
-            own = slice(HEADS[head][1], HEADS[head][1] + arms_of(head))
-            outputs[..., own] += corrections[network][..., own]
-        logit, outcome, outcome_gap, uptake, uptake_gap = outputs.unbind(2)
-        outcomes = [outcome - outcome_gap, outcome + outcome_gap]
-        uptakes = [(uptake - uptake_gap).sigmoid(), (uptake + uptake_gap).sigmoid()]
-        return torch.stack([logit.sigmoid(), *outcomes, *uptakes], dim=1).mT
+        values = {module: module(features) for module in set(self.corrections.values())}
+        for head, module in self.corrections.items():
+            first, is_shared = HEADS[head][1], values[module].shape[2] == 1
+            own = slice(first, first + (1 if is_shared else arms_of(head)))
+            outputs[..., own] += values[module] if is_shared else values[module][..., own]
+        return outputs
 
 
-def fit_heads(rows: Rows, heads: Sequence[str], training: Training) -> Heads:
-    start = merge([fit_start(regression(rows, head), head) for head in heads])
+def as_values(outputs: Tensor) -> Tensor:
+    """From the five outputs to π, μ₀, μ₁, p₀ and p₁, each on the first axis."""
+    logit, outcome, outcome_gap, uptake, uptake_gap = outputs
+    outcomes = [outcome - outcome_gap, outcome + outcome_gap]
+    uptakes = [(uptake - uptake_gap).sigmoid(), (uptake + uptake_gap).sigmoid()]
+    return torch.stack([logit.sigmoid(), *outcomes, *uptakes])
+
+
+def attempts(rows: Rows, heads: Sequence[str], training: Training) -> Iterator[nn.Module]:
+    """Fits of the named heads, each costlier than the last. Stop asking when one will do."""
+    start: nn.Module = merge([fit_start(regression(rows, head), head) for head in heads])
     if not rows.sample.shape[1]:
-        return Heads(start, {})
-    plan = NUISANCE.plan(rows, training)
-    sizes = [rows.sample.shape[1], *plan.hidden, OUTPUTS]
+        yield start
+        return
+    levels = level_effects(start, rows, heads) if rows.categories else {}
     scales = torch.stack([input_scales(regression(rows, head), 2**15) for head in heads]).amax(0)
-    network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales)
-    module = NuisanceModule(network, plan.schedule, start, heads)
-    names = ["features", "instrument", "treatment", "outcome", "weight"]
-    training.run(module, rows, names, plan.batch_size)
-    return Heads(start, module.best).to(rows.device)
+
+    def with_network(start: nn.Module, recipe: Recipe, training: Training) -> Logits:
+        plan = recipe.plan(rows, training)
+        network = initial_network(rows, plan, OUTPUTS, training.generator(), scales)
+        module = NuisanceModule(network, plan.schedule, start, heads)
+        names = ["features", "instrument", "treatment", "outcome", "weight"]
+        training.run(module, rows, names, plan.batch_size)
+        return Logits(start, module.best).to(rows.device)
+
+    yield with_network(Logits(start, levels), NUISANCE, training)
+    # A larger network would spend its steps on undoing the additive start's noise.
+    flat = merge([fit_start(regression(rows.narrow(0), head), head) for head in heads])
+    for rung, recipe in enumerate(LADDER, 1):
+        grown = with_network(Logits(flat, levels), recipe, training.grown(rung))
+        yield with_trees(grown, rows, heads, training.seed)
+
+
+def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[str, Levels]:
+    """Where the instrument follows a category, the outcome's level effects are not shrunk.
+
+    Shrunk, their errors would lean the same way as the propensity's, and the product is bias.
+    """
+    levels = {}
+    tilts: list[bool] = []
+    for head in heads:
+        given = regression(rows, head), partial(predict, start, head)
+        levels[head] = fit_levels(*given, head != "outcome", tilts if head == "outcome" else ())
+        if head == "propensity":
+            tilts = [bool(table.flatten(1).any(1).all()) for table in levels[head].tables]
+    return levels
+
+
+def with_trees(start: nn.Module, rows: Rows, heads: Sequence[str], seed: int) -> Logits:
+    trees = {
+        head: fit_trees(
+            regression(rows, head), partial(predict, start, head), seed, head != "outcome"
+        )
+        for head in heads
+    }
+    return Logits(start, trees)
+
+
+def predict(logits: nn.Module, head: str, part: Block) -> Tensor:
+    return own_arm(logits(part["features"][None]).unbind(2), part, head)
 
 
 def fit_start(rows: Rows, head: str) -> Expansion:

@@ -6,15 +6,22 @@ from torch import Tensor
 from ivdl_torch.data.batches import chunks
 from ivdl_torch.data.folds import training_mask
 from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.closed_forms import ClosedForms
 from ivdl_torch.learners.gram import COLUMNS, add, products, total_by_arm
 from ivdl_torch.learners.shapes import Shapes
 from ivdl_torch.learners.shrinkage import Relevance
 from ivdl_torch.nn.bases import Expansion, Paired
 
+MOST_CURVES = 6
+# A smaller curve, in squared standard errors, was fitted to noise that a second fit would unshrink.
+LEAST_SIZE = 7
 
-def fit_pairs(rows: Rows, closed: Expansion, curves: Tensor, unit_weight: float) -> Paired:
-    """Fit what the last branch of ``closed`` leaves over, on ``curves`` and their products."""
-    inner = Expansion(closed.basis, torch.cat([closed.coefficients, curves], dim=2))
+
+def fit_pairs(rows: Rows, forms: ClosedForms) -> Paired:
+    """Fit what the sparse branch leaves over, on its leading curves and their products."""
+    curves, sizes = forms.dictionary.leading_curves(forms.coefficients[..., -1], MOST_CURVES)
+    curves = (curves * (sizes > LEAST_SIZE * forms.variance_of_mean)[:, None]).float()
+    inner = Expansion(forms.dictionary.basis, torch.cat([forms.coefficients.float(), curves], 2))
     count = curves.shape[2]
     first, second = torch.triu_indices(count + 1, count + 1, offset=1, device=rows.device)
     first, second = (torch.nn.functional.pad(index, (1, 0)) for index in (first, second))
@@ -31,5 +38,5 @@ def fit_pairs(rows: Rows, closed: Expansion, curves: Tensor, unit_weight: float)
     slopes = torch.eye(len(first), dtype=totals.dtype, device=rows.device)[:, 1:]
     group = torch.arange(slopes.shape[1], device=rows.device)
     shapes = Shapes(slopes, group, (group >= 0).expand(rows.folds, -1))
-    weights[:, first, second] = Relevance(shapes, unit_weight).solve(totals)[0].float()
+    weights[:, first, second] = Relevance(shapes, forms.unit_weight).solve(totals)[0].float()
     return paired

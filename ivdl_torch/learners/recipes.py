@@ -1,13 +1,15 @@
 """How large each network is and how long it trains, where the settings leave that open."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ivdl_torch.data.rows import Rows
 from ivdl_torch.learners.modules import Schedule
 from ivdl_torch.learners.trainer import Training
 
 USUAL_ROWS = 100_000
+# Of the prior on a level's vector. More keeps rare levels from being learnt by heart.
+LEVEL_PRECISION = 10.0
 
 
 @dataclass(frozen=True)
@@ -15,17 +17,24 @@ class Plan:
     hidden: list[int]
     batch_size: int
     schedule: Schedule
+    embedded: bool
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A kind of network, for up to `USUAL_ROWS` rows. ``effort`` is its steps per root of rows."""
+    """A kind of network, for up to `USUAL_ROWS` rows. ``effort`` is its steps per root of rows.
+
+    An ``embedded`` one is a residual network with embeddings, and any other a plain MLP.
+    """
 
     width: int
     least_steps: int
     effort: float
     learning_rate: float
     sparsity: float
+    depth: int = 2
+    batch_size: int = 1024
+    embedded: bool = False
 
     def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
         """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
@@ -33,7 +42,8 @@ class Recipe:
         The penalty on the inputs falls with the root of ``units``, the number of independent rows.
         """
         given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
-        batch_size = given.batch_size or round(min(1024 * growth**0.2, 128 + rows.count / 40))
+        usual_batch = min(self.batch_size * growth**0.2, 128 + rows.count / 40)
+        batch_size = given.batch_size or round(usual_batch)
         steps = given.steps or round(math.hypot(self.least_steps, self.effort * rows.count**0.5))
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
@@ -41,11 +51,21 @@ class Recipe:
             sparsity=self.sparsity / math.sqrt(units or rows.count),
             patience=given.patience,
         )
+        if self.embedded:
+            shrinkage = LEVEL_PRECISION / (units or rows.count)
+            schedule = replace(schedule, weight_decay=0.1, warmup=30, shrinkage=shrinkage)
         width = given.width or 8 * round(self.width * growth**0.15 / 8)
-        return Plan([width] * given.depth, batch_size, schedule)
+        return Plan([width] * (given.depth or self.depth), batch_size, schedule, self.embedded)
 
 
 NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
 COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
 EFFECT = Recipe(width=16, least_steps=180, effort=1.4, learning_rate=0.03, sparsity=0.15)
 OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)
+
+# What is tried after the small network, in turn, for as long as the held-out rows ask for more.
+GROWN = Recipe(32, 400, 4.0, learning_rate=0.008, sparsity=0.25, batch_size=512, embedded=True)
+LADDER = (
+    GROWN,
+    replace(GROWN, width=48, depth=3, least_steps=800, effort=8.0, learning_rate=0.005),
+)

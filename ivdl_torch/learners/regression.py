@@ -5,11 +5,11 @@ from typing import Any
 from torch import nn
 
 from ivdl_torch.data.rows import Rows
-from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.auto import fit_growing
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.kernels import fit_kernel_ridge, fit_local_linear
 from ivdl_torch.learners.linear import fit_lasso, fit_linear
-from ivdl_torch.learners.networks import fit_mlp, fit_module
+from ivdl_torch.learners.networks import fit_module, fit_network
 from ivdl_torch.learners.scikit import fit_scikit
 from ivdl_torch.learners.trainer import Training
 
@@ -36,4 +36,9 @@ def regress(
         return fit_scikit(learner, rows, training.seed, whole)
     if learner in CLOSED_FORMS:
         return CLOSED_FORMS[learner](rows)
-    return fit_mlp(rows, training) if learner == "mlp" else fit_auto(rows, training)
+    return fit_network(rows, training) if learner == "mlp" else fit_growing(rows, training)
+
+
+def seen_by(learner: Any, rows: Rows) -> Rows:
+    """Only the default learners tell a category's rare levels apart."""
+    return rows if learner == "auto" else rows.pooled()

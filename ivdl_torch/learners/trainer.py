@@ -26,7 +26,11 @@ HELD_OUT_ROWS = 2**15
 
 @dataclass(frozen=True)
 class Training:
-    """What a learner needs beside its rows. ``history`` collects the held-out losses by stage."""
+    """What a learner needs beside its rows. ``history`` collects the held-out losses by stage.
+
+    ``tangled`` says that an earlier stage needed more than a small network. If a network
+    ``is_optional``, the fit can do without it, so its failure is no error.
+    """
 
     network: Network = field(default_factory=Network)
     trainer: Mapping[str, Any] = field(default_factory=dict)
@@ -34,11 +38,17 @@ class Training:
     verbose: int = 0
     stage: str = ""
     history: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    tangled: bool = False
+    is_optional: bool = False
 
     def at(self, stage: str) -> "Training":
         """For one stage. Its seed depends on its name alone, so a resumed run draws the same."""
         seed = np.random.SeedSequence([self.seed, *stage.encode()]).generate_state(1)[0]
         return replace(self, stage=stage, seed=int(seed))
+
+    def grown(self, rung: int) -> "Training":
+        """For this stage's larger networks, counted from 1."""
+        return replace(self.at(f"{self.stage}, grown {rung}"), is_optional=True)
 
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed)
@@ -73,17 +83,21 @@ class Training:
                 raise stop.__context__ from None
             raise
         losses = [entry["loss"] for entry in module.history]
+        if not self.is_optional:
+            self._check(losses, module.schedule.learning_rate)
+        self.history[self.stage] = [each for each in module.history if math.isfinite(each["loss"])]
+
+    def _check(self, losses: list[float], learning_rate: float) -> None:
         if not all(map(math.isfinite, losses)) or min(losses[1:], default=0) > 10 * losses[0] + 1:
             raise InputError(
                 f"Training diverged in the {self.stage} stage. Lower network.learning_rate, "
-                f"which is {module.schedule.learning_rate:g}."
+                f"which is {learning_rate:g}."
             )
         if len(losses) < 2:
             raise InputError(
                 f"The {self.stage} network was stopped before its first check, by trainer.max_time "
                 "or a callback, so it has learnt nothing. Allow it longer."
             )
-        self.history[self.stage] = module.history
 
     def _trainer(self, steps: int, batches: int) -> Trainer:
         options = trainer_options(self.trainer)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ivdl_torch.nn.embeddings import Levels
 from ivdl_torch.nn.stacked import Mixture
 
 
@@ -17,6 +18,7 @@ class EffectNetwork(nn.Module):
         pooled: The mean of `spread` over the training rows.
         least: The variance of the average effect, which no single row's can be under.
         widening: A factor on the variance for the bias that members share, set on simulations.
+        shift: Added to the members' values, so that the effects average to the ATE.
     """
 
     def __init__(
@@ -28,10 +30,17 @@ class EffectNetwork(nn.Module):
         pooled: float = 0.0,
         least: float = 0.0,
         widening: float = 1.2,
+        shift: float = 0.0,
     ) -> None:
         super().__init__()
         self.members, self.whole, self.scale, self.bound = members, whole, scale, bound
         self.pooled, self.least, self.widening = pooled, least, widening
+        self.shift = shift
+
+    @property
+    def reads_levels(self) -> bool:
+        """Whether the features must number a category's rare levels."""
+        return any(isinstance(module, Levels) for module in self.modules())
 
     def forward(self, features: Tensor) -> Tensor:
         stack = self.members if self.whole is None else self.whole
@@ -56,7 +65,7 @@ class EffectNetwork(nn.Module):
         return values, jackknife(values[..., 0]) + between[0, :, 0]
 
     def _effect(self, values: Tensor) -> Tensor:
-        effect = self.scale * values.mean(0)[:, 0].double()
+        effect = self.scale * (values.mean(0)[:, 0].double() + self.shift)
         return effect if self.bound is None else effect.clamp(-self.bound, self.bound)
 
 

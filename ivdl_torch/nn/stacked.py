@@ -47,11 +47,11 @@ class StackedMLP(nn.Module):
             return 2 * torch.rand(members, *shape, generator=generator, dtype=torch.float32) - 1
 
         scales = torch.ones(members, sizes[0]).float() if scales is None else scales.cpu()
-        scales = scales / scales.amax(1, keepdim=True)
+        scales = scales / scales.amax(1, keepdim=True).clamp(min=1e-6)
         shapes = list(pairwise(sizes))
         weights = [2 * uniform(inputs, outputs) / inputs**0.5 for inputs, outputs in shapes]
         biases = [uniform(1, outputs) / 2 for _, outputs in shapes]
-        weights[0] *= scales.square().mean(1).rsqrt()[:, None, None]
+        weights[0] *= scales.square().mean(1).clamp(min=1e-6).rsqrt()[:, None, None]
         weights[-1].zero_()
         biases[-1].zero_()
         return cls(weights, biases, scales, embedding)
@@ -68,8 +68,7 @@ class StackedMLP(nn.Module):
         return hidden.mT.float()
 
     def input_penalty(self) -> Tensor:
-        """Concave in how strongly each input is wired in, so it prunes without shrinking much."""
-        return (self.weights[0].norm(dim=2) + 0.01).sqrt().sum()
+        return pruning_penalty(self.weights[0].norm(dim=2))
 
 
 class Copies(nn.Module):
@@ -98,15 +97,24 @@ class Rescaled(nn.Module):
 
 
 class Mixture(nn.Module):
-    """A convex mix of the outputs of ``closed`` and then, if given, of ``deep``."""
+    """A convex mix of the outputs of ``closed``, ``deep`` and ``further``, plus an ``offset``."""
 
-    def __init__(self, closed: nn.Module, deep: nn.Module | None, shares: Sequence[float]) -> None:
+    def __init__(
+        self,
+        closed: nn.Module,
+        deep: nn.Module | None,
+        shares: Sequence[float],
+        further: Iterable[nn.Module] = (),
+        offset: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         self.closed, self.deep, self.shares = closed, deep, list(shares)
+        self.further, self.offset = nn.ModuleList(further), offset
 
     def branches(self, features: Tensor) -> Tensor:
-        outputs = self.closed(features)
-        return outputs if self.deep is None else torch.cat([outputs, self.deep(features)], dim=2)
+        parts = [part for part in (self.closed, self.deep, *self.further) if part is not None]
+        outputs = torch.cat([part(features) for part in parts], dim=2)
+        return outputs if self.offset is None else outputs + self.offset(features)
 
     def mixed(self, branches: Tensor) -> Tensor:
         terms = (share * each for share, each in zip(self.shares, branches.unbind(2), strict=True))
@@ -114,6 +122,11 @@ class Mixture(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.mixed(self.branches(features))
+
+
+def pruning_penalty(strengths: Tensor) -> Tensor:
+    """Concave in how strongly each input is wired in, so it prunes without shrinking much."""
+    return (strengths + 0.01).sqrt().sum()
 
 
 def soft_clip(features: Tensor, limit: float = 4.0) -> Tensor:

@@ -19,7 +19,7 @@ from ivdl_torch.atomic import whole_folder
 from ivdl_torch.errors import InputError
 from ivdl_torch.persistence.networks import Parts
 
-FORMAT = 1
+FORMAT = 2
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
 MOST_INDEX_BYTES = 2**26
 # Containers of numbers inside scikit-learn's trees, which skops does not trust unasked.
@@ -86,7 +86,8 @@ def read_index(path: Path) -> dict[str, Any]:
             f"The model in {path.parent} has format {number}, and this release of ivdl_torch "
             f"reads formats up to {FORMAT}. Upgrade ivdl_torch."
         )
-    if number != FORMAT or checksum(canonical(content)) != expected:
+    # Format 2 only adds classes, and arguments whose defaults give format 1's numbers.
+    if number not in range(1, FORMAT + 1) or checksum(canonical(content)) != expected:
         raise ValueError(f"{INDEX} does not match its checksum.")
     return content
 

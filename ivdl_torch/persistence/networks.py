@@ -12,8 +12,11 @@ from torch import Tensor, nn
 from ivdl_torch.errors import InputError
 from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
 from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
 from ivdl_torch.nn.estimators import Estimators
+from ivdl_torch.nn.forest import Forest
 from ivdl_torch.nn.local import LocalLinear
+from ivdl_torch.nn.residual import StackedResidual
 from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
 
 # These names and their constructors' arguments are part of the saved format.
@@ -21,14 +24,18 @@ CLASSES: dict[str, type[nn.Module]] = {
     "EffectNetwork": EffectNetwork,
     "Estimators": Estimators,
     "Expansion": Expansion,
+    "Forest": Forest,
     "Gaussians": Gaussians,
     "Identity": Identity,
+    "Levels": Levels,
     "LocalLinear": LocalLinear,
     "Mixture": Mixture,
+    "NumberEmbedding": NumberEmbedding,
     "Paired": Paired,
     "Ramps": Ramps,
     "Rescaled": Rescaled,
     "StackedMLP": StackedMLP,
+    "StackedResidual": StackedResidual,
 }
 
 

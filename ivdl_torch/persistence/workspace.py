@@ -17,7 +17,7 @@ from ivdl_torch.data.rows import Rows, gather
 from ivdl_torch.data.schema import Schema
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.devices import Process
-from ivdl_torch.persistence.folder import canonical, checksum, read_model, write_model
+from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
 from ivdl_torch.persistence.parameters import plain, plain_settings
 from ivdl_torch.settings import Settings
 
@@ -61,7 +61,7 @@ class Workspace:
             return
         training = {name: plain(value) for name, value in trainer.items() if name not in FREE}
         identity = {
-            "release": __version__,
+            "release": [__version__, FORMAT],
             "data": [digest, checksum(canonical(schema.to_dict()))],
             "settings": [plain_settings(settings), training, seed],
             "number of devices": self.process.ranks,
@@ -84,7 +84,10 @@ class Workspace:
             temporary.write_bytes(canonical(identity))
 
     def stage(self, rows: Rows, name: str, columns: Sequence[str], step: Callable[[], Any]) -> Any:
-        """Run a step that stores ``columns``, or restore them. It gives a network and choices."""
+        """Run a step that stores ``columns``, or restore them.
+
+        A step gives nothing, a dict of findings, or a network and its choices.
+        """
         if self.folder is None:
             return step()
         path = self.own / "finished" / name
@@ -96,7 +99,9 @@ class Workspace:
                 tensors = {column: block[column].cpu().clone() for column in columns}
                 (folder / f"{number}.safetensors").write_bytes(save(tensors))
             (folder / "history.json").write_bytes(json.dumps(self.history).encode())
-            if result is not None:
+            if isinstance(result, dict):
+                (folder / "found.json").write_bytes(json.dumps(result).encode())
+            elif result is not None:
                 write_model(folder / "model", {"choices": result[1]}, result[0], overwrite=False)
         return result
 
@@ -104,6 +109,8 @@ class Workspace:
         for number, block in enumerate(rows.blocks):
             block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
         self.history.update(json.loads((path / "history.json").read_bytes()))
+        if (path / "found.json").exists():
+            return json.loads((path / "found.json").read_bytes())
         if not (path / "model").exists():
             return None
         content, network = read_model(path / "model")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ivdl_torch.inference.cautions import WEAK
+from ivdl_torch.inference.cautions import WEAK, about_confounding, found_leftover
 from ivdl_torch.inference.estimates import number
 from ivdl_torch.inference.text import filled, variation
 
@@ -14,11 +14,19 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
     names, doubted = content["columns"], doubts(content)
     outcome = names["outcome"]
     cause = f"{names['treatment']} ({content['treated']} rather than {content['untreated']})"
+    yield from about_confounding(content["diagnostics"])
     if is_weak(content):
         yield "The instrument is weak, so the usual estimates and intervals cannot be trusted."
         yield (
             f"Among compliers, the average effect of {cause} on {outcome} could be "
             f"{' or '.join(span(*piece) for piece in content['robust_set'])} (95% robust set)."
+        )
+        return
+    if found_leftover(content["diagnostics"]):
+        late, ate = (number(filled(content[key]["value"], math.nan)) for key in ("late", "ate"))
+        yield (
+            f"With that bias in them, the estimates of the effect of {cause} on {outcome} are "
+            f"{late} among compliers and {ate} over everyone."
         )
         return
     if "late" in doubted:
@@ -39,7 +47,8 @@ def doubts(content: dict[str, Any]) -> set[str]:
         "late": content["diagnostics"]["compliance"]["changes_sign"],
         "ate": any(text.startswith("The ATE is not identified") for text in content["warnings"]),
     }
-    return {name for name, is_doubted in reasons.items() if is_doubted or is_weak(content)}
+    both = is_weak(content) or found_leftover(content["diagnostics"])
+    return {name for name, is_doubted in reasons.items() if is_doubted or both}
 
 
 def is_weak(content: dict[str, Any]) -> bool:

@@ -18,6 +18,13 @@ def own_learners(settings: Settings) -> dict[str, object]:
     return {k: v for k, v in (named | {"final": settings.final}).items() if not isinstance(v, str)}
 
 
+def pooling_notes(settings: Settings, schema: Schema) -> list[str]:
+    """Warnings for the learners that see a category's rare levels as one."""
+    own = set(own_learners(settings)) - {"final"}
+    notes = schema.covariates.pooling_notes() if own or settings.final != "auto" else []
+    return notes + (schema.controls.pooling_notes() if own else [])
+
+
 def check_shareable(settings: Settings) -> None:
     for name, learner in own_learners(settings).items():
         if not isinstance(learner, nn.Module):

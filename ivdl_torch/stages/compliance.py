@@ -9,13 +9,14 @@ from ivdl_torch import functional
 from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.gram import design_effect
-from ivdl_torch.learners.linear import fit_linear
 from ivdl_torch.learners.mixing import mix
 from ivdl_torch.learners.recipes import COMPLIANCE
-from ivdl_torch.learners.regression import regress
+from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.nuisances import is_known, known_values, store_out_of_fold
+from ivdl_torch.stages.average import average, propensity_margin
+from ivdl_torch.stages.calibration import calibrate
+from ivdl_torch.stages.columns import is_known, known_values, store_out_of_fold
 
 DERIVED = ("propensity", "mean_outcome", "raw_compliance", "compliance")
 # With fewer rows, a network adds nothing to the direct fit of δ.
@@ -24,8 +25,7 @@ DEEP_ROWS = 20_000
 
 def derive(rows: Rows, settings: Settings, training: Training) -> None:
     """Store the clipped π, then μ̄ and δ by the chosen routes, then the floored δ."""
-    share = rows.mean(lambda block: block["instrument"])
-    margin = min(settings.clipping.propensity, min(share, 1 - share) / 4)
+    margin = propensity_margin(rows, settings)
     rows.store(
         lambda block: {
             "propensity": functional.clip_propensity(block["raw_propensity"], margin),
@@ -42,11 +42,12 @@ def derive(rows: Rows, settings: Settings, training: Training) -> None:
         elif learner == "auto":
             # The user's own uptakes are taken as they are.
             if settings.nuisances.uptake == "auto" and not is_known(rows, "uptake_0"):
-                blend_compliance(rows, training.at(setting))
+                blend_compliance(rows, settings, training.at(setting))
         elif learner not in ("average", "difference"):
             learner = "auto" if isinstance(learner, str) else learner
-            fit = regress(learner, rows.view(regression), training.at(setting))
-            store_out_of_fold(rows, name, fit.members)
+            seen = seen_by(learner, rows)
+            fit = regress(learner, seen.view(regression), training.at(setting))
+            store_out_of_fold(seen, name, fit.members)
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
     size = rows.mean(lambda block: block["raw_compliance"].abs())
     sign = 1 if rows.mean(lambda block: block["raw_compliance"]) >= 0 else -1
@@ -56,24 +57,28 @@ def derive(rows: Rows, settings: Settings, training: Training) -> None:
     )
 
 
-def blend_compliance(rows: Rows, training: Training) -> None:
-    """Mix the uptakes' difference with a direct fit and a constant, since noise in δ is costly."""
+def blend_compliance(rows: Rows, settings: Settings, training: Training) -> None:
+    """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
     regression = rows.view(compliance_regression)
-    flat = regression.narrow(0)
     direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE)
     store_out_of_fold(regression, "direct_compliance", direct.members)
-    store_out_of_fold(flat, "flat_compliance", fit_linear(flat).members)
 
     def candidates(block: Block) -> Tensor:
-        return torch.stack([block[f"{kind}_compliance"] for kind in ("raw", "direct", "flat")])
+        return torch.stack([block["raw_compliance"], block["direct_compliance"]])
 
     def products(block: Block) -> Tensor:
         errors = (candidates(block) - block["target"]).double()
         return errors * block["weight"] @ errors.T
 
     units = regression.total_weight() / design_effect(regression)
-    shares = mix(regression.total(products).cpu().numpy(), units, [0.5, 0.5, 0.2 + 500 / units])
+    shares = mix(regression.total(products).cpu().numpy(), units, [0.5, 0.5])
     rows.store(lambda block: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(block)})
+    rows.drop("direct_compliance")
+    mean = average(rows, settings)
+    calibrate(regression, "raw_compliance", mean.strength)
+    # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
+    gap = mean.bottom - rows.mean(lambda block: block["raw_compliance"])
+    rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
 
 
 def mean_outcome_regression(block: Block) -> dict[str, Tensor]:

@@ -14,12 +14,15 @@ from ivdl_torch.data.schema import Schema
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.gram import design_effect
-from ivdl_torch.learners.regression import regress
+from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.average import average
+from ivdl_torch.stages.calibration import calibrate
+from ivdl_torch.stages.columns import arm_residuals, is_known, known_values, store_out_of_fold
+from ivdl_torch.stages.level import match_ate
 from ivdl_torch.stages.noise import weigh_by_noise
-from ivdl_torch.stages.nuisances import is_known, known_values, store_out_of_fold
 
 FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
 
@@ -35,9 +38,11 @@ def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: 
         constant = constant_effect(rows)
         rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
         plain = replace(settings, method="rdl2", residual="h3")
-        regression = pseudo_regression(rows, plain, row_precision)
+        regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
         fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
-        store_out_of_fold(rows, "preliminary", fit.members, bound)
+        store_out_of_fold(regression, "preliminary", fit.members, bound)
+        if learner == "auto":
+            calibrate(regression, "preliminary", average(rows, settings).strength)
 
 
 def plug_in(block: Block) -> dict[str, Tensor]:
@@ -69,11 +74,25 @@ def fit_final(
         return block["precision"] if settings.weighting == "precision" else 1.0
 
     regression = pseudo_regression(rows, settings, factor).narrow(schema.covariates.width)
+    regression = seen_by(settings.final, regression).view(confounded_hint)
     adapts = settings.final == "auto" and settings.weighting == "precision"
     noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, schema.covariates.width) else {}
     fit = regress(settings.final, regression, training, whole=True)
     store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
-    return effect_network(fit, regression, schema), fit.choices | noise
+    network = effect_network(fit, regression, schema)
+    if settings.final == "auto":
+        match_ate(network, rows, settings)
+    return network, fit.choices | noise
+
+
+def confounded_hint(block: Block) -> dict[str, Tensor]:
+    """Within an arm, the outcome's slope on the treatment is the effect plus a bias.
+
+    That is no estimate, but it is far less noisy than the pseudo-outcome, and tends to bend along
+    the same columns.
+    """
+    outcome, treatment = arm_residuals(block)
+    return {"hint_x": treatment, "hint_y": outcome}
 
 
 def store_precision(rows: Rows, schema: Schema) -> None:

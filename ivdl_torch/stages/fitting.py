@@ -26,6 +26,7 @@ from ivdl_torch.settings import Settings
 from ivdl_torch.stages import compliance, effects, nuisances, scores
 from ivdl_torch.stages.checks import check_learners, check_shareable
 from ivdl_torch.stages.loading import load
+from ivdl_torch.stages.splits import Splits, average_splits
 
 # Enough to choose a shallow tree.
 CHOOSING_ROWS = 125_000
@@ -40,6 +41,7 @@ class Result:
     choices: dict[str, Any]
     history: dict[str, list[dict[str, float]]]
     totals: Totals
+    splits: Splits
     rows: Rows
     scores: pd.DataFrame
     covariates: pd.DataFrame
@@ -69,15 +71,17 @@ def fit(
         loaded = load(pieces, schema, process, folds, training.seed, scratch, bool(folder))
         workspace.claim(settings, training.trainer, schema, loaded.digest, training.seed)
         rows = loaded.rows
-        network, choices = run_stages(rows, settings, schema, training, workspace)
+        network, choices, splits = run_stages(rows, settings, schema, training, workspace)
         kept = loaded.kept()
         table = scores.score_table(kept, schema)
+        totals = scores.totals(rows, schema) if stream else Totals.of(table)
         return Result(
             schema=schema,
             network=network,
             choices=choices,
             history=training.history,
-            totals=scores.totals(rows, schema) if stream else Totals.of(table),
+            totals=totals.with_spread(splits.covariance),
+            splits=splits,
             rows=kept,
             scores=table,
             covariates=loaded.covariates,
@@ -94,25 +98,29 @@ def usual_folds(schema: Schema) -> int:
 
 def run_stages(
     rows: Rows, settings: Settings, schema: Schema, training: Training, workspace: Workspace
-) -> tuple[EffectNetwork, dict[str, Any]]:
+) -> tuple[EffectNetwork, dict[str, Any], Splits]:
     def run(name: str, columns: Sequence[str], step: Callable[..., Any]) -> Any:
         given = partial(step, rows, settings, training.at(name))
         return workspace.stage(rows, name, columns, given)
 
-    for repeat in range(settings.repeats):
-        name = f"nuisance {repeat + 1}" if repeat else "nuisance"
-        run(name, ("fold", *nuisances.VALUES), partial(nuisances.cross_fit, repeat=repeat))
+    cross_fit = partial(nuisances.cross_fit, schema=schema)
+    splits = average_splits(
+        rows, settings, lambda name: run(name, ("fold", *nuisances.VALUES), cross_fit)
+    )
+    training = replace(training, tangled=splits.tangled)
     run("compliance", compliance.DERIVED, compliance.derive)
     run("preliminary", ["preliminary"], partial(effects.fit_preliminary, schema=schema))
-    return run("effect", effects.FINAL_COLUMNS, partial(effects.fit_final, schema=schema))
+    final = partial(effects.fit_final, schema=schema)
+    network, choices = run("effect", effects.FINAL_COLUMNS, final)
+    return network, choices, splits
 
 
 @as_guest()
 def refit(result: Result, settings: Settings, training: Training) -> Result:
     """The last stage again, in this process alone, on the nuisance values of ``result``."""
     check_learners(settings, result.schema)
-    history = {stage: losses for stage, losses in result.history.items() if stage != "effect"}
-    training = replace(training, seed=result.seed, history=history)
+    history = {stage: losses for stage, losses in result.history.items() if "effect" not in stage}
+    training = replace(training, seed=result.seed, history=history, tangled=result.splits.tangled)
     rows = result.rows.to(start_process(training.trainer).device)
     network, choices = effects.fit_final(rows, settings, training.at("effect"), result.schema)
     rows = rows.to(result.rows.device)
@@ -124,7 +132,7 @@ def refit(result: Result, settings: Settings, training: Training) -> Result:
         history=history,
         rows=rows,
         scores=table,
-        totals=Totals.of(table),
+        totals=Totals.of(table).with_spread(result.splits.covariance),
     )
 
 
@@ -145,6 +153,6 @@ def honest_split(
     marked[result.scores.index[chose].to_numpy(copy=True)] = True
     half = result.rows.select(lambda block: marked[block["position"]])
     half = half.to(start_process(training.trainer).device)
-    training = replace(training, seed=result.seed).at("effect")
+    training = replace(training, seed=result.seed, tangled=result.splits.tangled).at("effect")
     assign_folds(half, training.seed)
     return chose, effects.fit_final(half, settings, training, result.schema)[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ivdl_torch.data.rows import Rows
+from ivdl_torch.data.rows import Category, Rows
 from ivdl_torch.data.schema import Schema
 from ivdl_torch.data.shuffle import Shuffler, scramble
 from ivdl_torch.data.study import Pieces
@@ -67,4 +67,5 @@ def load(
         frame = pd.concat([study.covariates, study.controls], axis=1).set_axis(positions)
         frames.append(frame.loc[is_kept(positions.to_numpy(), share)] if share < 1 else frame)
     covariates = frames[0] if len(frames) == 1 else pd.concat(frames)
-    return Loaded(shuffler.rows(folds, process.device), covariates, hashed.hexdigest(), share)
+    rows = shuffler.rows(folds, process.device, tuple(map(Category._make, schema.categories)))
+    return Loaded(rows, covariates, hashed.hexdigest(), share)

@@ -1,55 +1,108 @@
 """Store each row's out-of-fold propensity, and its outcome and uptake in each arm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ivdl_torch.data.folds import assign_folds
-from ivdl_torch.data.rows import Block, Columns, Rows
-from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.data.schema import Schema
+from ivdl_torch.learners.fit import in_fold, out_of_fold
+from ivdl_torch.learners.gram import TINY
 from ivdl_torch.learners.modules import HEADS
-from ivdl_torch.learners.nuisance import fit_heads
+from ivdl_torch.learners.nuisance import as_values, attempts
 from ivdl_torch.learners.regression import regress
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.columns import is_known, known_values
+from ivdl_torch.stages.leftover import Leftover, describe, examine
 
 VALUES = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
+# The share of the outcome's error that a rough probe must explain to earn a larger network.
+LEAST_EXPLAINED = 0.08
+# No probe sees a rare level change a slope. With this many, a network with embeddings is tried.
+MANY_RARE_LEVELS, LEAST_ROWS = 100, 20_000
 
 
-def cross_fit(rows: Rows, settings: Settings, training: Training, repeat: int = 0) -> None:
-    """Deal new folds, and fold their values into the mean over the earlier repeats."""
+def cross_fit(rows: Rows, settings: Settings, training: Training, schema: Schema) -> dict[str, Any]:
+    """Deal new folds and fit on them. Says whether a network grew, and what was left behind."""
     assign_folds(rows, training.seed)
-    sources: list[Columns] = []
     built_in = []
     for head in HEADS:
         learner = getattr(settings.nuisances, head)
         if is_known(rows, OWN[head][0]):
-            sources.append(partial(known_values, OWN[head]))
+            rows.store(partial(known_values, OWN[head]))
         elif isinstance(learner, str):
             built_in.append(head)
         else:
-            sources += [own_model(rows, head, name, learner, training) for name in OWN[head]]
-    if built_in:
-        heads = fit_heads(rows, built_in, training)
-        wanted = {name: VALUES.index(name) for head in built_in for name in OWN[head]}
-
-        def learnt(block: Block) -> dict[str, Tensor]:
-            values = out_of_fold(heads, block, rows.folds)
-            return {name: values[place] for name, place in wanted.items()}
-
-        sources.append(learnt)
-
-    def averaged(block: Block) -> dict[str, Tensor]:
-        new = {name: values for source in sources for name, values in source(block).items()}
-        return {k: block[k].lerp(v, 1 / (repeat + 1)) if repeat else v for k, v in new.items()}
-
-    rows.store(averaged)
+            for name in OWN[head]:
+                store_own_model(rows.pooled(), head, name, learner, training)
+    rung, leftover = grow(rows, built_in, settings, training)
+    sources = schema.covariates.sources + schema.controls.sources
+    return rows.agree({"tangled": rung > 0, "leftover": describe(leftover, sources)})
 
 
-def own_model(rows: Rows, head: str, name: str, learner: Any, training: Training) -> Columns:
+def grow(
+    rows: Rows, heads: Sequence[str], settings: Settings, training: Training
+) -> tuple[int, Leftover | None]:
+    """Try ever larger models of the heads, until their errors show no pattern that matters."""
+    if not heads:
+        return 0, examine(rows, settings)
+    has_levels = any(category.rare > MANY_RARE_LEVELS for category in rows.categories)
+    for rung, logits in enumerate(attempts(rows, heads, training)):
+        store_attempt(rows, heads, logits, blend=rung > 0)
+        views = [
+            partial(head_values, way, logits, heads, rows.folds) for way in (out_of_fold, in_fold)
+        ]
+        leftover = examine(rows, settings, views)
+        has_more = leftover and (leftover.worst.found or leftover.explained > LEAST_EXPLAINED)
+        if not rows.agree(bool(has_more) or (not rung and has_levels and rows.count >= LEAST_ROWS)):
+            break
+    return rung, leftover
+
+
+def head_values(
+    evaluate: Callable[[nn.Module, Block, int], Tensor],
+    logits: nn.Module,
+    heads: Sequence[str],
+    folds: int,
+    block: Block,
+) -> dict[str, Tensor]:
+    values = dict(zip(VALUES, as_values(evaluate(logits, block, folds)), strict=True))
+    return {name: values[name] for head in heads for name in OWN[head]}
+
+
+def store_attempt(rows: Rows, heads: Sequence[str], logits: nn.Module, blend: bool) -> None:
+    """With ``blend``, each head moves from its stored values as far as held-out errors favour."""
+
+    def tried(block: Block) -> dict[str, Tensor]:
+        values = head_values(out_of_fold, logits, heads, rows.folds, block)
+        return {"new_" * blend + name: value for name, value in values.items()}
+
+    def products(head: str, block: Block) -> Tensor:
+        first, last = OWN[head][0], OWN[head][-1]
+        old, new = (
+            torch.where(block["instrument"], block[prefix + last], block[prefix + first])
+            for prefix in ("", "new_")
+        )
+        error, change = block[HEADS[head][0]].float() - old, new - old
+        return torch.stack([error, change]) @ (block["weight"] * change)
+
+    def blended(head: str, share: float, block: Block) -> dict[str, Tensor]:
+        return {name: block[name].lerp(block[f"new_{name}"], share) for name in OWN[head]}
+
+    rows.store(tried)
+    for head in heads if blend else ():
+        agreement, change = rows.total(partial(products, head)).tolist()
+        rows.store(partial(blended, head, min(max(agreement / (change + TINY), 0), 1)))
+        rows.drop(*(f"new_{name}" for name in OWN[head]))
+
+
+def store_own_model(rows: Rows, head: str, name: str, learner: Any, training: Training) -> None:
     """The user's learner for one value. That of an arm sees the rows of this arm alone."""
 
     def regression(block: Block) -> dict[str, Tensor]:
@@ -64,22 +117,4 @@ def own_model(rows: Rows, head: str, name: str, learner: Any, training: Training
         predicted = out_of_fold(members, block, rows.folds)[0]
         return {name: predicted.clamp(0, 1) if binary else predicted}
 
-    return values
-
-
-def store_out_of_fold(
-    rows: Rows, name: str, members: nn.Module, bound: float | None = None
-) -> None:
-    def values(block: Block) -> dict[str, Tensor]:
-        predicted = out_of_fold(members, block, rows.folds)[0]
-        return {name: predicted if bound is None else predicted.clamp(-bound, bound)}
-
     rows.store(values)
-
-
-def is_known(rows: Rows, name: str) -> bool:
-    return f"known_{name.removeprefix('raw_')}" in rows.blocks[0]
-
-
-def known_values(names: Sequence[str], block: Block) -> dict[str, Tensor]:
-    return {name: block[f"known_{name.removeprefix('raw_')}"] for name in names}

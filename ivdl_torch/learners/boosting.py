@@ -1,0 +1,140 @@
+"""Boosted trees for rules and fine cells, which networks learn slowly. They see a sample."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import torch
+from sklearn import config_context
+from sklearn.ensemble import HistGradientBoostingRegressor
+from threadpoolctl import ThreadpoolController
+
+from ivdl_torch.data.batches import chunks
+from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.learners.corrections import Start, newton_step
+from ivdl_torch.learners.gram import COLUMNS
+from ivdl_torch.nn.forest import Forest
+
+# The sample's bounds, which trade the trees' accuracy for time and memory.
+MOST_ROWS, MOST_CELLS = 2**17, 2**22
+MOST_TREES, PATIENCE, BINS = 300, 12, 128
+# Every row walks this many steps down every tree.
+DEPTH = 7
+# The held-out gain, in units of one row's noise, under which the trees are not worth their time.
+LEAST_GAIN = 6
+
+
+@torch.no_grad()
+def fit_trees(rows: Rows, start: Start, seed: int, binary: bool = False) -> Forest | None:
+    """Trees that add to ``start``, or ``None`` if the first member's gain nothing on its fold."""
+
+    def steps(block: Block) -> dict[str, torch.Tensor]:
+        prediction = torch.cat([start(part) for part in chunks(block, names)], dim=1)
+        error, curvature = newton_step(prediction, block["target"], binary)
+        return {"target": (error / curvature).T, "weight": (curvature * block["weight"]).T}
+
+    names = [*COLUMNS, "instrument"]
+    count = min(MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
+    sample = rows.head(count).view(steps).pooled().collect(COLUMNS)
+    features, targets, weights, fold = (sample[name] for name in COLUMNS)
+    forest = rows.agree(boost_members(features, targets, weights, fold, rows.folds, seed))
+    return None if forest is None else forest.to(rows.device)
+
+
+def boost_members(
+    features: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    fold: np.ndarray,
+    folds: int,
+    seed: int,
+) -> Forest | None:
+    """The first member finds how many trees pay, and the others grow as many."""
+    counted = weights[:, 0] > 0
+    if len(np.unique(fold[counted])) < folds:
+        return None
+    weights = weights / weights.mean()
+
+    def own(member: int, held_out: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        use = ((fold == member) == held_out) & counted
+        return features[use], targets[use, member], weights[use, member]
+
+    held_out = dict(zip(("X_val", "y_val", "sample_weight_val"), own(0, True), strict=True))
+    first = boost(*own(0), MOST_TREES, seed, **held_out)
+    scores = first.validation_score_
+    count = int(scores.argmax())
+    if (scores[0] - scores[count]) / scores[0] * len(held_out["y_val"]) < LEAST_GAIN:
+        return None
+    others = [boost(*own(member), count, seed) for member in range(1, folds)]
+    return as_forest([trees_of(model)[:count] for model in (first, *others)])
+
+
+def boost(
+    features: np.ndarray,
+    target: np.ndarray,
+    weight: np.ndarray,
+    trees: int,
+    seed: int,
+    **held_out: np.ndarray,
+) -> HistGradientBoostingRegressor:
+    model = HistGradientBoostingRegressor(
+        max_iter=trees,
+        max_leaf_nodes=24,
+        max_depth=DEPTH,
+        min_samples_leaf=max(10, min(60, len(target) // 200)),
+        l2_regularization=20,
+        early_stopping=bool(held_out),
+        n_iter_no_change=PATIENCE,
+        tol=0,
+        random_state=seed % 2**31,
+    )
+    with one_thread(), config_context(enable_metadata_routing=False):
+        return model.fit(np.column_stack([*map(snapped, features.T)]), target, weight, **held_out)
+
+
+def snapped(values: np.ndarray) -> np.ndarray:
+    """Each value's nearest quantile. The model's own weighted quantiles would take far longer."""
+    ordered = np.sort(values)
+    grid = np.unique(ordered[np.linspace(0, len(values) - 1, BINS).astype(int)])
+    return grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, values)]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Trees this small gain little from threads, and crawl when the cores are busy."""
+    with thread_pools().limit(limits=1, user_api="openmp"):
+        yield
+
+
+thread_pools = cache(ThreadpoolController)
+
+
+def trees_of(model: HistGradientBoostingRegressor) -> list[np.ndarray]:
+    """Each tree's nodes. The model's constant is added to the first one's."""
+    trees = [predictor.nodes.copy() for (predictor,) in model._predictors]
+    trees[0]["value"] += model._baseline_prediction.item()
+    return trees
+
+
+def split_gains(model: HistGradientBoostingRegressor) -> np.ndarray:
+    """How much of the target each feature's splits explain."""
+    nodes = np.concatenate(trees_of(model))
+    splits = nodes[nodes["is_leaf"] == 0]
+    return np.bincount(splits["feature_idx"], splits["gain"], model.n_features_in_)
+
+
+def as_forest(members: list[list[np.ndarray]]) -> Forest:
+    trees = [tree for member in members for tree in member]
+    sizes, nodes = [len(tree) for tree in trees], np.concatenate(trees)
+    roots = np.cumsum([0, *sizes[:-1]])
+    children = np.column_stack([nodes["left"], nodes["right"]]) + roots.repeat(sizes)[:, None]
+    children = np.where(nodes["is_leaf"][:, None], np.arange(len(nodes))[:, None], children)
+    return Forest(
+        torch.tensor(roots.reshape(len(members), -1)),
+        torch.tensor(nodes["feature_idx"].astype(np.int64)),
+        torch.tensor(nodes["num_threshold"].astype(np.float32)),
+        torch.tensor(children.ravel()),
+        torch.tensor(nodes["value"].astype(np.float32)),
+        int(nodes["depth"].max()),
+    )

@@ -1,0 +1,161 @@
+"""Quick models that look for a pattern in a fit's held-out errors.
+
+A probe learns from the errors of half of a sample, and guesses those of the other half. It is far
+too rough to mend a fit, but it shows whether one has more to learn.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from ivdl_torch.data.rows import Category, Columns, Rows
+from ivdl_torch.data.shuffle import scramble
+from ivdl_torch.learners.boosting import boost, one_thread, split_gains
+from ivdl_torch.nn.embeddings import level_index
+from ivdl_torch.nn.stacked import soft_clip
+
+# The sample's bounds. More rows find fainter patterns, which matter only in larger studies.
+USUAL_ROWS, MOST_ROWS, MOST_CELLS = 2**16, 2**18, 2**23
+TREES, NEIGHBOURS = 25, 8
+# Neighbours are found fast, and are near, only in a few dimensions.
+MOST_DIMENSIONS, MOST_WEIGHTED = 10, 6
+# Standard errors by which guesses must follow the errors for a larger model to be worth its time.
+PATTERN_EVIDENCE = 4.5
+
+# From features to guesses of shape (rows, errors).
+Guess = Callable[[np.ndarray], np.ndarray]
+# From features, errors of shape (rows, errors) and weights.
+Probe = Callable[[np.ndarray, np.ndarray, np.ndarray], Guess]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows on the host. ``unit`` numbers the clusters, and ``half`` splits them in two."""
+
+    features: np.ndarray
+    values: np.ndarray
+    weight: np.ndarray
+    unit: np.ndarray
+    half: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows, values: Columns, names: Sequence[str]) -> Self | None:
+        """With the named ones of ``values``, or ``None`` if there are no two halves to compare."""
+        count = min(max(USUAL_ROWS, rows.count // 8), MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
+        unit = "cluster" if "cluster" in rows.blocks[0] else "position"
+        columns = rows.head(count).view(values).collect(["features", "weight", unit, *names])
+        columns = {name: column[columns["weight"] > 0] for name, column in columns.items()}
+        units = np.unique(scramble(columns[unit], 0), return_inverse=True)[1]
+        if not units.any():
+            return None
+        stacked = np.column_stack([columns[name] for name in names]).astype(float)
+        weight = columns["weight"] / columns["weight"].mean(dtype=float)
+        return cls(columns["features"], stacked, weight, units, units % 2 == 0)
+
+    def learn(self, probe: Probe, errors: np.ndarray) -> Guess:
+        """A function from features, row for row like the sample's, to the other half's guesses."""
+        sides = self.half, ~self.half
+        fits = [probe(self.features[side], errors[side], self.weight[side]) for side in sides]
+
+        def guess(features: np.ndarray) -> np.ndarray:
+            guesses = np.concatenate([fits[1](features[sides[0]]), fits[0](features[sides[1]])])
+            return guesses[np.argsort(np.argsort(sides[1], kind="stable"))]
+
+        return guess
+
+    def mean(self, values: np.ndarray) -> float:
+        return float(np.mean(self.weight * values))
+
+    def score(self, values: np.ndarray) -> float:
+        """By how many standard errors the mean differs from zero."""
+        sums = np.bincount(self.unit, self.weight * values)
+        return float(sums.sum() / (np.linalg.norm(sums) or np.inf))
+
+
+def trees(features: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Guess:
+    """Guesses the first error only."""
+    model = boost(features, errors[:, 0], weight, TREES, seed=0)
+
+    def guess(features: np.ndarray) -> np.ndarray:
+        with one_thread():
+            return model.predict(features)[:, None]
+
+    return guess
+
+
+def neighbours(
+    projection: np.ndarray, features: np.ndarray, errors: np.ndarray, weight: np.ndarray
+) -> Guess:
+    """The mean errors of the nearest rows, once the features are multiplied by ``projection``."""
+    random = np.random.default_rng(0)
+
+    def points(features: np.ndarray) -> np.ndarray:
+        # Without the jitter, all the rows of a cell would get the same few neighbours.
+        jitter = random.normal(0, 1e-4, (len(features), projection.shape[1]))
+        return bounded(features) @ projection + jitter
+
+    index = KDTree(points(features), balanced_tree=False)
+    ranks = range(1, 1 + min(NEIGHBOURS, len(features)))
+
+    def guess(features: np.ndarray) -> np.ndarray:
+        nearest = index.query(points(features), list(ranks), eps=3)[1]
+        return (errors * weight[:, None])[nearest].sum(1) / weight[nearest].sum(1, keepdims=True)
+
+    return guess
+
+
+def same_level(
+    category: Category, features: np.ndarray, errors: np.ndarray, weight: np.ndarray
+) -> Guess:
+    """The mean errors of the rows that share a level."""
+
+    def level(features: np.ndarray) -> np.ndarray:
+        return level_index(torch.from_numpy(features), *category).numpy()
+
+    total = partial(np.bincount, level(features), minlength=1 + category.size)
+    sums = np.column_stack([total(weight * error) for error in errors.T])
+    means = sums / total(weight).clip(min=1e-12)[:, None]
+    return lambda features: means[level(features)]
+
+
+def probes(
+    sample: Sample, categories: Sequence[Category], relevance: np.ndarray
+) -> Iterator[Probe]:
+    """Every probe. ``relevance`` says which features deserve a closer look."""
+    yield trees
+    features = bounded(sample.features[:4096])
+    # A rare level's number is a name, and says nothing of who is near.
+    for category in categories:
+        features[:, category.numbered] = 0
+    axes = np.linalg.svd(features - features.mean(0), full_matrices=False)[2]
+    yield partial(neighbours, axes[:MOST_DIMENSIONS].T)
+    if relevance.any():
+        leading = np.argsort(-relevance)[:MOST_WEIGHTED]
+        projection = np.zeros((len(relevance), len(leading)))
+        projection[leading, range(len(leading))] = np.sqrt(relevance[leading] / relevance.max())
+        yield partial(neighbours, projection)
+    yield from (partial(same_level, category) for category in categories)
+
+
+def relevance_to(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """How much each feature has to do with some values that hold no noise."""
+    part = slice(2**13)
+    return split_gains(boost(sample.features[part], values[part], sample.weight[part], TREES, 0))
+
+
+def bounded(features: np.ndarray) -> np.ndarray:
+    return soft_clip(torch.from_numpy(features)).numpy()
+
+
+def has_pattern(rows: Rows, errors: Columns) -> bool:
+    """Whether trees can guess the ``target`` that ``errors`` gives."""
+    sample = Sample.of(rows, errors, ["target"])
+    if sample is None:
+        return False
+    guesses = sample.learn(trees, sample.values)(sample.features)
+    return rows.agree(sample.score(guesses[:, 0] * sample.values[:, 0]) > PATTERN_EVIDENCE)

@@ -1,0 +1,45 @@
+"""Sums of decision trees, as tensors."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Forest(nn.Module):
+    """The nodes of all members' trees in one list. ``roots`` has shape ``(members, trees)``.
+
+    Node i sends a row to ``children_of[2 i + 1]`` if its ``column`` exceeds the ``threshold``, and
+    else to ``children_of[2 i]``. A leaf is its own child, and ``depth`` steps reach every leaf.
+    """
+
+    roots: Tensor
+    column: Tensor
+    threshold: Tensor
+    children_of: Tensor
+    value: Tensor
+
+    def __init__(
+        self,
+        roots: Tensor,
+        column: Tensor,
+        threshold: Tensor,
+        children_of: Tensor,
+        value: Tensor,
+        depth: int,
+    ) -> None:
+        super().__init__()
+        nodes = {"column": column, "threshold": threshold, "children_of": children_of}
+        for name, buffer in (nodes | {"roots": roots, "value": value}).items():
+            self.register_buffer(name, buffer)
+        self.depth = depth
+
+    def forward(self, features: Tensor) -> Tensor:
+        features = features.expand(len(self.roots), -1, -1)
+        node = self.roots[:, None].expand(-1, features.shape[1], -1)
+        for _ in range(self.depth):
+            above = features.gather(2, at(self.column, node)) > at(self.threshold, node)
+            node = at(self.children_of, 2 * node + above)
+        return at(self.value, node).sum(2, keepdim=True)
+
+
+def at(values: Tensor, index: Tensor) -> Tensor:
+    return torch.index_select(values, 0, index.reshape(-1)).reshape(index.shape)

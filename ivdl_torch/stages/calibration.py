@@ -1,0 +1,35 @@
+"""Keep as much of a fit's variation as its held-out rows bear out."""
+
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+
+from ivdl_torch.data.rows import Block, Rows, cluster_sums
+from ivdl_torch.learners.gram import TINY
+
+# The squared t statistic that variation needs is the first number, plus the second over the first
+# stage's F: the weaker the instrument, the more harm comes from noise in δ and Δ̃.
+LEAST_EVIDENCE, WEAK_EVIDENCE = 2, 150
+MOST_SLOPE = 1.5
+
+
+def calibrate(regression: Rows, name: str, strength: float) -> None:
+    """Replace an out-of-fold column by the line in it that best fits ``target``.
+
+    The line is flat unless its slope is clear, so that pure noise becomes a constant.
+    """
+    center, level = regression.mean(itemgetter(name)), regression.mean(itemgetter("target"))
+
+    def products(block: Block) -> Tensor:
+        variation = block[name] - center
+        agreement = block["weight"] * variation * (block["target"] - level)
+        spread = (block["weight"] * variation.square()).sum()
+        return torch.stack([agreement.sum(), spread, cluster_sums(block, agreement).square().sum()])
+
+    agreement, spread, noise = regression.total(products).tolist()
+    needed = noise * (LEAST_EVIDENCE + WEAK_EVIDENCE / max(strength, 1))
+    slope = 0.0
+    if agreement > needed**0.5:
+        slope = min(agreement / (spread + TINY), MOST_SLOPE) * (1 - (needed / agreement**2) ** 2)
+    regression.store(lambda block: {name: level + slope * (block[name] - center)})
