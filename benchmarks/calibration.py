@@ -50,6 +50,13 @@ def weak(n_rows: int, random: np.random.Generator) -> Draw:
     return _study(random, X, random.random(n_rows), np.full(n_rows, 0.5), 0.01, 0.0), {}
 
 
+def uneven(n_rows: int, random: np.random.Generator) -> Draw:
+    """Compliance of 0.7 on half of the rows and 0.1 on the rest, where the effect is smaller."""
+    X = random.uniform(-1, 1, (n_rows, 4))
+    compliance = np.where(X[:, 0] > 0, 0.7, 0.1)
+    return _study(random, X, random.random(n_rows), np.full(n_rows, 0.5), compliance, 0.0), {}
+
+
 def _study(
     random: np.random.Generator,
     X: np.ndarray,
@@ -75,7 +82,8 @@ AVERAGES = {
     "setting_1": Design(partial(built_in, "setting_1"), 2000, 500),
     "constant": Design(partial(built_in, "constant"), 2000, 500),
     "clustered": Design(clustered, 2000, 500),
-    "weak": Design(weak, 2000, 500),
+    "weak": Design(weak, 2000, 200),
+    "uneven": Design(uneven, 4000, 500),
 }
 DESIGNS = AVERAGES | {
     "smooth_small": Design(partial(built_in, "smooth"), 10_000, 20),
@@ -136,8 +144,10 @@ def measure(design: str, seed: int) -> dict[str, Any]:
     model = ivdl_torch.IVDL(random_state=seed)
     model.fit(data.X, data.y, treatment=data.treatment, instrument=data.instrument, **extra)
     lower, upper = model.effect_interval(fresh.X)
+    summary = model.summary().to_dict()
     record = {
-        "rejects": model.summary().to_dict()["heterogeneity"]["p_value"] < 0.05,
+        "rejects": summary["heterogeneity"]["p_value"] < 0.05,
+        "warned": summary["diagnostics"]["leftover_confounding"]["found"],
         "pointwise": np.mean((lower <= fresh.effect) & (fresh.effect <= upper)),
         "width": np.mean(upper - lower, dtype=float),
         "error": np.mean((model.effect(fresh.X) - fresh.effect) ** 2),
@@ -176,11 +186,12 @@ def tables(records: pd.DataFrame) -> str:
                 "heterogeneity test rejects": rate(rows.rejects),
                 "pointwise intervals cover": rate(rows.pointwise),
                 "their width in RMSEs": f"{rows.width.mean() / rows.error.mean() ** 0.5:.1f}",
+                "warned of confounding": rate(rows.warned),
             }
         )
     sections = {
         "Coverage of 95% intervals, in percent (lowest to highest of groups or terms)": coverage,
-        "The variation in the effect, in percent": variation,
+        "The variation in the effect, and false warnings, in percent": variation,
     }
     return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in sections.items() if rows)
 

@@ -71,6 +71,9 @@ def rank_models(
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."
         )
         warnings.warn(f"{message} Hold out more rows.", IVDLWarning, stacklevel=2)
+    if result.splits.leftover["found"]:
+        message = "The nuisances left confounding behind on these rows, so the scores are biased."
+        warnings.warn(f"{message} Give instrument_propensity.", IVDLWarning, stacklevel=2)
     units = reweighted(result.scores, result.scores["precision"])
     target = result.scores["effect_score"].to_numpy()
     gains = {name: -np.square(target - effect) for name, effect in effects.items()}

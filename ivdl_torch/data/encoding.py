@@ -64,6 +64,12 @@ class Encoder:
         ]
 
     @property
+    def rare_levels(self) -> dict[str, list[str]]:
+        """Each category's numbered levels, in the order of their numbers."""
+        categories = (part for part in self.parts if isinstance(part, CategoryColumn))
+        return {part.name: part.rare for part in categories if part.rare_numbered and part.rare}
+
+    @property
     def _edges(self) -> list[int]:
         """Where each column's features start, and where the last one's end."""
         return [0, *accumulate(len(part.features) for part in self.parts)]

@@ -15,11 +15,12 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
     cluster = tally.sample["cluster"]["code"].to_numpy()
     marked, sources = np.zeros(len(cluster), dtype=bool), []
     for encoder in encoders:
-        features = encoder.transform(tally.sample[encoder.role], warn=False)
-        for source, feature in zip(encoder.sources, features.T, strict=True):
-            unusual = feature != np.median(feature)
-            if unusual.any() and np.ptp(cluster[unusual]) == 0:
-                marked |= unusual
+        features = encoder.transform(tally.sample[encoder.role], warn=False, numbered_levels=True)
+        numbered = {start + common for start, common, rare in encoder.categories if rare}
+        for place, (source, feature) in enumerate(zip(encoder.sources, features.T, strict=True)):
+            nested = (nested_levels if place in numbered else nested_indicator)(feature, cluster)
+            if nested.any():
+                marked |= nested
                 sources.append(source)
     if marked.mean() < 0.25:
         return []
@@ -35,6 +36,18 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
         f"{cause}, and the instrument's share does differ between clusters. Give each cluster's "
         "share as instrument_propensity, or as a control in their place."
     )
+
+
+def nested_indicator(feature: np.ndarray, cluster: np.ndarray) -> np.ndarray:
+    """The rows with an unusual value, if one cluster holds them all."""
+    unusual = feature != np.median(feature)
+    return unusual & (unusual.any() and np.ptp(cluster[unusual]) == 0)
+
+
+def nested_levels(number: np.ndarray, cluster: np.ndarray) -> np.ndarray:
+    """The rows of rare levels, if those that the sample has twice mostly keep to one cluster."""
+    levels = pd.Series(cluster[number > 0]).groupby(number[number > 0]).agg(["size", "nunique"])
+    return (number > 0) & (levels.loc[levels["size"] > 1, "nunique"].eq(1).mean() > 0.5)
 
 
 def shares_differ(instrument: pd.Series, cluster: np.ndarray) -> bool:

@@ -89,7 +89,7 @@ def fit_growing(rows: Rows, training: Training) -> Fit:
         grown = training.grown(rung)
         branches = branches.plus("deep", fit_network(rows, grown, recipe, branches.levels).members)
         losses = [check["loss"] for check in training.history[grown.stage]]
-        if (1 - losses[-1] / losses[-2:][0]) * units < STILL_LEARNING:
+        if (losses[-2:][0] - losses[-1]) * units <= STILL_LEARNING * losses[-1]:
             break
     return branches.fit
 

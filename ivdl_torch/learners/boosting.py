@@ -62,9 +62,9 @@ def boost_members(
 
     held_out = dict(zip(("X_val", "y_val", "sample_weight_val"), own(0, True), strict=True))
     first = boost(*own(0), MOST_TREES, seed, **held_out)
-    scores = first.validation_score_
-    count = int(scores.argmax())
-    if (scores[0] - scores[count]) / scores[0] * len(held_out["y_val"]) < LEAST_GAIN:
+    losses = -first.validation_score_
+    count = int(losses.argmin())
+    if (losses[0] - losses[count]) * len(held_out["y_val"]) <= LEAST_GAIN * losses[0]:
         return None
     others = [boost(*own(member), count, seed) for member in range(1, folds)]
     return as_forest([trees_of(model)[:count] for model in (first, *others)])

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ivdl_torch.data.batches import chunks
 from ivdl_torch.data.folds import training_mask
-from ivdl_torch.data.rows import Block, Rows
+from ivdl_torch.data.rows import Block, Category, Rows
+from ivdl_torch.functional import signed
 from ivdl_torch.learners.corrections import Start, newton_step
 from ivdl_torch.learners.gram import COLUMNS, TINY, design_effect
 from ivdl_torch.nn.embeddings import Levels, level_index
@@ -27,38 +28,51 @@ def fit_levels(
 ) -> Levels:
     """Random effects that add to ``start``, each with the variance that its levels show.
 
-    ``unshrunk`` marks the categories whose effects should be unbiased rather than close.
+    ``unshrunk`` marks the categories that the instrument follows, whose effects should be unbiased
+    rather than close. They are fitted together with the gap between its arms, or would absorb some.
     """
     tables = [rows.sample.new_zeros(rows.folds, 1 + each.size, 1) for each in rows.categories]
     levels, unit_weight = Levels(rows.categories, tables).requires_grad_(False), design_effect(rows)
     priors: dict[int, Tensor] = {}
+    gap = rows.sample.new_zeros(rows.folds, 1)
+
+    def predict(part: Block) -> Tensor:
+        offset = levels(part["features"][None])[..., 0]
+        return start(part) + offset + signed(part["instrument"], gap)
+
     for sweep in range(SWEEPS):
         for place, table in enumerate(levels.tables):
             if sweep and priors[place].isinf().all():
                 continue
-            gradient, curvature, *others = level_sums(rows, start, levels, place, binary)
-            if not sweep:
-                priors[place] = prior_weight(gradient, curvature, *others, unit_weight=unit_weight)
-                if unshrunk and unshrunk[place]:
-                    priors[place].fill_(TOKEN_PRIOR * unit_weight)
+            sums = level_sums(rows, predict, rows.categories[place], binary)
+            gradient, curvature, squares, weight, sides, agreement = sums
+            if unshrunk and unshrunk[place]:
+                priors[place] = torch.full_like(gap, TOKEN_PRIOR * unit_weight)
+                lean = sides / curvature.clamp(min=TINY)
+                within = (curvature - lean * sides).sum(1, keepdim=True) + unit_weight
+                step = (agreement - lean * gradient).sum(1, keepdim=True) / within
+                gap += step
+                gradient = gradient - step * sides
+            elif not sweep:
+                priors[place] = prior_weight(gradient, curvature, squares, weight, unit_weight)
             table[..., 0] = (gradient + curvature * table[..., 0]) / (curvature + priors[place])
     return levels
 
 
-def level_sums(rows: Rows, start: Start, levels: Levels, place: int, binary: bool) -> Tensor:
-    """Weighted sums of the error, the curvature, the squared error and 1, in one category.
+def level_sums(rows: Rows, start: Start, category: Category, binary: bool) -> Tensor:
+    """Weighted sums of e, the curvature, e², 1, s and s·e, for the error e and s = 2z − 1.
 
-    The shape is ``(4, members, levels)``.
+    The shape is ``(6, members, levels)``.
     """
-    category = rows.categories[place]
 
     def summand(block: Block) -> Tensor:
-        sums = rows.sample.new_zeros(4, rows.folds, 1 + category.size, dtype=torch.float64)
+        sums = rows.sample.new_zeros(6, rows.folds, 1 + category.size, dtype=torch.float64)
         for part in chunks(block, [*COLUMNS, "instrument"]):
-            prediction = start(part) + levels(part["features"][None])[..., 0]
-            error, curvature = newton_step(prediction, part["target"], binary)
+            error, curvature = newton_step(start(part), part["target"], binary)
             weight = part["weight"] * training_mask(part["fold"], rows.folds)
-            terms = torch.stack([error, curvature, error.square(), torch.ones_like(error)]) * weight
+            ones = torch.ones_like(error)
+            side = signed(part["instrument"], ones)
+            terms = weight * torch.stack([error, curvature, error**2, ones, side, side * error])
             sums.index_add_(2, level_index(part["features"], *category), terms.double())
         return sums
 
@@ -66,7 +80,7 @@ def level_sums(rows: Rows, start: Start, levels: Levels, place: int, binary: boo
 
 
 def prior_weight(
-    gradient: Tensor, curvature: Tensor, squares: Tensor, weight: Tensor, *, unit_weight: float
+    gradient: Tensor, curvature: Tensor, squares: Tensor, weight: Tensor, unit_weight: float
 ) -> Tensor:
     """Noise over the levels' variance, ``(members, 1)``, by a one-way analysis of variance."""
     seen, information, squares, weight = (

@@ -29,7 +29,7 @@ class Schedule:
     Attributes:
         steps: Length of the learning-rate schedule.
         patience: Checks of the held-out loss without progress before training stops.
-        sparsity: Penalty that switches off a `StackedMLP`'s useless inputs.
+        sparsity: Penalty that switches off a built-in network's useless inputs.
         warmup: Steps over which the learning rate rises from zero.
         shrinkage: Penalty that draws the vectors of a category's levels towards zero.
     """

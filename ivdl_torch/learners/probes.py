@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from scipy.special import ndtri, stdtr
 
 from ivdl_torch.data.rows import Category, Columns, Rows
 from ivdl_torch.data.shuffle import scramble
@@ -20,7 +21,7 @@ from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.nn.stacked import soft_clip
 
 # The sample's bounds. More rows find fainter patterns, which matter only in larger studies.
-USUAL_ROWS, MOST_ROWS, MOST_CELLS = 2**16, 2**18, 2**23
+LEAST_ROWS, MOST_ROWS, MOST_CELLS = 2**16, 2**18, 2**23
 TREES, NEIGHBOURS = 25, 8
 # Neighbours are found fast, and are near, only in a few dimensions.
 MOST_DIMENSIONS, MOST_WEIGHTED = 10, 6
@@ -46,7 +47,7 @@ class Sample:
     @classmethod
     def of(cls, rows: Rows, values: Columns, names: Sequence[str]) -> Self | None:
         """With the named ones of ``values``, or ``None`` if there are no two halves to compare."""
-        count = min(max(USUAL_ROWS, rows.count // 8), MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
+        count = min(max(LEAST_ROWS, rows.count // 8), MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
         unit = "cluster" if "cluster" in rows.blocks[0] else "position"
         columns = rows.head(count).view(values).collect(["features", "weight", unit, *names])
         columns = {name: column[columns["weight"] > 0] for name, column in columns.items()}
@@ -72,9 +73,11 @@ class Sample:
         return float(np.mean(self.weight * values))
 
     def score(self, values: np.ndarray) -> float:
-        """By how many standard errors the mean differs from zero."""
-        sums = np.bincount(self.unit, self.weight * values)
-        return float(sums.sum() / (np.linalg.norm(sums) or np.inf))
+        """The mean's t statistic, as the normal score with the same tail: clusters may be few."""
+        mean, degrees = self.mean(values), self.unit.max()
+        spread = np.linalg.norm(np.bincount(self.unit, self.weight * (values - mean)))
+        t = abs(mean) * len(values) / (spread or np.inf) * (degrees / (degrees + 1)) ** 0.5
+        return float(np.sign(mean) * min(t, -ndtri(stdtr(degrees, -t))))
 
 
 def trees(features: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Guess:

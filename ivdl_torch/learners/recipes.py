@@ -53,7 +53,8 @@ class Recipe:
         )
         if self.embedded:
             shrinkage = LEVEL_PRECISION / (units or rows.count)
-            schedule = replace(schedule, weight_decay=0.1, warmup=30, shrinkage=shrinkage)
+            warmup = min(30, schedule.steps // 10)
+            schedule = replace(schedule, weight_decay=0.1, warmup=warmup, shrinkage=shrinkage)
         width = given.width or 8 * round(self.width * growth**0.15 / 8)
         return Plan([width] * (given.depth or self.depth), batch_size, schedule, self.embedded)
 

@@ -97,7 +97,10 @@ class Rescaled(nn.Module):
 
 
 class Mixture(nn.Module):
-    """A convex mix of the outputs of ``closed``, ``deep`` and ``further``, plus an ``offset``."""
+    """A convex mix of the outputs of ``closed``, ``deep`` and ``further``, plus an ``offset``.
+
+    Only models of format 1 have a ``deep``.
+    """
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from ivdl_torch.persistence.networks import Parts
 
 FORMAT = 2
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
-MOST_INDEX_BYTES = 2**26
+MOST_INDEX_BYTES = 2**30  # The names of a category's levels can take 30 MB.
 # Containers of numbers inside scikit-learn's trees, which skops does not trust unasked.
 TREE_PARTS = (
     "sklearn.tree._tree.Tree",
@@ -38,6 +38,8 @@ def write_model(folder: Path, content: dict[str, Any], network: nn.Module, overw
     content["files"] = {name: checksum(data) for name, data in files.items()}
     index = {"format": FORMAT, "checksum": checksum(canonical(content)), "content": content}
     files[INDEX] = json.dumps(index, indent=1).encode()
+    if len(files[INDEX]) > MOST_INDEX_BYTES:
+        raise InputError("The names of the categories' levels are too long to save. Shorten them.")
     held = {entry.name for entry in folder.iterdir()} if overwrite and folder.is_dir() else set()
     if others := sorted(held - {INDEX, WEIGHTS, MODELS}):
         raise InputError(f"{folder} holds {others[0]}, which is not part of a model. Use another.")

@@ -39,4 +39,6 @@ def write_onnx(network: EffectNetwork, encoder: Encoder, path: Path, overwrite: 
         scaling = zip(encoder.feature_names, encoder.center, encoder.scale, strict=True)
         features = [{"name": name, "center": c, "scale": s} for name, c, s in scaling]
         program.model.metadata_props["features"] = json.dumps(features, default=float)
+        if network.reads_levels:
+            program.model.metadata_props["rare_levels"] = json.dumps(encoder.rare_levels)
         program.save(temporary, external_data=False)

@@ -15,8 +15,8 @@ from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.trainer import Training
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import average, propensity_margin
-from ivdl_torch.stages.calibration import calibrate
 from ivdl_torch.stages.columns import is_known, known_values, store_out_of_fold
+from ivdl_torch.stages.shrinking import shrink
 
 DERIVED = ("propensity", "mean_outcome", "raw_compliance", "compliance")
 # With fewer rows, a network adds nothing to the direct fit of δ.
@@ -75,7 +75,7 @@ def blend_compliance(rows: Rows, settings: Settings, training: Training) -> None
     rows.store(lambda block: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(block)})
     rows.drop("direct_compliance")
     mean = average(rows, settings)
-    calibrate(regression, "raw_compliance", mean.strength)
+    shrink(regression, "raw_compliance", mean.strength)
     # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
     gap = mean.bottom - rows.mean(lambda block: block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})

@@ -19,10 +19,10 @@ from ivdl_torch.learners.trainer import Training
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import average
-from ivdl_torch.stages.calibration import calibrate
 from ivdl_torch.stages.columns import arm_residuals, is_known, known_values, store_out_of_fold
 from ivdl_torch.stages.level import match_ate
 from ivdl_torch.stages.noise import weigh_by_noise
+from ivdl_torch.stages.shrinking import shrink
 
 FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
 
@@ -42,7 +42,7 @@ def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: 
         fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
         store_out_of_fold(regression, "preliminary", fit.members, bound)
         if learner == "auto":
-            calibrate(regression, "preliminary", average(rows, settings).strength)
+            shrink(regression, "preliminary", average(rows, settings).strength)
 
 
 def plug_in(block: Block) -> dict[str, Tensor]:
@@ -80,7 +80,7 @@ def fit_final(
     fit = regress(settings.final, regression, training, whole=True)
     store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
     network = effect_network(fit, regression, schema)
-    if settings.final == "auto":
+    if settings.final == "auto" and schema.covariates.width:
         match_ate(network, rows, settings)
     return network, fit.choices | noise
 
@@ -160,7 +160,9 @@ def residual(block: Block, settings: Settings) -> Tensor | float:
 @torch.no_grad()
 def effect_network(fit: Fit, regression: Rows, schema: Schema) -> EffectNetwork:
     network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
-    network.pooled = float(network.spread(regression.sample[:2048])[1].mean())
+    features = torch.from_numpy(regression.head(2048).collect(["features"])["features"])
+    features = features.to(regression.device)
+    network.pooled = float(network.spread(features)[1].mean())
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
     squares = errors.mean(lambda block: block["target"].square())
     network.least = design_effect(errors) * squares / errors.total_weight()

@@ -103,10 +103,10 @@ def run_stages(
         given = partial(step, rows, settings, training.at(name))
         return workspace.stage(rows, name, columns, given)
 
-    cross_fit = partial(nuisances.cross_fit, schema=schema)
-    splits = average_splits(
-        rows, settings, lambda name: run(name, ("fold", *nuisances.VALUES), cross_fit)
-    )
+    def split(name: str) -> dict[str, Any]:
+        return run(name, ("fold", *nuisances.VALUES), partial(nuisances.cross_fit, schema=schema))
+
+    splits = average_splits(rows, settings, split, schema.outcome_scale)
     training = replace(training, tangled=splits.tangled)
     run("compliance", compliance.DERIVED, compliance.derive)
     run("preliminary", ["preliminary"], partial(effects.fit_preliminary, schema=schema))

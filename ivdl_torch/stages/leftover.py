@@ -63,10 +63,10 @@ class Leftover:
         return max(sign.explained for sign in self.signs)
 
 
-def examine(rows: Rows, settings: Settings, views: Sequence[Columns] = ()) -> Leftover | None:
+def examine(rows: Rows, settings: Settings, seen: Columns | None = None) -> Leftover | None:
     """Probe the residuals of the stored nuisance values, if there is anything to probe.
 
-    The two ``views`` give one model's values where it has not trained on the row, and where it has.
+    ``seen`` gives the block with the values of the members that trained on each row instead.
     """
     if not rows.sample.shape[1]:
         return None
@@ -75,8 +75,8 @@ def examine(rows: Rows, settings: Settings, views: Sequence[Columns] = ()) -> Le
     def residuals(block: Block) -> dict[str, Tensor]:
         outcome, treatment = arm_residuals(block)
         shift, nudge = torch.zeros_like(outcome), scores(mean.margin, block)[2]
-        if views:
-            shift = torch.sub(*(mean.influence({**block, **view(block)}) for view in views))
+        if seen:
+            shift = mean.influence(block) - mean.influence(seen(block))
         return {"net": outcome - mean.late * treatment, "nudge": nudge, "shift": shift}
 
     sample = Sample.of(rows, residuals, ["net", "nudge", "shift", "raw_propensity"])

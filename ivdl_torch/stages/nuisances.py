@@ -53,12 +53,18 @@ def grow(
     if not heads:
         return 0, examine(rows, settings)
     has_levels = any(category.rare > MANY_RARE_LEVELS for category in rows.categories)
+    blend: list[tuple[nn.Module, dict[str, float]]] = []
+
+    def seen(block: Block) -> dict[str, Tensor]:
+        values = dict(block)
+        for logits, shares in blend:
+            new = head_values(in_fold, logits, heads, rows.folds, block)
+            values |= {name: values[name].lerp(new[name], shares[name]) for name in new}
+        return values
+
     for rung, logits in enumerate(attempts(rows, heads, training)):
-        store_attempt(rows, heads, logits, blend=rung > 0)
-        views = [
-            partial(head_values, way, logits, heads, rows.folds) for way in (out_of_fold, in_fold)
-        ]
-        leftover = examine(rows, settings, views)
+        blend.append((logits, store_attempt(rows, heads, logits, blend=rung > 0)))
+        leftover = examine(rows, settings, seen)
         has_more = leftover and (leftover.worst.found or leftover.explained > LEAST_EXPLAINED)
         if not rows.agree(bool(has_more) or (not rung and has_levels and rows.count >= LEAST_ROWS)):
             break
@@ -76,8 +82,13 @@ def head_values(
     return {name: values[name] for head in heads for name in OWN[head]}
 
 
-def store_attempt(rows: Rows, heads: Sequence[str], logits: nn.Module, blend: bool) -> None:
-    """With ``blend``, each head moves from its stored values as far as held-out errors favour."""
+def store_attempt(
+    rows: Rows, heads: Sequence[str], logits: nn.Module, blend: bool
+) -> dict[str, float]:
+    """With ``blend``, each head moves from its stored values as far as held-out errors favour.
+
+    Returns the new model's share in each value.
+    """
 
     def tried(block: Block) -> dict[str, Tensor]:
         values = head_values(out_of_fold, logits, heads, rows.folds, block)
@@ -92,14 +103,18 @@ def store_attempt(rows: Rows, heads: Sequence[str], logits: nn.Module, blend: bo
         error, change = block[HEADS[head][0]].float() - old, new - old
         return torch.stack([error, change]) @ (block["weight"] * change)
 
-    def blended(head: str, share: float, block: Block) -> dict[str, Tensor]:
-        return {name: block[name].lerp(block[f"new_{name}"], share) for name in OWN[head]}
+    def blended(block: Block) -> dict[str, Tensor]:
+        return {name: block[name].lerp(block[f"new_{name}"], shares[name]) for name in shares}
 
     rows.store(tried)
-    for head in heads if blend else ():
-        agreement, change = rows.total(partial(products, head)).tolist()
-        rows.store(partial(blended, head, min(max(agreement / (change + TINY), 0), 1)))
-        rows.drop(*(f"new_{name}" for name in OWN[head]))
+    shares = {name: 1.0 for head in heads for name in OWN[head]}
+    if blend:
+        for head in heads:
+            agreement, change = rows.total(partial(products, head)).tolist()
+            shares |= dict.fromkeys(OWN[head], min(max(agreement / (change + TINY), 0), 1))
+        rows.store(blended)
+        rows.drop(*(f"new_{name}" for name in shares))
+    return shares
 
 
 def store_own_model(rows: Rows, head: str, name: str, learner: Any, training: Training) -> None:

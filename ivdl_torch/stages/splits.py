@@ -26,7 +26,7 @@ class Splits:
     Attributes:
         tangled: Whether it needed more than a small network.
         leftover: The summary's ``leftover_confounding``, from the split with the median verdict.
-        covariance: What the choice of folds leaves in the means of N, D and Γ.
+        covariance: What the choice of folds leaves in the means of N, D and Γ, in the user's units.
     """
 
     count: int
@@ -36,9 +36,12 @@ class Splits:
 
 
 def average_splits(
-    rows: Rows, settings: Settings, cross_fit: Callable[[str], dict[str, Any]]
+    rows: Rows, settings: Settings, cross_fit: Callable[[str], dict[str, Any]], scale: float
 ) -> Splits:
-    """Call ``cross_fit`` with each split's name, and keep the means of the values it stores."""
+    """Call ``cross_fit`` with each split's name, and keep the means of the values it stores.
+
+    ``scale`` is the outcome's, which turns the stored units into the user's.
+    """
     found, averages = [cross_fit("nuisance")], [average(rows, settings)]
     for repeat in range(2, 1 + (settings.repeats or usual_repeats(rows, settings, averages[0]))):
         rows.store(lambda block: {f"earlier_{name}": block[name] for name in VALUES})
@@ -48,7 +51,7 @@ def average_splits(
         rows.drop(*(f"earlier_{name}" for name in VALUES))
     checks = sorted((each["leftover"] for each in found), key=itemgetter("found", "bias"))
     tangled = any(each["tangled"] for each in found)
-    return Splits(len(found), tangled, checks[len(found) // 2], split_covariance(averages))
+    return Splits(len(found), tangled, checks[len(found) // 2], split_covariance(averages, scale))
 
 
 def usual_repeats(rows: Rows, settings: Settings, first: Average) -> int:
@@ -63,11 +66,11 @@ def running_mean(count: int, block: Block) -> dict[str, Tensor]:
     return {name: block[f"earlier_{name}"].lerp(block[name], 1 / count) for name in VALUES}
 
 
-def split_covariance(averages: list[Average]) -> np.ndarray:
+def split_covariance(averages: list[Average], scale: float) -> np.ndarray:
     """Γ is not known yet, so its mean is taken to move as the LATE does."""
     if len(averages) == 1:
         return np.zeros((3, 3))
-    top, bottom = np.array([[each.top, each.bottom] for each in averages]).T
+    top, bottom = np.array([[scale * each.top, each.bottom] for each in averages]).T
     first_stage = bottom.mean() or np.inf
     late = (top - top.mean() / first_stage * bottom) / first_stage
     return np.cov([top, bottom, late]) / len(averages)

@@ -56,11 +56,11 @@ def test_categories_locate_the_features_of_each_category_column():
     age = columns.NumberColumn("age", "number", True, 0, 1, 0, 1)
     town = columns.CategoryColumn("town", "category", True, ["Bern", "Chur"], [], 0, True)
     person = columns.CategoryColumn("person", "category", False, [], None)
-    [shop] = learn(shops([9, 9, 9, 2, 2]))[0].parts
-    encoder = Encoder((age, town, person, shop))
-    assert encoder.categories == [(2, 2, 0), (5, 0, 0), (5, 3, 3)]
+    [shop] = learn(shops([9] * 3 + [2] * 10))[0].parts
+    [few] = learn(shops([9] * 3 + [2] * 9))[0].parts
+    encoder = Encoder((age, town, person, shop, few))
+    assert encoder.categories == [(2, 2, 0), (5, 3, 11)]
     assert encoder.feature_names[5 + 3] == "shop is rare"
-    assert encoder.pooling_notes() == []
 
 
 @pytest.mark.parametrize("rare", [["b", "c"], None])
@@ -69,7 +69,7 @@ def test_a_format_1_column_pools_its_rare_levels_whatever_the_flag(rare):
     encoder = Encoder.from_dict({"parts": [part], "role": "covariate", "numbered": False})
     found = encoder.transform(["a", "b", "c", None], numbered_levels=True)
     np.testing.assert_array_equal(found, np.eye(3)[[0, 1, 1, 2]])
-    assert encoder.categories == [(0, 1, 1)]
+    assert encoder.categories == []
 
 
 def test_levels_of_two_to_four_rows_are_numbered_though_none_is_common():

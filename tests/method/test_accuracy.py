@@ -62,9 +62,9 @@ def test_quiet_rows_count_for_more_where_the_noise_is_uneven():
         data["y"] += np.random.default_rng(seed).normal(size=4000) * np.exp(3 * data["X"].x2.values)
         model = fit(data, known, weighting=weighting)
         assert ("noise" in model.summary().to_dict()["choices"]) == (weighting == "precision")
-        return np.mean((model.effect(data["X"]) - 1 - data["X"].x0) ** 2)
+        return np.var(model.effect(data["X"]) - data["X"].x0)
 
-    # π and δ are constant here, so only the noise sets the two weightings apart.
+    # π and δ are constant here, so only the noise sets the two shapes apart. Both have one level.
     weighted, plain = (
         np.mean([error(seed, weighting) for seed in range(3)])
         for weighting in ("precision", "inverse_propensity")

@@ -14,7 +14,7 @@ LEAST_EVIDENCE, WEAK_EVIDENCE = 2, 150
 MOST_SLOPE = 1.5
 
 
-def calibrate(regression: Rows, name: str, strength: float) -> None:
+def shrink(regression: Rows, name: str, strength: float) -> None:
     """Replace an out-of-fold column by the line in it that best fits ``target``.
 
     The line is flat unless its slope is clear, so that pure noise becomes a constant.
@@ -23,13 +23,17 @@ def calibrate(regression: Rows, name: str, strength: float) -> None:
 
     def products(block: Block) -> Tensor:
         variation = block[name] - center
-        agreement = block["weight"] * variation * (block["target"] - level)
-        spread = (block["weight"] * variation.square()).sum()
-        return torch.stack([agreement.sum(), spread, cluster_sums(block, agreement).square().sum()])
+        return torch.stack([block["target"] - level, variation]) * variation * block["weight"]
 
-    agreement, spread, noise = regression.total(products).tolist()
+    def squares(block: Block) -> Tensor:
+        agreement, spread = products(block)
+        return cluster_sums(block, agreement - fitted * spread).square().sum()
+
+    agreement, spread = regression.total(lambda block: products(block).sum(1)).tolist()
+    fitted = agreement / (spread + TINY)
+    noise = float(regression.total(squares))
     needed = noise * (LEAST_EVIDENCE + WEAK_EVIDENCE / max(strength, 1))
     slope = 0.0
     if agreement > needed**0.5:
-        slope = min(agreement / (spread + TINY), MOST_SLOPE) * (1 - (needed / agreement**2) ** 2)
+        slope = min(fitted, MOST_SLOPE) * (1 - (needed / agreement**2) ** 2)
     regression.store(lambda block: {name: level + slope * (block[name] - center)})

@@ -1,0 +1,121 @@
+"""Studies in which the instrument and the outcome follow a shape that is no sum of curves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from fits import fit, study
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from benchmarks.designs import observe, with_fresh_rows
+from ivdl_torch import IVDL, IVDLWarning
+from ivdl_torch.report import write_report
+
+LINEAR = {"propensity": LogisticRegression(), "outcome": Ridge(), "uptake": LogisticRegression()}
+
+
+def terrain(random, n_rows):
+    X = pd.DataFrame(random.uniform(-1, 1, (n_rows, 4)), columns=["east", "north", "age", "noise"])
+    east, north, age, _ = X.to_numpy().T
+    height, effect = np.sin(7 * east) * np.sin(7 * north), 1 + np.sin(4 * east) * np.sin(4 * age)
+    return observe(
+        random, X, lean=3 * height, baseline=3 * height, effect=effect, compliance=0.8, noise=0.5
+    )
+
+
+def schools(random, n_rows, n_schools=400):
+    level, gain = random.normal(size=(2, n_schools))
+    school, age = random.integers(n_schools, size=n_rows), random.normal(size=n_rows)
+    X = pd.DataFrame({"age": age, "school": np.char.add("school ", school.astype(str))})
+    shapes = {"lean": level[school], "baseline": level[school], "effect": 1 + gain[school]}
+    return observe(random, X, **shapes, compliance=0.8, noise=0.3)
+
+
+def arguments(data):
+    return {"X": data.X, "y": data.y, "treatment": data.treatment, "instrument": data.instrument}
+
+
+def leftover(model):
+    return model.summary().to_dict()["diagnostics"]["leftover_confounding"]
+
+
+@pytest.fixture(scope="module")
+def hills():
+    return with_fresh_rows(terrain, 0, 12_000)
+
+
+@pytest.fixture(scope="module", params=[terrain, schools])
+def grown(request):
+    data, fresh = with_fresh_rows(request.param, 0, 12_000)
+    return data, fresh, fit(arguments(data))
+
+
+def test_the_default_finds_the_average_and_the_single_effects(grown):
+    data, fresh, model = grown
+    assert abs(model.late().value - data.late) < 3 * model.late().stderr < 0.2
+    assert np.mean((model.effect(fresh.X) - fresh.effect) ** 2) < 0.3 * fresh.effect.var()
+    assert not leftover(model)["found"]
+
+
+def test_a_grown_model_is_saved_and_exported_whole(grown, tmp_path):
+    _, fresh, model = grown
+    model.save(tmp_path / "model")
+    assert np.array_equal(IVDL.load(tmp_path / "model").effect(fresh.X), model.effect(fresh.X))
+    runtime = pytest.importorskip("onnxruntime")
+    model.export_onnx(tmp_path / "effect.onnx")
+    session = runtime.InferenceSession(tmp_path / "effect.onnx")
+    for rows in (fresh.X, fresh.X[:1]):
+        (effect,) = session.run(["effect"], {"features": model.encode(rows)})
+        assert effect == pytest.approx(model.effect(rows), abs=1e-4)
+
+
+def test_a_randomised_trial_keeps_its_small_networks():
+    model = fit(study(12_000)[0])
+    assert list(model.history_) == ["nuisance", "effect"]
+    assert leftover(model) | {"bias": 0, "statistic": 0} == {
+        "found": False,
+        "bias": 0,
+        "statistic": 0,
+        "columns": [],
+        "rows": 12_000,
+    }
+
+
+def test_own_nuisances_that_miss_the_shape_draw_the_warning_with_its_columns(hills, tmp_path):
+    with pytest.warns(IVDLWarning, match="too narrow to trust.*instrument_propensity"):
+        model = IVDL(nuisances=LINEAR, final="linear", random_state=0).fit(**arguments(hills[0]))
+    assert abs(model.late().value - hills[0].late) > 10 * model.late().stderr
+    assert sorted(leftover(model)["columns"]) == ["east", "north"]
+    assert "too narrow to trust" in model.summary().warnings[0]
+    write_report(model, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("too narrow to trust") < page.index("<table")
+
+
+def test_a_wrong_outcome_model_draws_no_warning_where_the_propensity_is_right(hills):
+    data = hills[0]
+    model = fit(arguments(data), {"propensity": data.propensity}, nuisances=LINEAR, final="linear")
+    assert abs(model.late().value - data.late) < 3 * model.late().stderr
+    assert not leftover(model)["found"]
+
+
+def test_the_users_settings_bind_every_network_and_a_starved_fit_says_so(hills, tmp_path):
+    model = fit(arguments(hills[0]), network={"steps": 12, "width": 4, "depth": 1})
+    assert "nuisance, grown 2" in model.history_
+    assert max(check["step"] for checks in model.history_.values() for check in checks) == 12
+    is_off = abs(model.late().value - hills[0].late) > 4 * model.late().stderr
+    assert leftover(model)["found"] or not is_off
+
+
+def test_a_confounded_slope_that_varies_is_not_taken_for_an_effect_that_does():
+    def design(random, n_rows):
+        X = random.uniform(-1, 1, (n_rows, 3))
+        hidden, instrument = random.normal(size=n_rows), random.random(n_rows) < 0.5
+        treatment = hidden + 2 * instrument > 1
+        bias = 2 * np.sin(4 * X[:, 0]) * np.sin(4 * X[:, 1])
+        y = treatment + bias * hidden + 2 * np.sin(6 * X[:, 0]) * np.sin(6 * X[:, 2])
+        return {"X": X, "y": y, "treatment": treatment, "instrument": instrument}
+
+    data = design(np.random.default_rng(0), 12_000)
+    model = fit(data)
+    assert "effect, grown 1" in model.history_
+    assert np.mean((model.effect(data["X"]) - 1) ** 2) < 0.02
