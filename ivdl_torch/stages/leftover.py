@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ivdl_torch.data.rows import Block, Columns, Rows
@@ -23,8 +22,11 @@ from ivdl_torch.stages.columns import arm_residuals
 CLEAR = 3.5
 # and implies a bias of so many of the LATE's. A probe sees a small part of a bias, a shift most.
 LEAST_PATTERN, LEAST_SHIFT = 0.5, 2.5
+# A fainter sign of any size is worth a larger network, which costs only time.
+FAINT = 2.5
 # Columns are named by shuffling each of so many candidates.
 MOST_CANDIDATES, MOST_NAMED = 24, 5
+SHIFTS = ("shift", "shift_by_propensity", "shift_by_means")
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,10 @@ class Leftover:
         return max(self.signs, key=lambda sign: (sign.found, abs(sign.bias)))
 
     @property
+    def is_suspect(self) -> bool:
+        return any(sign.statistic > FAINT for sign in self.signs)
+
+    @property
     def explained(self) -> float:
         return max(sign.explained for sign in self.signs)
 
@@ -74,17 +80,22 @@ def examine(rows: Rows, settings: Settings, seen: Columns | None = None) -> Left
 
     def residuals(block: Block) -> dict[str, Tensor]:
         outcome, treatment = arm_residuals(block)
-        shift, nudge = torch.zeros_like(outcome), scores(mean.margin, block)[2]
-        if seen:
-            shift = mean.influence(block) - mean.influence(seen(block))
-        return {"net": outcome - mean.late * treatment, "nudge": nudge, "shift": shift}
+        both = seen(block) if seen else dict(block)
+        only_propensity = {**block, "raw_propensity": both["raw_propensity"]}
+        only_means = both | {"raw_propensity": block["raw_propensity"]}
+        versions = zip(SHIFTS, (both, only_propensity, only_means), strict=True)
+        shifts = {name: mean.influence(block) - mean.influence(each) for name, each in versions}
+        nudge = scores(mean.margin, block)[2]
+        return {"net": outcome - mean.late * treatment, "nudge": nudge, **shifts}
 
-    sample = Sample.of(rows, residuals, ["net", "nudge", "shift", "raw_propensity"])
+    sample = Sample.of(rows, residuals, ["net", "nudge", "raw_propensity", *SHIFTS])
     if sample is None or not mean.stderr > 0:
         return None
-    shift, propensity = sample.values[:, 2:].T
+    propensity, shift, *halves = sample.values[:, 2:].T
     relevance = relevance_to(sample, propensity)
-    signs = [Sign(sample.mean(shift) / mean.stderr, abs(sample.score(shift)))]
+    # Confounding shifts the LATE through either model. A row's own noise goes mostly through one.
+    size = min(sample.mean(shift), *(2 * sample.mean(half) for half in halves), key=abs)
+    signs = [Sign(size / mean.stderr, abs(sample.score(shift)))]
     for probe in probes(sample, rows.categories, relevance):
         signs.append(pattern(sample, sample.learn(probe, sample.values[:, :2]), mean.stderr))
     return Leftover(sample, signs, relevance)

@@ -52,7 +52,6 @@ def grow(
     """Try ever larger models of the heads, until their errors show no pattern that matters."""
     if not heads:
         return 0, examine(rows, settings)
-    has_levels = any(category.rare > MANY_RARE_LEVELS for category in rows.categories)
     blend: list[tuple[nn.Module, dict[str, float]]] = []
 
     def seen(block: Block) -> dict[str, Tensor]:
@@ -65,10 +64,17 @@ def grow(
     for rung, logits in enumerate(attempts(rows, heads, training)):
         blend.append((logits, store_attempt(rows, heads, logits, blend=rung > 0)))
         leftover = examine(rows, settings, seen)
-        has_more = leftover and (leftover.worst.found or leftover.explained > LEAST_EXPLAINED)
-        if not rows.agree(bool(has_more) or (not rung and has_levels and rows.count >= LEAST_ROWS)):
+        if not rows.agree(leftover is not None and should_grow(leftover, rung, rows)):
             break
     return rung, leftover
+
+
+def should_grow(leftover: Leftover, rung: int, rows: Rows) -> bool:
+    """The small network hides most of its bias from the signs, so it is left on less evidence."""
+    if leftover.worst.found or leftover.explained > LEAST_EXPLAINED:
+        return True
+    has_levels = any(category.rare > MANY_RARE_LEVELS for category in rows.categories)
+    return not rung and (leftover.is_suspect or (has_levels and rows.count >= LEAST_ROWS))
 
 
 def head_values(

@@ -19,6 +19,8 @@ from command_runs import (
 )
 from stage_spy import seen_by, spy_on
 
+from benchmarks.designs import observe
+from ivdl_torch import IVDL
 from ivdl_torch.learners.devices import trainer_options
 
 MODEL = {"folds": 3, "network": {"steps": 30}}
@@ -77,6 +79,23 @@ def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch
     assert summary_of(tmp_path / "run")["late"] == pytest.approx(late, abs=late["stderr"] / 2)
     gap = effects["effect"] - effects_of(alone)["effect"]
     assert np.sqrt(np.mean(gap**2)) < late["stderr"]
+
+
+def test_two_processes_that_stream_a_tangled_study_grow_together(tmp_path):
+    random = np.random.default_rng(0)
+    (age, skill), site = random.uniform(-1, 1, (2, 12_000)), random.integers(200, size=12_000)
+    shape = 3 * np.sin(5 * age) * np.sin(5 * skill) + random.normal(size=200)[site]
+    frame = pd.DataFrame({"age": age, "skill": skill, "region": np.char.add("r", site.astype(str))})
+    data = observe(random, frame, lean=shape, baseline=shape, effect=1 + age, compliance=0.8)
+    frame = frame.assign(offer=data.instrument, trained=data.treatment, wage=data.y)
+    config = write_study(tmp_path, frame, "study.parquet", {"folds": 3}, DDP, stream=True)
+    statuses, _, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
+    assert statuses == {0}, err
+    summary = summary_of(tmp_path / "run")
+    assert "nuisance, grown 1" in IVDL.load(tmp_path / "run" / "model").history_
+    assert summary["late"]["value"] == pytest.approx(data.late, abs=3 * summary["late"]["stderr"])
+    assert summary["diagnostics"]["leftover_confounding"]["rows"] == 12_000
+    assert np.mean((effects_of(tmp_path / "run")["effect"] - data.effect) ** 2) < 0.05
 
 
 def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):

@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from ivdl_torch import IVDL, InputError
+from ivdl_torch.persistence.folder import FORMAT
 
 RELEASED = Path(__file__).parents[1] / "saved_models"
 
@@ -65,8 +66,9 @@ def test_a_model_saved_by_an_earlier_release_opens_whole(saved):
     assert "Compliers" in str(model.summary())
 
 
-def test_the_earlier_models_are_there():
-    assert list(RELEASED.glob("format_1/*/model.json"))
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_there_are_saved_models_of_every_format(number):
+    assert list(RELEASED.glob(f"format_{number}/*/model.json"))
 
 
 def test_a_module_of_the_users_is_saved_as_weights_and_needs_its_code_to_load(base, tmp_path):

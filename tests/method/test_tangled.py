@@ -1,13 +1,17 @@
 """Studies in which the instrument and the outcome follow a shape that is no sum of curves."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from fits import fit, study
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from benchmarks.designs import observe, with_fresh_rows
 from ivdl_torch import IVDL, IVDLWarning
+from ivdl_torch.learners.boosting import as_forest, boost, trees_of
 from ivdl_torch.report import write_report
 
 LINEAR = {"propensity": LogisticRegression(), "outcome": Ridge(), "uptake": LogisticRegression()}
@@ -66,6 +70,10 @@ def test_a_grown_model_is_saved_and_exported_whole(grown, tmp_path):
     for rows in (fresh.X, fresh.X[:1]):
         (effect,) = session.run(["effect"], {"features": model.encode(rows)})
         assert effect == pytest.approx(model.effect(rows), abs=1e-4)
+    if "school" in fresh.X:
+        rare = json.loads(session.get_modelmeta().custom_metadata_map["rare_levels"])["school"]
+        numbers = model.encode(fresh.X[:1].loc[[0, 0]].assign(school=[rare[0], rare[-1]]))[:, -1]
+        assert numbers.tolist() == [2, len(rare) + 1]
 
 
 def test_a_randomised_trial_keeps_its_small_networks():
@@ -119,3 +127,40 @@ def test_a_confounded_slope_that_varies_is_not_taken_for_an_effect_that_does():
     model = fit(data)
     assert "effect, grown 1" in model.history_
     assert np.mean((model.effect(data["X"]) - 1) ** 2) < 0.02
+
+
+@pytest.mark.parametrize(("n_levels", "size"), [(1500, 4), (300, 20)])
+def test_small_levels_that_tilt_nothing_but_the_outcome_draw_no_warning(n_levels, size):
+    data, _ = study(n_levels * size)
+    level = np.arange(n_levels).repeat(size)
+    data["y"] = data["y"] + np.random.default_rng(0).normal(size=n_levels)[level]
+    model = fit(data | {"controls": pd.Series(level, name="family").map("family {}".format)})
+    assert abs(model.late().value - 1) < 3 * model.late().stderr
+    assert not leftover(model)["found"]
+
+
+def test_fixed_effects_of_small_clusters_are_said_to_adjust_for_nothing():
+    data, _ = study(3000)
+    family = pd.Series(np.arange(1000).repeat(3), name="family").map("family {}".format)
+    model = fit(data | {"controls": family, "groups": family}, final="linear")
+    assert any("'family' mark single clusters" in text for text in model.summary().warnings)
+
+
+def test_a_few_clusters_cannot_make_a_pattern_look_clear():
+    data, _ = study(6000)
+    village = np.arange(6).repeat(1000)
+    data["y"] = data["y"] + np.random.default_rng(0).normal(size=6)[village]
+    assert not leftover(fit(data | {"groups": village}, final="linear"))["found"]
+
+
+def test_trees_as_tensors_predict_what_scikit_learn_predicts():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(2000, 3)).astype(np.float32)
+    models = [
+        boost(features, np.sin(3 * column) + features.prod(1), np.ones(2000), 20, seed=0)
+        for column in features.T[:2]
+    ]
+    fresh = random.normal(size=(500, 3)).astype(np.float32)
+    found = as_forest([trees_of(model) for model in models])(torch.from_numpy(fresh)[None])
+    expected = np.stack([model.predict(fresh) for model in models])
+    assert found[..., 0].numpy() == pytest.approx(expected, abs=1e-5)
