@@ -9,9 +9,9 @@ from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.settings import Clipping, Network, Nuisances
 
 if TYPE_CHECKING:
-    from ivdl_torch.data.files import read_table
     from ivdl_torch.estimator import IVDL
-    from ivdl_torch.ranking import rank_models
+    from ivdl_torch.estimator.candidates import rank_models
+    from ivdl_torch.files.reading import read_table
 
 __all__ = [
     "IVDL",
@@ -26,7 +26,7 @@ __all__ = [
 __version__ = "0.1.0"
 
 # Imported on first use: torch takes seconds to load, and `--help` should not wait for it.
-_HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "data.files"}
+_HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "files.reading"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,7 @@
 """The paper's three measures, and the weighted loss that training tracks."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -24,17 +26,10 @@ class RowMean(Metric):
         self.total += (weight * values).sum(dtype=torch.float64)
         self.weight += weight.sum(dtype=torch.float64)
 
+    update: Any = add
+
     def compute(self) -> Tensor:
         return self.total / self.weight
-
-
-class HeldOutLoss(RowMean):
-    """Weighted mean of losses that were computed row by row."""
-
-    higher_is_better = False
-
-    def update(self, losses: Tensor, weight: Tensor) -> None:
-        self.add(losses, weight)
 
 
 class EffectError(RowMean):

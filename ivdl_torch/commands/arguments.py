@@ -14,8 +14,8 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter, set_loader, set_p
 from ivdl_torch.commands.config import Config, Data, build_config, check_id
 from ivdl_torch.commands.entries import RULES
 from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
-from ivdl_torch.data.file_options import FileOptions
 from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import Settings, check_number
 
 OPENERS = ("class_path", "column", *RULES)

@@ -7,8 +7,8 @@ from typing import Any
 
 from ivdl_torch.commands import entries
 from ivdl_torch.commands.trainer_section import check_trainer
-from ivdl_torch.data.file_options import FileOptions
 from ivdl_torch.errors import InputError
+from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import Settings
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")

@@ -3,27 +3,27 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
-if TYPE_CHECKING:
-    from ivdl_torch.estimator import IVDL
+from ivdl_torch.estimator import IVDL
+from ivdl_torch.estimator.new_rows import effect_and_interval
 
 FORMULA = r"^([\t\r\n]|\s*[=+\-@＝＋－＠])"
 NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
 
 
 def effect_columns(
-    model: "IVDL", rows: pd.DataFrame, label: str | None, alpha: float = 0.05
+    model: IVDL, rows: pd.DataFrame, label: str | None, alpha: float = 0.05
 ) -> dict[str, Any]:
     """The id, the effect and its interval, for each row."""
     ids = {} if label is None else {label: rows[label]}
     covariates = rows[model.schema_.covariates.columns]
-    effect, lower, upper = model._effect_and_interval(covariates, alpha)
+    effect, lower, upper = effect_and_interval(model.fitted_, covariates, alpha, model.trainer)
     return ids | {"effect": effect, "lower": lower, "upper": upper}
 
 

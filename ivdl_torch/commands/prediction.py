@@ -15,12 +15,12 @@ from ivdl_torch.commands.arguments import Prediction
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import effect_columns, write_effects
 from ivdl_torch.commands.source import piece_rows
-from ivdl_torch.data.columns import CategoryColumn, Column
-from ivdl_torch.data.files import column_names, read_pieces, read_table
-from ivdl_torch.data.files.formats import STREAMED, find_format
-from ivdl_torch.data.files.source import locate
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
+from ivdl_torch.files.formats import STREAMED, find_format
+from ivdl_torch.files.reading import column_names, read_pieces, read_table
+from ivdl_torch.files.tables import locate
+from ivdl_torch.study.features import CategoryColumn, Part
 
 SHOWN_WARNINGS = 20
 
@@ -39,7 +39,7 @@ def predict(request: Prediction) -> None:
 
 def _training_id(model: IVDL, request: Prediction) -> str | None:
     """The id column of training, if this file has it too."""
-    if label := _reading(model).get("id"):
+    if label := (model.reading_ or {}).get("id"):
         columns = model.schema_.covariates.columns
         names = column_names(request.data, columns=columns, **vars(request.options))
         with suppress(InputError):
@@ -54,7 +54,7 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
     names = [part.name for part in parts]
     ids = [] if label in (None, *names) else [str(label)]
     how: dict[str, Any] = {"columns": names + ids, "verbatim": ids, **vars(request.options)}
-    if like := _reading(model).get("columns"):
+    if like := (model.reading_ or {}).get("columns"):
         how["like"] = like
     else:
         how["numeric"] = [part.name for part in parts if _holds_numbers(part)]
@@ -66,12 +66,7 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
     return [read_table(request.data, **how)]
 
 
-def _reading(model: IVDL) -> dict[str, Any]:
-    """How the train command read its file. A model that was fitted in Python has none."""
-    return model.reading_ or {}
-
-
-def _holds_numbers(part: Column) -> bool:
+def _holds_numbers(part: Part) -> bool:
     """True also of a category whose levels are whole numbers, which a file may spell ``1.0``."""
     if isinstance(part, CategoryColumn):
         levels = part.levels + (part.rare or [])

@@ -6,9 +6,9 @@ from datetime import timedelta
 
 from torch import distributed
 
-from ivdl_torch.data.rows import gather
 from ivdl_torch.errors import InputError
-from ivdl_torch.learners.devices import Process
+from ivdl_torch.rows.blocks import gather
+from ivdl_torch.rows.devices import Process
 
 PATIENCE = timedelta(seconds=20)
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ivdl_torch.commands.config import MAIN_ROLES, Data
 from ivdl_torch.commands.entries import as_rule
-from ivdl_torch.data.files import as_read
-from ivdl_torch.data.inputs import as_numbers, describe, distinct, is_blank, quote
-from ivdl_torch.data.labels import Key, key_of
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
+from ivdl_torch.files.value_labels import as_read
+from ivdl_torch.study.inputs import as_numbers, describe, distinct, is_blank, quote
+from ivdl_torch.study.labels import Key, key_of
 
 SHOWN_VALUES = 8
 

@@ -8,10 +8,11 @@ import pandas as pd
 
 from ivdl_torch.commands import rules
 from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
-from ivdl_torch.data.files import as_read, read_pieces, read_table
-from ivdl_torch.data.study import Study, gather_study
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.files.reading import read_pieces, read_table
+from ivdl_torch.files.value_labels import as_read
+from ivdl_torch.study.roles import Study, gather_study
 
 
 class Source:

@@ -4,22 +4,24 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from ivdl_torch.atomic import whole_folder, writing
 from ivdl_torch.commands import run_folder
 from ivdl_torch.commands.arguments import Training
-from ivdl_torch.commands.config import Config, config_values
+from ivdl_torch.commands.config import config_values
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import effect_columns, write_effects
 from ivdl_torch.commands.plain_yaml import dump_yaml
 from ivdl_torch.commands.processes import as_one, each_alone
 from ivdl_torch.commands.source import Source
 from ivdl_torch.commands.trainer_section import build_trainer_arguments
-from ivdl_torch.estimator import IVDL, fit_pieces
+from ivdl_torch.estimator.fitting import fit
+from ivdl_torch.estimator.model import IVDL, as_model
 from ivdl_torch.inference import Summary
-from ivdl_torch.learners.devices import start_process
 from ivdl_torch.report import write_report
+from ivdl_torch.rows.devices import start_process
 
 
 def train(request: Training) -> None:
@@ -33,21 +35,17 @@ def train(request: Training) -> None:
                 if process.rank == 0:
                     stack.enter_context(run_folder.claimed_workspace(request))
                 source = Source(config)
-            model = _model(config, source, trainer)
+            parameters = vars(config.model) | {"treated_value": source.treated_value}
+            parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
+            parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
             with writing(stages):
-                fit_pieces(model, source.studies, workspace=stages, stream=config.data.stream)
+                fitted = fit(source.studies, parameters, stages, config.data.stream)
         if process.rank:
             return
-        model.reading_ = source.for_prediction()
-        model.summary_ = _completed(model.summary(), source, cautions)
+        summary = _completed(fitted.summary, source, cautions)
+        model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
         _write_run(model, source, request)
     say(f"{model.summary()}\n\nSaved in {config.output}")
-
-
-def _model(config: Config, source: Source, trainer: dict[str, Any]) -> IVDL:
-    settings = vars(config.model) | {"treated_value": source.treated_value}
-    verbose = int(sys.stdout.isatty())  # A progress bar would fill a log file.
-    return IVDL(**settings, drop_missing=config.data.drop_missing, trainer=trainer, verbose=verbose)
 
 
 def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:
@@ -73,7 +71,8 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
 
 
 def _effects(model: IVDL, source: Source) -> Iterator[dict[str, Any]]:
-    floored, start = model._floored(), 0
+    assert model.fitted_.kept is not None
+    floored, start = model.fitted_.kept.floored, 0
     # With no id, nothing else would tell which rows of the table are missing.
     numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():

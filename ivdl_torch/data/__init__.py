@@ -1,1 +1,1 @@
-"""Readers, column roles, checks, encoding, folds and batches."""
+"""Only an import path that was released. The code is in `files`, `study` and `rows`."""

@@ -1,8 +1,6 @@
-"""Averages, intervals, tests, rules and diagnostics: cross-fitted scores in, results out."""
+"""What the effect is: cross-fitted scores in, averages, intervals and tests out."""
 
 from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
 from ivdl_torch.inference.summary import Summary
-from ivdl_torch.inference.summary import summarise as summarise
-from ivdl_torch.inference.totals import Totals as Totals
 
 __all__ = ["ComplierEstimate", "Estimate", "Summary"]

@@ -7,6 +7,9 @@ from scipy.special import stdtr, stdtrit
 
 from ivdl_torch.settings import check_number
 
+WEAK = 10  # The first stage's F under which the usual interval misleads.
+FALSE_ALARMS = 0.0005  # How often a check of many things may warn by chance. Less misses more.
+
 
 @dataclass(frozen=True, repr=False)
 class Estimate:

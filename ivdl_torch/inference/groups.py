@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ivdl_torch.data.columns import kind_of, read_numbers
-from ivdl_torch.data.inputs import as_text, distinct, quote
 from ivdl_torch.errors import InputError, IVDLWarning
-from ivdl_torch.inference.cautions import WEAK
-from ivdl_torch.inference.diagnostics import own_propensity
-from ivdl_torch.inference.estimates import as_row, percent, t_statistic
+from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
 from ivdl_torch.inference.moments import Moments, average
+from ivdl_torch.inference.scored import Scored
 from ivdl_torch.settings import check_count
+from ivdl_torch.study.features import kind_of, read_numbers
+from ivdl_torch.study.inputs import as_text, distinct, quote
 
 MOST_GROUPS = 200
+# Between the weighted sizes of a group's two arms. Less would warn of what biases little.
+MOST_GAP = 0.2
 
 
 def ate_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
@@ -34,12 +35,10 @@ def late_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
 
 
 def tabulate(
-    scores: pd.DataFrame,
-    keys: pd.DataFrame,
-    bins: int | None,
-    row: Callable[[pd.DataFrame], dict[str, Any]],
+    scored: Scored, by: Any, bins: int | None, row: Callable[[pd.DataFrame], dict[str, Any]]
 ) -> pd.DataFrame:
     """A ``row`` for each combination of the keys. Missing keys make a group of their own."""
+    scores, keys = scored.scores, scored.grouping(by)
     if bins is not None:
         check_count("bins", bins, 1, MOST_GROUPS)
     columns = [group_labels(column, bins).set_axis(scores.index) for _, column in keys.items()]
@@ -91,8 +90,8 @@ def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
         )
     for label, rows in zip(table.index, parts, strict=True):
         # Once weighted, the two arms are of one size in any group that the covariates explain.
-        gap = average(rows, np.where(rows["instrument"], 1, -1) / own_propensity(rows))
-        if abs(gap.value) > 0.2 and gap.p_value < 0.0005 / len(parts):
+        gap = average(rows, np.where(rows["instrument"], 1, -1) * rows["instrument_weight"])
+        if abs(gap.value) > MOST_GAP and gap.p_value < FALSE_ALARMS / len(parts):
             share, expected = (
                 average(rows, rows[name]).value for name in ("instrument", "propensity")
             )

@@ -13,6 +13,7 @@ from scipy.special import stdtr, xlogy
 
 from ivdl_torch.inference.estimates import Estimate, as_row, t_statistic
 from ivdl_torch.inference.moments import Moments, average, reweighted
+from ivdl_torch.settings import check_count
 
 TOP_SHARES = np.arange(1, 21) / 20
 
@@ -78,6 +79,7 @@ def one_sided(slope: Estimate) -> float:
 
 
 def calibrate(scores: pd.DataFrame, groups: int, alpha: float) -> Calibration:
+    check_count("groups", groups, 2, 100)
     ranks, table = Ranks.of(scores), {}
     for group in range(groups):
         inside = ranks.in_top(1 - group / groups) - ranks.in_top(1 - (group + 1) / groups)

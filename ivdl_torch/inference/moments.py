@@ -11,6 +11,8 @@ from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
 
 # Independent rows above this effective number need no small-sample correction.
 MANY_ROWS = 100
+# Descriptions use a sample of this size, so that they cost little at any number of rows.
+SAMPLE_ROWS, LEAST_SAMPLE, SAMPLE_CELLS = 20_000, 2000, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -127,3 +129,15 @@ def draw_rows(weight: np.ndarray, count: int) -> np.ndarray:
     cumulative = np.cumsum(weight, dtype=float)
     points = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     return np.searchsorted(cumulative, points * cumulative[-1])
+
+
+def sample_size(n_features: int) -> int:
+    """The wider the table, the fewer rows a description of its features takes."""
+    return min(SAMPLE_ROWS, max(SAMPLE_CELLS // max(n_features, 1), LEAST_SAMPLE))
+
+
+def sample_rows(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """At most so many rows, the same ones for any frame of this length."""
+    if len(rows) <= most:
+        return rows
+    return rows.take(np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False)))

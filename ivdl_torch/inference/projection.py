@@ -1,22 +1,23 @@
 """The best linear projection: least squares of the scores Γ on chosen columns."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.data.columns import CategoryColumn
-from ivdl_torch.data.encoding import Encoder
 from ivdl_torch.inference.estimates import Estimate, as_row
 from ivdl_torch.inference.moments import MANY_ROWS, sum_by_unit
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.features import CategoryColumn
 
 
-def project(
-    scores: pd.DataFrame, covariates: pd.DataFrame, encoder: Encoder, alpha: float
-) -> pd.DataFrame:
+def project(scored: Scored, columns: Any, alpha: float) -> pd.DataFrame:
     """The coefficient table in the user's units. A category's first level is its reference."""
+    scores, encoder = scored.scores, scored.encoder(columns)
     design = np.ones((len(scores), 1 + encoder.width))
-    design[:, 1:] = encoder.transform(covariates[encoder.columns], warn=False)
+    design[:, 1:] = encoder.transform(scored.covariates[encoder.columns], warn=False)
     listed = [0] + [1 + place for place, first in enumerate(references(encoder)) if not first]
     weight = scores["weight"].to_numpy(float)
     gram = (design.T * weight) @ design

@@ -5,9 +5,8 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from ivdl_torch.inference.cautions import WEAK, found_leftover
-from ivdl_torch.inference.diagnostics import SAMPLE_ROWS
-from ivdl_torch.inference.estimates import describe, number, percent
+from ivdl_torch.inference.estimates import WEAK, describe, number, percent
+from ivdl_torch.inference.moments import SAMPLE_ROWS
 
 Line = tuple[str, str]
 WIDTH = 100
@@ -131,3 +130,9 @@ def span(spread: dict[str, float]) -> str:
 def filled(value: float | None, blank: float) -> float:
     """Restore a number that strict JSON could not hold."""
     return blank if value is None else value
+
+
+def found_leftover(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
+    """The leftover confounding, if any was found. A summary of format 1 lacks the check."""
+    leftover = diagnostics.get("leftover_confounding")
+    return leftover if leftover and leftover["found"] else None

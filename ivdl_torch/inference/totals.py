@@ -14,15 +14,10 @@ FLAGS = ("propensity_clipped", "compliance_floored", "weight_clipped")
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over rows. Those of pieces that hold whole clusters add up to those of all rows.
+    """Sums over rows. Those of pieces that hold whole clusters add up to those of all rows."""
 
-    Attributes:
-        moments: The moments of the scores N, D and Γ.
-        counts: The number of ``rows``, and of rows with each clipping flag.
-    """
-
-    moments: Moments
-    counts: dict[str, int]
+    moments: Moments  # Of the scores N, D and Γ.
+    counts: dict[str, int]  # Of the ``rows``, and of those with each clipping flag.
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> "Totals":

@@ -4,27 +4,33 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.learners.boosting import fit_trees
-from ivdl_torch.learners.closed_forms import ClosedForms, fit_closed_forms
+from ivdl_torch.learners.closed_form.branches import ClosedForms, fit_closed_forms
+from ivdl_torch.learners.closed_form.levels import fit_levels
+from ivdl_torch.learners.closed_form.pairs import fit_pairs
 from ivdl_torch.learners.fit import Fit, out_of_fold
-from ivdl_torch.learners.levels import fit_levels
 from ivdl_torch.learners.mixing import error_products, mix
-from ivdl_torch.learners.networks import fit_network
-from ivdl_torch.learners.pairs import fit_pairs
+from ivdl_torch.learners.neural.networks import fit_network
+from ivdl_torch.learners.neural.recipes import EFFECT, LADDER, Recipe
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import has_pattern
-from ivdl_torch.learners.recipes import EFFECT, LADDER, Recipe
-from ivdl_torch.learners.trainer import Training
+from ivdl_torch.learners.sums import total
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
+from ivdl_torch.rows import Regression, Targeted
 
 CLOSED = ("constant", "linear", "additive", "sparse")
 # What early stopping gains by having seen the held-out rows, in units of one row's noise.
 OPTIMISM = 3
 # In those units, what a network must gain in the last stretch of its training to earn a larger one.
 STILL_LEARNING = 150
+# The mixing prior's counts for the closed forms and each other branch. More keep a loser in longer.
+CLOSED_COUNTS, STOPPED_COUNT = (0.1, 0.2, 0.2, 0.4), 0.2
+# Lines gain favour as the mean's variance passes this, up to a factor, if columns are few.
+UNSURE_MEAN, MOST_LEAN, FEW_COLUMNS = 0.005, 3, 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Branches:
     The effects of a category's ``levels`` are added to every one.
     """
 
-    rows: Rows
+    rows: Regression
     forms: ClosedForms
     closed: nn.Module
     levels: nn.Module | None
@@ -43,7 +49,7 @@ class Branches:
     def plus(self, kind: str, members: nn.Module | None) -> "Branches":
         return self if members is None else replace(self, stopped=(*self.stopped, (kind, members)))
 
-    def offset(self, part: Block) -> Tensor:
+    def offset(self, part: Targeted) -> Tensor:
         if self.levels is None:
             return part["target"].new_zeros(self.rows.folds, len(part["target"]))
         return self.levels(part["features"][None])[..., 0]
@@ -56,9 +62,10 @@ class Branches:
         if modules or self.levels is not None:
             everything = Mixture(self.closed, None, [], modules, self.levels)
             optimism = np.repeat([0, OPTIMISM * forms.noise / 2], [first, len(modules)])
-            products = error_products(self.rows, everything.branches) + optimism + optimism[:, None]
+            products = held_out_products(self.rows, everything) + optimism + optimism[:, None]
         prior = pseudo_counts(forms.variance_of_mean, len(forms.dictionary.curves))[:first]
-        shares = mix(products, forms.weight / forms.unit_weight, prior + [0.2] * len(modules))
+        others = [STOPPED_COUNT] * len(modules)
+        shares = mix(products, forms.weight / forms.unit_weight, prior + others)
         named = dict(zip(CLOSED, shares[:first], strict=False))
         for (kind, _), share in zip(self.stopped, shares[first:], strict=True):
             named[kind] = named.get(kind, 0) + share
@@ -69,17 +76,23 @@ class Branches:
         )
 
 
-def fit_auto(rows: Rows, training: Training | None = None, recipe: Recipe = EFFECT) -> Fit:
+@torch.no_grad()
+def held_out_products(rows: Regression, mixture: Mixture) -> np.ndarray:
+    sums = total(rows, lambda part: error_products(mixture.branches(part["features"]), part), True)
+    return sums.cpu().numpy()
+
+
+def fit_auto(rows: Regression, training: Training | None = None, recipe: Recipe = EFFECT) -> Fit:
     """Mix the closed-form branches and, given ``training``, a small network."""
     return small_branches(rows, training, recipe).fit
 
 
-def fit_growing(rows: Rows, training: Training) -> Fit:
+def fit_growing(rows: Regression, training: Training) -> Fit:
     """As `fit_auto`, with trees and ever larger networks where the rows show more to learn."""
     branches = small_branches(rows, training, EFFECT)
 
-    def errors(block: Block) -> dict[str, Tensor]:
-        return {"target": block["target"] - out_of_fold(branches.fit.members, block, rows.folds)[0]}
+    def errors(block: Targeted) -> Tensor:
+        return (block["target"] - out_of_fold(branches.fit.members, block, rows.folds)).T
 
     if not (training.tangled or has_pattern(rows, errors)):
         return branches.fit
@@ -94,7 +107,7 @@ def fit_growing(rows: Rows, training: Training) -> Fit:
     return branches.fit
 
 
-def small_branches(rows: Rows, training: Training | None, recipe: Recipe) -> Branches:
+def small_branches(rows: Regression, training: Training | None, recipe: Recipe) -> Branches:
     forms = fit_closed_forms(rows, sharpen=training is not None)
     expansion = Expansion(forms.dictionary.basis, forms.coefficients.float())
     levels = None
@@ -116,5 +129,5 @@ def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:
     Where even the mean is uncertain, held-out errors cannot tell shapes apart and would pick the
     constant by chance. A few shrunken slopes are then the better bet; many slopes are not.
     """
-    lean = min(variance_of_mean / 0.005, 3) * min(6 / max(columns, 1), 1)
-    return [0.1, 0.2 + lean**2, 0.2, 0.4]
+    lean = min(variance_of_mean / UNSURE_MEAN, MOST_LEAN) * min(FEW_COLUMNS / max(columns, 1), 1)
+    return np.add(CLOSED_COUNTS, [0, lean**2, 0, 0]).tolist()

@@ -10,47 +10,39 @@ from sklearn import config_context
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
-from ivdl_torch.data.batches import chunks
-from ivdl_torch.data.rows import Block, Rows
-from ivdl_torch.learners.corrections import Start, newton_step
-from ivdl_torch.learners.gram import COLUMNS
+from ivdl_torch.learners.sums import COLUMNS, Start, newton_step
 from ivdl_torch.nn.forest import Forest
+from ivdl_torch.rows import Column, Columns, Regression, Targeted, chunks
 
 # The sample's bounds, which trade the trees' accuracy for time and memory.
 MOST_ROWS, MOST_CELLS = 2**17, 2**22
-MOST_TREES, PATIENCE, BINS = 300, 12, 128
-# Every row walks this many steps down every tree.
-DEPTH = 7
+# More of each fit finer cells, and take longer. Every row walks the whole depth of every tree.
+MOST_TREES, PATIENCE, BINS, LEAVES, DEPTH = 300, 12, 128, 24, 7
+# A leaf is shrunk as if by so many more rows, and holds a share of the rows within these bounds.
+SHRINKAGE, LEAF_SHARE, LEAF_ROWS = 20, 1 / 200, (10, 60)
 # The held-out gain, in units of one row's noise, under which the trees are not worth their time.
 LEAST_GAIN = 6
 
 
 @torch.no_grad()
-def fit_trees(rows: Rows, start: Start, seed: int, binary: bool = False) -> Forest | None:
+def fit_trees(rows: Regression, start: Start, seed: int, binary: bool = False) -> Forest | None:
     """Trees that add to ``start``, or ``None`` if the first member's gain nothing on its fold."""
 
-    def steps(block: Block) -> dict[str, torch.Tensor]:
+    def steps(block: Targeted) -> Columns:
         prediction = torch.cat([start(part) for part in chunks(block, names)], dim=1)
         error, curvature = newton_step(prediction, block["target"], binary)
         return {"target": (error / curvature).T, "weight": (curvature * block["weight"]).T}
 
-    names = [*COLUMNS, "instrument"]
+    names: list[Column] = [*COLUMNS, "instrument"]
     count = min(MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
     sample = rows.head(count).view(steps).pooled().collect(COLUMNS)
-    features, targets, weights, fold = (sample[name] for name in COLUMNS)
-    forest = rows.agree(boost_members(features, targets, weights, fold, rows.folds, seed))
+    forest = rows.agree(boost_members(sample, rows.folds, seed))
     return None if forest is None else forest.to(rows.device)
 
 
-def boost_members(
-    features: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    fold: np.ndarray,
-    folds: int,
-    seed: int,
-) -> Forest | None:
+def boost_members(sample: dict[Column, np.ndarray], folds: int, seed: int) -> Forest | None:
     """The first member finds how many trees pay, and the others grow as many."""
+    features, targets, weights, fold = (sample[name] for name in COLUMNS)
     counted = weights[:, 0] > 0
     if len(np.unique(fold[counted])) < folds:
         return None
@@ -80,10 +72,10 @@ def boost(
 ) -> HistGradientBoostingRegressor:
     model = HistGradientBoostingRegressor(
         max_iter=trees,
-        max_leaf_nodes=24,
+        max_leaf_nodes=LEAVES,
         max_depth=DEPTH,
-        min_samples_leaf=max(10, min(60, len(target) // 200)),
-        l2_regularization=20,
+        min_samples_leaf=int(np.clip(LEAF_SHARE * len(target), *LEAF_ROWS)),
+        l2_regularization=SHRINKAGE,
         early_stopping=bool(held_out),
         n_iter_no_change=PATIENCE,
         tol=0,

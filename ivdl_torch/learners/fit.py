@@ -6,24 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ivdl_torch.data.batches import chunks, fold_chunks
-from ivdl_torch.data.folds import training_mask
-from ivdl_torch.data.rows import Block
+from ivdl_torch.rows import Block, Column, Columns, Rows, chunks, fold_chunks, training_mask
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted regression.
+    """A fitted regression. New rows get the members' mean, unless there is a ``whole``."""
 
-    Attributes:
-        members: A stacked module whose member k never saw fold k.
-        whole: A stack of one that saw every row. Without it, new rows get the members' mean.
-        choices: What was chosen from the data, for the summary.
-    """
-
-    members: nn.Module
-    whole: nn.Module | None = None
-    choices: dict[str, Any] = field(default_factory=dict)
+    members: nn.Module  # A stack whose member k never saw fold k.
+    whole: nn.Module | None = None  # A stack of one that saw every row.
+    choices: dict[str, Any] = field(default_factory=dict)  # What was chosen, for the summary.
 
 
 @torch.no_grad()
@@ -31,10 +23,9 @@ def out_of_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
     """Shape ``(outputs, rows)``: each row's values from the member that did not train on it."""
     parts = list(fold_chunks(block, ["features"], folds))
     values = torch.cat([members(part["features"]) for part in parts], dim=1)
-    index, real = (torch.cat([part[name] for part in parts], dim=1) for name in ("index", "real"))
     count = len(block["fold"])
     # Padding lands in a spare last place.
-    place = torch.where(real, index, count).flatten()
+    place = torch.cat([part["index"].where(part["real"], count) for part in parts], 1).flatten()
     spread = values.new_empty(values.shape[2], count + 1)
     return spread.index_copy_(1, place, values.flatten(0, 1).T)[:, :count]
 
@@ -47,3 +38,13 @@ def in_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
         for part in chunks(block, ["features", "fold"])
     ]
     return torch.cat(parts).T / (folds - 1)
+
+
+def store_out_of_fold(
+    rows: Rows, name: Column, members: nn.Module, bounds: tuple[float, float] | None = None
+) -> None:
+    def values(block: Block) -> Columns:
+        predicted = out_of_fold(members, block, rows.folds)[0]
+        return {name: predicted if bounds is None else predicted.clamp(*bounds)}
+
+    rows.store(values)

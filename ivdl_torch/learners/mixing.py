@@ -1,32 +1,22 @@
 """Convex weights for competing fits, from their out-of-fold errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
-from ivdl_torch.data.batches import fold_chunks
-from ivdl_torch.data.rows import Block, Rows
-from ivdl_torch.learners.gram import COLUMNS, TINY, add
+from ivdl_torch.learners.sums import TINY
+from ivdl_torch.rows import Targeted
 
-LEAST_SHARE = 0.01
+LEAST_SHARE = 0.01  # A fit with a smaller one is not worth evaluating.
 
 
-@torch.no_grad()
-def error_products(rows: Rows, branches: Callable[[Tensor], Tensor]) -> np.ndarray:
-    """Weighted sums of products of the branches' out-of-fold errors."""
-
-    def products(part: Block) -> Tensor:
-        errors = (branches(part["features"]) - part["target"][..., None]).flatten(0, 1).double()
-        return errors.T * part["weight"].flatten() @ errors
-
-    def summand(block: Block) -> Tensor:
-        return add(map(products, fold_chunks(block, COLUMNS[:3], rows.folds)))
-
-    return rows.total(summand).cpu().numpy()
+def error_products(predictions: Tensor, part: Targeted) -> Tensor:
+    """Weighted sums of products of the errors of ``predictions``, whose last axis is the fits."""
+    errors = (predictions - part["target"][..., None]).flatten(0, -2).double()
+    return errors.T * part["weight"].flatten() @ errors
 
 
 def mix(products: np.ndarray, units: float, prior: Sequence[float]) -> list[float]:

@@ -13,16 +13,18 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtr
+from torch import Tensor
 
-from ivdl_torch.data.rows import Category, Columns, Rows
-from ivdl_torch.data.shuffle import scramble
 from ivdl_torch.learners.boosting import boost, one_thread, split_gains
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.nn.stacked import soft_clip
+from ivdl_torch.rows import Category, Column, Kind, Regression, Rows, Targeted
+from ivdl_torch.rows.shuffle import scramble
 
 # The sample's bounds. More rows find fainter patterns, which matter only in larger studies.
 LEAST_ROWS, MOST_ROWS, MOST_CELLS = 2**16, 2**18, 2**23
-TREES, NEIGHBOURS = 25, 8
+# More of each guess better and take longer. Axes and relevance are judged on the fewer rows.
+TREES, NEIGHBOURS, AXIS_ROWS, RELEVANCE_ROWS = 25, 8, 2**12, 2**13
 # Neighbours are found fast, and are near, only in a few dimensions.
 MOST_DIMENSIONS, MOST_WEIGHTED = 10, 6
 # Standard errors by which guesses must follow the errors for a larger model to be worth its time.
@@ -45,18 +47,20 @@ class Sample:
     half: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, values: Columns, names: Sequence[str]) -> Self | None:
-        """With the named ones of ``values``, or ``None`` if there are no two halves to compare."""
+    def of(cls, rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> Self | None:
+        """With ``values`` of shape ``(rows, any)``, or ``None`` if there are no two halves."""
         count = min(max(LEAST_ROWS, rows.count // 8), MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
-        unit = "cluster" if "cluster" in rows.blocks[0] else "position"
-        columns = rows.head(count).view(values).collect(["features", "weight", unit, *names])
+        unit: Column = "cluster" if "cluster" in rows.blocks[0] else "position"
+        names: list[Column] = ["features", "target", "weight", unit]
+        columns = rows.head(count).view(lambda block: {"target": values(block)}).collect(names)
         columns = {name: column[columns["weight"] > 0] for name, column in columns.items()}
         units = np.unique(scramble(columns[unit], 0), return_inverse=True)[1]
         if not units.any():
             return None
-        stacked = np.column_stack([columns[name] for name in names]).astype(float)
         weight = columns["weight"] / columns["weight"].mean(dtype=float)
-        return cls(columns["features"], stacked, weight, units, units % 2 == 0)
+        return cls(
+            columns["features"], columns["target"].astype(float), weight, units, units % 2 == 0
+        )
 
     def learn(self, probe: Probe, errors: np.ndarray) -> Guess:
         """A function from features, row for row like the sample's, to the other half's guesses."""
@@ -131,7 +135,7 @@ def probes(
 ) -> Iterator[Probe]:
     """Every probe. ``relevance`` says which features deserve a closer look."""
     yield trees
-    features = bounded(sample.features[:4096])
+    features = bounded(sample.features[:AXIS_ROWS])
     # A rare level's number is a name, and says nothing of who is near.
     for category in categories:
         features[:, category.numbered] = 0
@@ -147,7 +151,7 @@ def probes(
 
 def relevance_to(sample: Sample, values: np.ndarray) -> np.ndarray:
     """How much each feature has to do with some values that hold no noise."""
-    part = slice(2**13)
+    part = slice(RELEVANCE_ROWS)
     return split_gains(boost(sample.features[part], values[part], sample.weight[part], TREES, 0))
 
 
@@ -155,9 +159,9 @@ def bounded(features: np.ndarray) -> np.ndarray:
     return soft_clip(torch.from_numpy(features)).numpy()
 
 
-def has_pattern(rows: Rows, errors: Columns) -> bool:
-    """Whether trees can guess the ``target`` that ``errors`` gives."""
-    sample = Sample.of(rows, errors, ["target"])
+def has_pattern(rows: Regression, errors: Callable[[Targeted], Tensor]) -> bool:
+    """Whether trees can guess the ``errors``, of shape ``(rows, 1)``."""
+    sample = Sample.of(rows, errors)
     if sample is None:
         return False
     guesses = sample.learn(trees, sample.values)(sample.features)

@@ -4,14 +4,14 @@ from typing import Any
 
 from torch import nn
 
-from ivdl_torch.data.rows import Rows
 from ivdl_torch.learners.auto import fit_growing
+from ivdl_torch.learners.closed_form.kernels import fit_kernel_ridge, fit_local_linear
+from ivdl_torch.learners.closed_form.linear import fit_lasso, fit_linear
 from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.kernels import fit_kernel_ridge, fit_local_linear
-from ivdl_torch.learners.linear import fit_lasso, fit_linear
-from ivdl_torch.learners.networks import fit_module, fit_network
+from ivdl_torch.learners.neural.networks import fit_module, fit_network
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.scikit import fit_scikit
-from ivdl_torch.learners.trainer import Training
+from ivdl_torch.rows import Kind, Regression, Rows
 
 CLOSED_FORMS = {
     "linear": fit_linear,
@@ -22,7 +22,7 @@ CLOSED_FORMS = {
 
 
 def regress(
-    learner: Any, rows: Rows, training: Training, *, binary: bool = False, whole: bool = False
+    learner: Any, rows: Regression, training: Training, *, binary: bool = False, whole: bool = False
 ) -> Fit:
     """Cross-fit ``target`` on ``features`` under ``weight``.
 
@@ -39,6 +39,6 @@ def regress(
     return fit_network(rows, training) if learner == "mlp" else fit_growing(rows, training)
 
 
-def seen_by(learner: Any, rows: Rows) -> Rows:
+def seen_by(learner: Any, rows: Rows[Kind]) -> Rows[Kind]:
     """Only the default learners tell a category's rare levels apart."""
     return rows if learner == "auto" else rows.pooled()

@@ -1,22 +1,42 @@
 """Cross-fit any scikit-learn model."""
 
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
+from torch import Tensor, nn
 
-from ivdl_torch.data.rows import Rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.gram import COLUMNS
-from ivdl_torch.nn.estimators import Estimators
+from ivdl_torch.learners.sums import COLUMNS
+from ivdl_torch.rows import Regression
 
 
-def fit_scikit(model: Any, rows: Rows, seed: int, whole: bool) -> Fit:
+class Estimators(nn.Module):
+    """One model for each member. A classifier's two classes stand for the two ``values``."""
+
+    def __init__(self, models: Iterable[Any], values: list[float]) -> None:
+        super().__init__()
+        self.models, self.values = list(models), values
+
+    def forward(self, features: Tensor) -> Tensor:
+        shares = features.double().cpu().expand(len(self.models), -1, -1).numpy()
+        outputs = [self._predict(*pair) for pair in zip(self.models, shares, strict=True)]
+        return torch.from_numpy(np.stack(outputs)).float().to(features.device)[..., None]
+
+    def _predict(self, model: Any, features: np.ndarray) -> np.ndarray:
+        if hasattr(model, "predict_proba"):
+            return model.predict_proba(features) @ self.values
+        return np.asarray(model.predict(features), dtype=float).reshape(len(features))
+
+
+def fit_scikit(model: Any, rows: Regression, seed: int, whole: bool) -> Fit:
     """A clone for each fold, and with ``whole`` one more on all rows. Weights have mean 1."""
     features, target, weight, fold = (rows.column(name).double().numpy() for name in COLUMNS)
     model, values = seeded(model, seed), []

@@ -22,16 +22,9 @@ class Ramps(nn.Module):
     Consecutive ramps add up to any piecewise-linear curve that is bounded beyond the data.
     """
 
-    column: Tensor
-    low: Tensor
-    high: Tensor
-    center: Tensor
-
     def __init__(self, column: Tensor, low: Tensor, high: Tensor, center: Tensor) -> None:
         super().__init__()
-        buffers = {"column": column, "low": low, "high": high, "center": center}
-        for name, buffer in buffers.items():
-            self.register_buffer(name, buffer)
+        self.column, self.low, self.high, self.center = map(nn.Buffer, (column, low, high, center))
 
     def forward(self, features: Tensor) -> Tensor:
         # The constant is column 0 here, and the first ramp. One gather is the only copy.
@@ -43,11 +36,9 @@ class Ramps(nn.Module):
 class Gaussians(nn.Module):
     """A Gaussian kernel around each landmark."""
 
-    landmarks: Tensor
-
     def __init__(self, landmarks: Tensor, bandwidth: float) -> None:
         super().__init__()
-        self.register_buffer("landmarks", landmarks)
+        self.landmarks = nn.Buffer(landmarks)
         self.bandwidth = bandwidth
 
     def forward(self, features: Tensor) -> Tensor:
@@ -58,12 +49,10 @@ class Gaussians(nn.Module):
 class Expansion(nn.Module):
     """A basis times ``coefficients`` of shape ``(members, terms, outputs)``."""
 
-    coefficients: Tensor
-
     def __init__(self, basis: nn.Module, coefficients: Tensor) -> None:
         super().__init__()
         self.basis = basis
-        self.register_buffer("coefficients", coefficients)
+        self.coefficients = nn.Buffer(coefficients)
 
     def forward(self, features: Tensor) -> Tensor:
         terms = self.basis(features)
@@ -81,12 +70,10 @@ class Paired(nn.Module):
     ``weights`` has shape ``(members, 1 + curves, 1 + curves)``; the first factor is the constant.
     """
 
-    weights: Tensor
-
     def __init__(self, inner: nn.Module, weights: Tensor) -> None:
         super().__init__()
         self.inner = inner
-        self.register_buffer("weights", weights)
+        self.weights = nn.Buffer(weights)
 
     def split(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The other outputs and the factors, each with the rows last."""

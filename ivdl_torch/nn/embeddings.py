@@ -13,13 +13,10 @@ class NumberEmbedding(nn.Module):
     bins)``, says how far each curve rises in each bin, so that a step is a single weight.
     """
 
-    columns: Tensor
-    knots: Tensor
-
     def __init__(self, columns: Tensor, knots: Tensor, increments: Tensor) -> None:
         super().__init__()
-        self.register_buffer("columns", columns)
-        self.register_buffer("knots", knots)
+        self.columns = nn.Buffer(columns)
+        self.knots = nn.Buffer(knots)
         self.increments = nn.Parameter(increments)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -38,7 +35,7 @@ class NumberEmbedding(nn.Module):
 class Levels(nn.Module):
     """A vector for every level of some categories. A row's output is the sum of its vectors.
 
-    ``categories`` are as in `ivdl_torch.data.rows.Category`. Each has a table of shape
+    ``categories`` are as in `ivdl_torch.rows.Category`. Each has a table of shape
     ``(members, 1 + common + rare, outputs)``, whose first entry is for a row with no level.
     """
 

@@ -11,12 +11,6 @@ class Forest(nn.Module):
     else to ``children_of[2 i]``. A leaf is its own child, and ``depth`` steps reach every leaf.
     """
 
-    roots: Tensor
-    column: Tensor
-    threshold: Tensor
-    children_of: Tensor
-    value: Tensor
-
     def __init__(
         self,
         roots: Tensor,
@@ -27,10 +21,8 @@ class Forest(nn.Module):
         depth: int,
     ) -> None:
         super().__init__()
-        nodes = {"column": column, "threshold": threshold, "children_of": children_of}
-        for name, buffer in (nodes | {"roots": roots, "value": value}).items():
-            self.register_buffer(name, buffer)
-        self.depth = depth
+        self.roots, self.column, self.threshold = map(nn.Buffer, (roots, column, threshold))
+        self.children_of, self.value, self.depth = nn.Buffer(children_of), nn.Buffer(value), depth
 
     def forward(self, features: Tensor) -> Tensor:
         features = features.expand(len(self.roots), -1, -1)

@@ -12,13 +12,10 @@ RIDGE = 1e-4
 class LocalLinear(nn.Module):
     """Weighted ``points`` of shape ``(members, cells, columns + 1)``, with the target last."""
 
-    points: Tensor
-    weight: Tensor
-
     def __init__(self, points: Tensor, weight: Tensor, bandwidth: float) -> None:
         super().__init__()
-        self.register_buffer("points", points)
-        self.register_buffer("weight", weight)
+        self.points = nn.Buffer(points)
+        self.weight = nn.Buffer(weight)
         self.bandwidth = bandwidth
 
     def forward(self, features: Tensor) -> Tensor:

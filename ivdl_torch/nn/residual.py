@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
 from ivdl_torch.nn.stacked import pruning_penalty, soft_clip
 
+# Past so many, columns are quieter: their steps add up, and most say the same thing or nothing.
 LOUD_COLUMNS = 16
 
 
@@ -20,8 +21,6 @@ class StackedResidual(nn.Module):
     a block. Its unit ``relu(u) * (1 + g)`` can draw both sharp edges and smooth products.
     """
 
-    columns: Tensor
-
     def __init__(
         self,
         columns: Tensor,
@@ -31,7 +30,7 @@ class StackedResidual(nn.Module):
         biases: Iterable[Tensor],
     ) -> None:
         super().__init__()
-        self.register_buffer("columns", columns)
+        self.columns = nn.Buffer(columns)
         self.numbers, self.levels = numbers, levels
         self.weights = nn.ParameterList(weights)
         self.biases = nn.ParameterList(biases)
@@ -67,7 +66,6 @@ class StackedResidual(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         (bias, weight), *inner, last = zip(self.biases, self.weights, strict=True)
         count = len(self.columns)
-        # Many columns are quieter, since their steps add up and most say the same thing or nothing.
         loudness = min(1, LOUD_COLUMNS / max(count, 1)) ** 0.5
         # Rows go last: the products are faster with the long axis there.
         plain = soft_clip(features.index_select(2, self.columns)).mT.expand(len(weight), -1, -1)

@@ -17,8 +17,6 @@ class StackedMLP(nn.Module):
     module, are inputs too.
     """
 
-    scales: Tensor
-
     def __init__(
         self,
         weights: Iterable[Tensor],
@@ -29,7 +27,7 @@ class StackedMLP(nn.Module):
         super().__init__()
         self.weights = nn.ParameterList(weights)
         self.biases = nn.ParameterList(biases)
-        self.register_buffer("scales", scales)
+        self.scales = nn.Buffer(scales)
         self.embedding = embedding
 
     @classmethod

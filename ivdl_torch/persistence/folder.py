@@ -17,7 +17,7 @@ from torch import nn
 
 from ivdl_torch.atomic import whole_folder
 from ivdl_torch.errors import InputError
-from ivdl_torch.persistence.networks import Parts
+from ivdl_torch.persistence.parts import Parts
 
 FORMAT = 2
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"

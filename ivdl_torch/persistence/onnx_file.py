@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 
 from ivdl_torch.atomic import whole_file
-from ivdl_torch.data.encoding import Encoder
 from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError
+from ivdl_torch.learners.scikit import Estimators
 from ivdl_torch.nn.effect import EffectNetwork
-from ivdl_torch.nn.estimators import Estimators
 from ivdl_torch.nn.local import LocalLinear
+from ivdl_torch.study.encoding import Encoder
 
 
 def write_onnx(network: EffectNetwork, encoder: Encoder, path: Path, overwrite: bool) -> None:

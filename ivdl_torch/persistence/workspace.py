@@ -13,13 +13,15 @@ from safetensors.torch import load_file, save
 
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file, whole_folder, writing
-from ivdl_torch.data.rows import Rows, gather
-from ivdl_torch.data.schema import Schema
 from ivdl_torch.errors import InputError
-from ivdl_torch.learners.devices import Process
 from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
-from ivdl_torch.persistence.parameters import plain, plain_settings
+from ivdl_torch.persistence.parameters import plain
+from ivdl_torch.rows import Rows
+from ivdl_torch.rows.blocks import gather
+from ivdl_torch.rows.devices import Process
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.effects import LastStage
+from ivdl_torch.study.schema import Schema
 
 # Lightning's arguments that say where a run is and what it shows. A resumed run may change them.
 FREE = (
@@ -63,7 +65,7 @@ class Workspace:
         identity = {
             "release": [__version__, FORMAT],
             "data": [digest, checksum(canonical(schema.to_dict()))],
-            "settings": [plain_settings(settings), training, seed],
+            "settings": [plain(settings), training, seed],
             "number of devices": self.process.ranks,
         }
         if len({canonical(each) for each in gather(identity, self.process.ranks)}) > 1:
@@ -86,7 +88,7 @@ class Workspace:
     def stage(self, rows: Rows, name: str, columns: Sequence[str], step: Callable[[], Any]) -> Any:
         """Run a step that stores ``columns``, or restore them.
 
-        A step gives nothing, a dict of findings, or a network and its choices.
+        A step gives the rows, alone or with a dict of findings or a `LastStage`.
         """
         if self.folder is None:
             return step()
@@ -95,23 +97,23 @@ class Workspace:
             return self._restore(path, rows)
         result = step()
         with whole_folder(path, overwrite=True) as folder:
-            for number, block in enumerate(rows):
+            for number, block in enumerate(rows.blocks):
                 tensors = {column: block[column].cpu().clone() for column in columns}
                 (folder / f"{number}.safetensors").write_bytes(save(tensors))
             (folder / "history.json").write_bytes(json.dumps(self.history).encode())
-            if isinstance(result, dict):
-                (folder / "found.json").write_bytes(json.dumps(result).encode())
-            elif result is not None:
-                write_model(folder / "model", {"choices": result[1]}, result[0], overwrite=False)
+            found = result[1] if isinstance(result, tuple) else None
+            if isinstance(found, LastStage):
+                write_model(folder / "model", {"choices": found.choices}, found.network, False)
+            elif found:
+                (folder / "found.json").write_bytes(json.dumps(found).encode())
         return result
 
     def _restore(self, path: Path, rows: Rows) -> Any:
         for number, block in enumerate(rows.blocks):
             block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
         self.history.update(json.loads((path / "history.json").read_bytes()))
-        if (path / "found.json").exists():
-            return json.loads((path / "found.json").read_bytes())
-        if not (path / "model").exists():
-            return None
-        content, network = read_model(path / "model")
-        return network, content["choices"]
+        if (path / "model").exists():
+            content, network = read_model(path / "model")
+            return rows, LastStage(content["choices"], network)
+        found = path / "found.json"
+        return (rows, json.loads(found.read_bytes())) if found.exists() else rows

@@ -1,9 +1,9 @@
 """A fitted model's report as one page, and each of its plots as a matplotlib figure."""
 
-from ivdl_torch.report.checks import plot_calibration, plot_overlap, plot_training
-from ivdl_torch.report.effects import plot_covariates, plot_effects
+from ivdl_torch.report.effect_plots import plot_covariates, plot_effects
 from ivdl_torch.report.page import write_report
-from ivdl_torch.report.subgroups import plot_scatter, plot_subgroups
+from ivdl_torch.report.subgroup_plots import plot_scatter, plot_subgroups
+from ivdl_torch.report.trust_plots import plot_calibration, plot_overlap, plot_training
 
 __all__ = [
     "plot_calibration",

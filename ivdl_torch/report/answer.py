@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ivdl_torch.inference.cautions import WEAK, about_confounding, found_leftover
-from ivdl_torch.inference.estimates import number
-from ivdl_torch.inference.text import filled, variation
+from ivdl_torch.checks.cautions import about_confounding
+from ivdl_torch.inference.estimates import WEAK, number
+from ivdl_torch.inference.text import filled, found_leftover, variation
 
 
 def answer(content: dict[str, Any]) -> Iterator[str]:

@@ -4,7 +4,7 @@ import base64
 import io
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -12,24 +12,22 @@ from matplotlib.figure import Figure
 
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
+from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference import text
 from ivdl_torch.inference.estimates import number, percent
-from ivdl_torch.report import answer, checks, effects, style, subgroups
-
-if TYPE_CHECKING:
-    from ivdl_torch.estimator import IVDL
+from ivdl_torch.report import answer, effect_plots, style, subgroup_plots, trust_plots
 
 # Text stays text, so the browser finds a font for any script. The salt makes the file repeatable.
 SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
 
 
-def write_report(model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write_report(model: IVDL, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file."""
     with whole_file(path, overwrite) as file:
         file.write_text(render(model), "utf-8", errors="replace")
 
 
-def render(model: "IVDL") -> str:
+def render(model: IVDL) -> str:
     content = model.summary().to_dict()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -55,19 +53,22 @@ def render(model: "IVDL") -> str:
     )
 
 
-def analyses(model: "IVDL") -> dict[str, Any]:
+def analyses(model: IVDL) -> dict[str, Any]:
     """The plots and trees that this fit has the makings of."""
-    plots = {"effects": effects.plot_effects(model), "overlap": checks.plot_overlap(model)}
-    if checks.trained_stages(model):
-        plots["training"] = checks.plot_training(model)
+    plots = {
+        "effects": effect_plots.plot_effects(model),
+        "overlap": trust_plots.plot_overlap(model),
+    }
+    if trust_plots.trained_stages(model):
+        plots["training"] = trust_plots.plot_training(model)
     if not (varying := set(model.schema_.covariates.sources)):
         return {"plots": plots}
     tree = model.subgroup_tree()
-    plots["covariates"] = effects.plot_covariates(model)
-    plots["calibration"] = checks.plot_calibration(model)
-    plots["subgroups"] = subgroups.plot_subgroups(model, tree)
+    plots["covariates"] = effect_plots.plot_covariates(model)
+    plots["calibration"] = trust_plots.plot_calibration(model)
+    plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
-        plots["scatter"] = subgroups.plot_scatter(model, tree)
+        plots["scatter"] = subgroup_plots.plot_scatter(model, tree)
     return {"plots": plots, "tree": tree, "rule": model.policy_tree()}
 
 

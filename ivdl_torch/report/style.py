@@ -9,7 +9,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from ivdl_torch.inference.cautions import FEW_UNITS, WEAK
+from ivdl_torch.checks.cautions import FEW_UNITS
+from ivdl_torch.inference.estimates import WEAK
 
 # Blue is what the model predicts, and orange what held-out rows measure.
 BLUE, ORANGE, GREY, INK, FAINT = "#3b75af", "#d9730d", "#8a939e", "#2b3440", "#e8ecf1"
@@ -76,9 +77,8 @@ def bin_edges(values: np.ndarray, count: int) -> np.ndarray:
 
 def shares(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The share of the values in each bin. The end bins take what lies beyond them."""
-    return np.histogram(values.astype(float).clip(edges[0], edges[-1]), edges)[0] / max(
-        len(values), 1
-    )
+    counts, _ = np.histogram(values.astype(float).clip(edges[0], edges[-1]), edges)
+    return counts / max(len(values), 1)
 
 
 def is_sound(table: pd.DataFrame) -> pd.Series:
@@ -106,8 +106,6 @@ def level_bars(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def band(axes: Axes, places: np.ndarray, table: pd.DataFrame, label: str = "") -> None:
-    estimates = bounded(table)
-    axes.fill_between(
-        places, estimates["lower"], estimates["upper"], color=ORANGE, alpha=0.15, lw=0
-    )
-    axes.plot(places, estimates["value"], "o", color=ORANGE, markersize=4, label=label)
+    value, lower, upper = bounded(table).to_numpy().T
+    axes.fill_between(places, lower, upper, color=ORANGE, alpha=0.15, lw=0)
+    axes.plot(places, value, "o", color=ORANGE, markersize=4, label=label)

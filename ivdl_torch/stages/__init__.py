@@ -1,4 +1,1 @@
-"""The steps of a fit, in order: load, nuisances, preliminary effect, final effect, scores.
-
-Each reads columns of the rows and stores new ones. Outcomes are standardised until the scores.
-"""
+"""The steps of a fit. Each one's signature shows the columns that it reads and that it gives."""

@@ -1,96 +1,95 @@
-"""From the nuisance values, μ̄ and δ by the chosen routes, and the clipping of π and δ."""
+"""From the nuisance values, μ̄ and δ by the chosen routes, and the floor on δ."""
 
-from functools import partial
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.learners.auto import fit_auto
-from ivdl_torch.learners.gram import design_effect
-from ivdl_torch.learners.mixing import mix
-from ivdl_torch.learners.recipes import COMPLIANCE
+from ivdl_torch.learners.fit import out_of_fold, store_out_of_fold
+from ivdl_torch.learners.mixing import error_products, mix
+from ivdl_torch.learners.neural.recipes import COMPLIANCE
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
-from ivdl_torch.learners.trainer import Training
+from ivdl_torch.learners.sums import independent_rows
+from ivdl_torch.rows import Block, Column, Columns, Rows, read
+from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.average import average, propensity_margin
-from ivdl_torch.stages.columns import is_known, known_values, store_out_of_fold
+from ivdl_torch.stages.average import stored_average
 from ivdl_torch.stages.shrinking import shrink
+from ivdl_torch.stages.sides import Sides, midpoints
+from ivdl_torch.study.schema import Schema
 
-DERIVED = ("propensity", "mean_outcome", "raw_compliance", "compliance")
 # With fewer rows, a network adds nothing to the direct fit of δ.
 DEEP_ROWS = 20_000
+# Keeps the division finite where the instrument moves no one.
+LEAST_FLOOR = 1e-4
 
 
-def derive(rows: Rows, settings: Settings, training: Training) -> None:
-    """Store the clipped π, then μ̄ and δ by the chosen routes, then the floored δ."""
-    margin = propensity_margin(rows, settings)
-    rows.store(
-        lambda block: {
-            "propensity": functional.clip_propensity(block["raw_propensity"], margin),
-            "mean_outcome": (block["outcome_0"] + block["outcome_1"]) / 2,
-            "raw_compliance": block["uptake_1"] - block["uptake_0"],
-        }
-    )
-    direct = {"mean_outcome": mean_outcome_regression, "raw_compliance": compliance_regression}
-    for name, regression in direct.items():
+def derive(
+    given: Rows[CrossFitted], settings: Settings, schema: Schema, training: Training
+) -> Rows[Derived]:
+    """Store μ̄ and δ, unless the user gave them, and then the floored δ."""
+    rows, routes = given.gaining(Derived), settings.nuisances
+
+    def fit_directly(name: Column, columns: Callable[[CrossFitted], Columns]) -> None:
         setting = name.removeprefix("raw_")
-        learner = getattr(settings.nuisances, setting)
-        if is_known(rows, name):
-            rows.store(partial(known_values, [name]))
-        elif learner == "auto":
-            # The user's own uptakes are taken as they are.
-            if settings.nuisances.uptake == "auto" and not is_known(rows, "uptake_0"):
-                blend_compliance(rows, settings, training.at(setting))
-        elif learner not in ("average", "difference"):
-            learner = "auto" if isinstance(learner, str) else learner
-            seen = seen_by(learner, rows)
-            fit = regress(learner, seen.view(regression), training.at(setting))
-            store_out_of_fold(seen, name, fit.members)
+        learner = "auto" if getattr(routes, setting) == "direct" else getattr(routes, setting)
+        seen = seen_by(learner, rows).regression(columns)
+        store_out_of_fold(seen, name, regress(learner, seen, training.at(setting)).members)
+
+    if "mean_outcome" not in schema.known:
+        rows.store(lambda block: {"mean_outcome": midpoints(block)[0]})
+        if routes.mean_outcome != "average":
+            fit_directly("mean_outcome", mean_outcome_regression)
+    if "compliance" not in schema.known:
+        rows.store(lambda block: {"raw_compliance": block["uptake_1"] - block["uptake_0"]})
+        if routes.compliance not in ("auto", "difference"):
+            fit_directly("raw_compliance", compliance_regression)
+        # The user's own uptakes are taken as they are.
+        elif routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
+            mix_compliance(rows, training.at("compliance"))
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
     size = rows.mean(lambda block: block["raw_compliance"].abs())
     sign = 1 if rows.mean(lambda block: block["raw_compliance"]) >= 0 else -1
-    floor = sign * max(settings.clipping.compliance * size, 1e-4)
+    floor = sign * max(settings.clipping.compliance * size, LEAST_FLOOR)
     rows.store(
         lambda block: {"compliance": functional.floor_compliance(block["raw_compliance"], floor)}
     )
+    return rows
 
 
-def blend_compliance(rows: Rows, settings: Settings, training: Training) -> None:
+def mix_compliance(rows: Rows[Derived], training: Training) -> None:
     """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
-    regression = rows.view(compliance_regression)
-    direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE)
-    store_out_of_fold(regression, "direct_compliance", direct.members)
+    regression = rows.regression(compliance_regression)
+    direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE).members
 
     def candidates(block: Block) -> Tensor:
-        return torch.stack([block["raw_compliance"], block["direct_compliance"]])
+        return torch.stack([read(block, "raw_compliance"), fitted(block, "compliance")])
 
-    def products(block: Block) -> Tensor:
-        errors = (candidates(block) - block["target"]).double()
-        return errors * block["weight"] @ errors.T
-
-    units = regression.total_weight() / design_effect(regression)
-    shares = mix(regression.total(products).cpu().numpy(), units, [0.5, 0.5])
-    rows.store(lambda block: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(block)})
-    rows.drop("direct_compliance")
-    mean = average(rows, settings)
+    with rows.aside(lambda b: {"compliance": out_of_fold(direct, b, rows.folds)[0]}) as fitted:
+        products = regression.total(lambda block: error_products(candidates(block).T, block))
+        shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
+        rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
+    mean = stored_average(rows)
     shrink(regression, "raw_compliance", mean.strength)
     # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
     gap = mean.bottom - rows.mean(lambda block: block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
 
 
-def mean_outcome_regression(block: Block) -> dict[str, Tensor]:
-    """Under the weight 1/π_Z both arms count alike, so the mean of y is μ̄."""
-    weight = functional.inverse_propensity_weight(block["instrument"], block["propensity"])
-    return {"target": block["outcome"], "weight": block["weight"] * weight}
+def mean_outcome_regression(block: CrossFitted) -> Columns:
+    """Under the weight ω both sides count alike, so the mean of y is μ̄."""
+    return {"target": block["outcome"], "weight": block["weight"] * Sides.of(block).weight}
 
 
-def compliance_regression(block: Block) -> dict[str, Tensor]:
+def compliance_regression(block: CrossFitted) -> Columns:
     """IV-RDL1 for the instrument's own effect on the treatment."""
-    instrument, one = block["instrument"], block["propensity"].new_ones(())
-    mean_uptake = (block["uptake_0"] + block["uptake_1"]) / 2
-    target = functional.pseudo_outcome(block["treatment"].float(), instrument, one, mean_uptake)
-    weight = functional.precision_weight(instrument, block["propensity"], one)
-    return {"target": target, "weight": block["weight"] * weight}
+    sides, one, uptake = Sides.of(block), block["weight"].new_ones(()), midpoints(block)[1]
+    target = functional.pseudo_outcome(block["treatment"].float(), sides.side, one, uptake)
+    return {"target": target, "weight": block["weight"] * (sides.precision(one) * sides.weight)}
+
+
+def is_floored(block: Derived) -> Tensor:
+    return block["compliance"] != block["raw_compliance"]

@@ -2,140 +2,142 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.data.rows import Block, Rows
-from ivdl_torch.data.schema import Schema
 from ivdl_torch.learners.auto import fit_auto
-from ivdl_torch.learners.fit import Fit
-from ivdl_torch.learners.gram import design_effect
+from ivdl_torch.learners.fit import Fit, store_out_of_fold
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
-from ivdl_torch.learners.trainer import Training
+from ivdl_torch.learners.sums import design_effect
 from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.rows import Column, Columns, Rows, read
+from ivdl_torch.rows.columns import Anchored, CrossFitted, Derived, Finished
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.average import average
-from ivdl_torch.stages.columns import arm_residuals, is_known, known_values, store_out_of_fold
-from ivdl_torch.stages.level import match_ate
+from ivdl_torch.stages.adding_up import match_ate
+from ivdl_torch.stages.average import stored_average
 from ivdl_torch.stages.noise import weigh_by_noise
 from ivdl_torch.stages.shrinking import shrink
+from ivdl_torch.stages.sides import Sides, midpoints, side_residuals
+from ivdl_torch.study.schema import Schema
 
-FINAL_COLUMNS = ("precision", "target", "loss_weight", "weight_clipped", "effect")
+# The part of its floor that δ counts for at least. More gives a say to rows that it misses.
+LEAST_SAY = 10
+# Rows on which the members' usual spread is measured. More would only take longer.
+SPREAD_ROWS = 2048
 
 
-def fit_preliminary(rows: Rows, settings: Settings, training: Training, schema: Schema) -> None:
+class LastStage(NamedTuple):
+    choices: dict[str, Any]
+    network: EffectNetwork
+
+
+def fit_preliminary(
+    given: Rows[Derived], settings: Settings, schema: Schema, training: Training
+) -> Rows[Anchored]:
     """Store Δ̃, which may vary with the controls too. It does not depend on the last stage."""
-    learner, bound = settings.nuisances.preliminary, standard_bound(schema)
-    if is_known(rows, "preliminary"):
-        rows.store(partial(known_values, ["preliminary"]))
-    elif learner == "plug_in":
-        rows.store(plug_in)
-    else:
-        constant = constant_effect(rows)
-        rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
-        plain = replace(settings, method="rdl2", residual="h3")
-        regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
-        fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
-        store_out_of_fold(regression, "preliminary", fit.members, bound)
-        if learner == "auto":
-            shrink(regression, "preliminary", average(rows, settings).strength)
+    rows, learner = given.gaining(Anchored), settings.nuisances.preliminary
+    if "preliminary" in schema.known:
+        return rows
+    if learner == "plug_in":
+        rows.store(lambda b: {"preliminary": (b["outcome_1"] - b["outcome_0"]) / b["compliance"]})
+        return rows
+    constant = constant_effect(rows)
+    rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
+    plain = replace(settings, method="rdl2", residual="h3")
+    regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
+    fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
+    store_out_of_fold(regression, "preliminary", fit.members, effect_bounds(schema))
+    if learner == "auto":
+        shrink(regression, "preliminary", stored_average(rows).strength)
+    return rows
 
 
-def plug_in(block: Block) -> dict[str, Tensor]:
-    return {"preliminary": (block["outcome_1"] - block["outcome_0"]) / block["compliance"]}
-
-
-def constant_effect(rows: Rows) -> float:
+def constant_effect(rows: Rows[Derived]) -> float:
     """A first guess at the effect, which goes to zero where the instrument is weak."""
 
-    def covariance(observed: str, stem: str) -> float:
-        def product(block: Block) -> Tensor:
-            error = block[observed].float() - (block[f"{stem}_0"] + block[f"{stem}_1"]) / 2
-            nudge = block["instrument"].float() - block["propensity"]
-            return error * nudge * block["compliance"].sign()
+    def covariance(observed: Column, place: int) -> float:
+        def product(block: Derived) -> Tensor:
+            error = read(block, observed).float() - midpoints(block)[place]
+            return error * Sides.of(block).push * block["compliance"].sign()
 
         return rows.mean(product)
 
-    outcome, uptake = covariance("outcome", "outcome"), covariance("treatment", "uptake")
-    return outcome * uptake / (uptake**2 + 0.25 / rows.count)
+    outcome, uptake = covariance("outcome", 0), covariance("treatment", 1)
+    return outcome * uptake / (uptake**2 + 0.25 / rows.count)  # A coin's variance is at most ¼.
 
 
 def fit_final(
-    rows: Rows, settings: Settings, training: Training, schema: Schema
-) -> tuple[EffectNetwork, dict[str, Any]]:
-    """Store the out-of-fold effect. Returns the network and what was chosen."""
+    given: Rows[Anchored], settings: Settings, schema: Schema, training: Training
+) -> tuple[Rows[Finished], LastStage]:
+    """Store the out-of-fold effect, and give the network for new rows."""
+    rows, width = given.gaining(Finished), schema.covariates.width
     store_precision(rows, schema)
 
-    def factor(block: Block) -> Tensor | float:
+    def factor(block: Finished) -> Tensor | float:
         return block["precision"] if settings.weighting == "precision" else 1.0
 
-    regression = pseudo_regression(rows, settings, factor).narrow(schema.covariates.width)
+    regression = pseudo_regression(rows, settings, factor).narrow(width)
     regression = seen_by(settings.final, regression).view(confounded_hint)
     adapts = settings.final == "auto" and settings.weighting == "precision"
-    noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, schema.covariates.width) else {}
+    noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, width) else {}
     fit = regress(settings.final, regression, training, whole=True)
-    store_out_of_fold(regression, "effect", fit.members, standard_bound(schema))
+    store_out_of_fold(regression, "effect", fit.members, effect_bounds(schema))
     network = effect_network(fit, regression, schema)
-    if settings.final == "auto" and schema.covariates.width:
-        match_ate(network, rows, settings)
-    return network, fit.choices | noise
+    if settings.final == "auto" and width:
+        match_ate(network, rows)
+    return rows, LastStage(fit.choices | noise, network)
 
 
-def confounded_hint(block: Block) -> dict[str, Tensor]:
-    """Within an arm, the outcome's slope on the treatment is the effect plus a bias.
+def confounded_hint(block: CrossFitted) -> Columns:
+    """Within a side, the outcome's slope on the treatment is the effect plus a bias.
 
     That is no estimate, but it is far less noisy than the pseudo-outcome, and tends to bend along
     the same columns.
     """
-    outcome, treatment = arm_residuals(block)
+    outcome, treatment = side_residuals(block)
     return {"hint_x": treatment, "hint_y": outcome}
 
 
-def store_precision(rows: Rows, schema: Schema) -> None:
+def store_precision(rows: Rows[Finished], schema: Schema) -> None:
     """A weight that varied with a control would tilt the effect's average over that control."""
     if not schema.controls.width:
         rows.store(lambda block: {"precision": row_precision(block)})
         return
-
-    def logarithm(block: Block) -> dict[str, Tensor]:
-        return {"target": functional.precision(block["propensity"], block["compliance"]).log()}
-
-    regression = rows.view(logarithm).narrow(schema.covariates.width)
+    logarithm = rows.regression(lambda b: {"target": Sides.of(b).precision(b["compliance"]).log()})
+    regression = logarithm.narrow(schema.covariates.width)
     store_out_of_fold(regression, "precision", fit_auto(regression).members)
     rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, 0.25)})
 
 
-def row_precision(block: Block) -> Tensor:
+def row_precision(block: Derived) -> Tensor:
     """From δ before its floor, so that rows which the instrument misses have next to no say."""
-    size = block["raw_compliance"].abs().maximum(block["compliance"].abs() / 10)
-    return functional.precision(block["propensity"], size)
+    size = block["raw_compliance"].abs().maximum(block["compliance"].abs() / LEAST_SAY)
+    return Sides.of(block).precision(size)
 
 
 def pseudo_regression(
-    rows: Rows, settings: Settings, factor: Callable[[Block], Tensor | float]
-) -> Rows:
-    """The rows with the pseudo-outcome as ``target``, and ``factor / π_Z`` capped as ``weight``."""
+    given: Rows[Anchored], settings: Settings, factor: Callable[[Finished], Tensor | float]
+) -> Rows[Finished]:
+    """The rows with the pseudo-outcome as ``target``, and ``factor · ω`` capped as ``weight``."""
+    rows = given.gaining(Finished)
 
-    def weight(block: Block) -> Tensor:
-        inverse = functional.inverse_propensity_weight(block["instrument"], block["propensity"])
-        return factor(block) * inverse
+    def side_sums(block: Finished) -> Tensor:
+        sides = Sides.of(block)
+        weights = torch.stack([~sides.side, sides.side]) * block["weight"]
+        return torch.stack([(weights * (factor(block) * sides.weight)).sum(1), weights.sum(1)])
 
-    def arm_sums(block: Block) -> Tensor:
-        arms = torch.stack([~block["instrument"], block["instrument"]]) * block["weight"]
-        return torch.stack([(arms * weight(block)).sum(1), arms.sum(1)])
-
-    sums = rows.total(arm_sums)
+    sums = rows.total(side_sums)
     caps = (settings.clipping.weight * sums[0] / sums[1]).float()
 
-    def columns(block: Block) -> dict[str, Tensor]:
-        raw, cap = weight(block), torch.where(block["instrument"], caps[1], caps[0])
-        target = functional.pseudo_outcome(
-            block["outcome"], block["instrument"], block["compliance"], residual(block, settings)
-        )
+    def columns(block: Finished) -> Columns:
+        sides, baseline = Sides.of(block), residual(block, settings)
+        raw, cap = factor(block) * sides.weight, sides.own(*caps)
+        y, compliance = block["outcome"], block["compliance"]
+        target = functional.pseudo_outcome(y, sides.side, compliance, baseline)
         loss_weight = block["weight"] * raw.minimum(cap)
         return {"target": target, "loss_weight": loss_weight, "weight_clipped": raw > cap}
 
@@ -143,31 +145,29 @@ def pseudo_regression(
     return rows.view(lambda block: {"weight": block["loss_weight"]})
 
 
-def residual(block: Block, settings: Settings) -> Tensor | float:
+def residual(block: Anchored, settings: Settings) -> Tensor | float:
     if settings.method != "rdl2":
         return block["mean_outcome"] if settings.method == "rdl1" else 0.0
-    if settings.residual == "h3":
-        outcome, uptake = block["mean_outcome"], (block["uptake_0"] + block["uptake_1"]) / 2
-    else:
-        arm = 1 if settings.residual == "h1" else 0
-        outcome, uptake = block[f"outcome_{arm}"], block[f"uptake_{arm}"]
+    means = {
+        "h1": (block["outcome_1"], block["uptake_1"]),
+        "h2": (block["outcome_0"], block["uptake_0"]),
+        "h3": (block["mean_outcome"], midpoints(block)[1]),
+    }[settings.residual]
     choice = block["treatment"], block["instrument"]
-    return functional.robust_residual(
-        *choice, outcome, uptake, block["compliance"], block["preliminary"]
-    )
+    return functional.robust_residual(*choice, *means, block["compliance"], block["preliminary"])
 
 
 @torch.no_grad()
-def effect_network(fit: Fit, regression: Rows, schema: Schema) -> EffectNetwork:
+def effect_network(fit: Fit, regression: Rows[Finished], schema: Schema) -> EffectNetwork:
     network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
-    features = torch.from_numpy(regression.head(2048).collect(["features"])["features"])
-    features = features.to(regression.device)
-    network.pooled = float(network.spread(features)[1].mean())
+    features = torch.from_numpy(regression.head(SPREAD_ROWS).collect(["features"])["features"])
+    network.pooled = float(network.spread(features.to(regression.device))[1].mean())
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
     squares = errors.mean(lambda block: block["target"].square())
     network.least = design_effect(errors) * squares / errors.total_weight()
     return network.cpu().eval()
 
 
-def standard_bound(schema: Schema) -> float | None:
-    return None if schema.outcome_gap is None else schema.outcome_gap / schema.outcome_scale
+def effect_bounds(schema: Schema) -> tuple[float, float] | None:
+    gap, scale = schema.outcome_gap, schema.outcome_scale
+    return None if gap is None else (-gap / scale, gap / scale)

@@ -5,18 +5,20 @@ in the covariates that runs through both residuals, and a LATE that shifts on ro
 have seen, where their errors are smaller.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ivdl_torch.data.rows import Block, Columns, Rows
+from ivdl_torch import functional
 from ivdl_torch.learners.probes import Guess, Sample, probes, relevance_to
-from ivdl_torch.settings import Settings
-from ivdl_torch.stages.average import average, scores
-from ivdl_torch.stages.columns import arm_residuals
+from ivdl_torch.rows import Rows
+from ivdl_torch.rows.columns import CrossFitted, changed
+from ivdl_torch.stages.average import stored_average
+from ivdl_torch.stages.sides import Sides, side_residuals
 
 # A sign counts once it is this many of its own standard errors from zero,
 CLEAR = 3.5
@@ -26,7 +28,6 @@ LEAST_PATTERN, LEAST_SHIFT = 0.5, 2.5
 FAINT = 2.5
 # Columns are named by shuffling each of so many candidates.
 MOST_CANDIDATES, MOST_NAMED = 24, 5
-SHIFTS = ("shift", "shift_by_propensity", "shift_by_means")
 
 
 @dataclass(frozen=True)
@@ -69,26 +70,26 @@ class Leftover:
         return max(sign.explained for sign in self.signs)
 
 
-def examine(rows: Rows, settings: Settings, seen: Columns | None = None) -> Leftover | None:
+def examine(
+    rows: Rows[CrossFitted], seen: Callable[[CrossFitted], CrossFitted] = lambda block: block
+) -> Leftover | None:
     """Probe the residuals of the stored nuisance values, if there is anything to probe.
 
     ``seen`` gives the block with the values of the members that trained on each row instead.
     """
     if not rows.sample.shape[1]:
         return None
-    mean = average(rows, settings)
+    mean = stored_average(rows)
 
-    def residuals(block: Block) -> dict[str, Tensor]:
-        outcome, treatment = arm_residuals(block)
-        both = seen(block) if seen else dict(block)
-        only_propensity = {**block, "raw_propensity": both["raw_propensity"]}
-        only_means = both | {"raw_propensity": block["raw_propensity"]}
-        versions = zip(SHIFTS, (both, only_propensity, only_means), strict=True)
-        shifts = {name: mean.influence(block) - mean.influence(each) for name, each in versions}
-        nudge = scores(mean.margin, block)[2]
-        return {"net": outcome - mean.late * treatment, "nudge": nudge, **shifts}
+    def residuals(block: CrossFitted) -> Tensor:
+        (outcome, treatment), sides, both = side_residuals(block), Sides.of(block), seen(block)
+        only_propensity = changed(block, {"propensity": both["propensity"]})
+        versions = both, only_propensity, changed(both, {"propensity": block["propensity"]})
+        shifts = [mean.influence(block) - mean.influence(each) for each in versions]
+        errors = outcome - mean.late * treatment, functional.signed(sides.side, sides.weight)
+        return torch.stack([*errors, block["raw_propensity"], *shifts], dim=1)
 
-    sample = Sample.of(rows, residuals, ["net", "nudge", "raw_propensity", *SHIFTS])
+    sample = Sample.of(rows, residuals)
     if sample is None or not mean.stderr > 0:
         return None
     propensity, shift, *halves = sample.values[:, 2:].T

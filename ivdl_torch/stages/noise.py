@@ -2,35 +2,36 @@
 
 from torch import Tensor
 
-from ivdl_torch.data.rows import Block, Rows
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.rows import Columns, Rows, read
+from ivdl_torch.rows.columns import Finished
 
-MOST_ROWS = 2**15
+MOST_ROWS = 2**15  # The noise's size needs only a rough fit.
 # Under this coefficient of variation of the noise's size, reweighting gains next to nothing.
 LEAST_VARIATION = 0.4
-MOST_RATIO = 3.0
+MOST_RATIO = 3.0  # More would lean on that rough fit too hard.
 
 
-def weigh_by_noise(rows: Rows, width: int) -> bool:
+def weigh_by_noise(rows: Rows[Finished], width: int) -> bool:
     """Divide the weights by the noise's variance given the first ``width`` features.
 
     Returns whether the noise varied enough to do so.
     """
 
-    def error_size(block: Block) -> dict[str, Tensor]:
+    def error_size(block: Finished) -> Columns:
         return {"target": ((block["target"] - block["preliminary"]) * block["compliance"]).abs()}
 
     sizes = rows.view(error_size).narrow(width)
     sample = sizes.head(MOST_ROWS)
     members, mean = fit_auto(sample).members, sample.mean(lambda block: block["target"])
 
-    def relative_size(block: Block) -> Tensor:
+    def relative_size(block: Finished) -> Tensor:
         return (out_of_fold(members, block, rows.folds)[0] / mean).clamp(1 / MOST_RATIO, MOST_RATIO)
 
-    def reweighted(block: Block) -> dict[str, Tensor]:
+    def reweighted(block: Finished) -> Columns:
         variance = relative_size(block).square()
-        return {name: block[name] / variance for name in ("loss_weight", "precision")}
+        return {name: read(block, name) / variance for name in ("loss_weight", "precision")}
 
     if not sample.mean(lambda block: (relative_size(block) - 1).square()) > LEAST_VARIATION**2:
         return False

@@ -5,27 +5,27 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from ivdl_torch.data.rows import Block, Rows, cluster_sums
-from ivdl_torch.learners.gram import TINY
+from ivdl_torch.learners.sums import TINY
+from ivdl_torch.rows import Column, Regression, Targeted, cluster_sums, read
 
 # The squared t statistic that variation needs is the first number, plus the second over the first
 # stage's F: the weaker the instrument, the more harm comes from noise in δ and Δ̃.
 LEAST_EVIDENCE, WEAK_EVIDENCE = 2, 150
-MOST_SLOPE = 1.5
+MOST_SLOPE = 1.5  # A shrunken fit may be stretched this far. More would magnify its noise.
 
 
-def shrink(regression: Rows, name: str, strength: float) -> None:
+def shrink(regression: Regression, name: Column, strength: float) -> None:
     """Replace an out-of-fold column by the line in it that best fits ``target``.
 
     The line is flat unless its slope is clear, so that pure noise becomes a constant.
     """
     center, level = regression.mean(itemgetter(name)), regression.mean(itemgetter("target"))
 
-    def products(block: Block) -> Tensor:
-        variation = block[name] - center
+    def products(block: Targeted) -> Tensor:
+        variation = read(block, name) - center
         return torch.stack([block["target"] - level, variation]) * variation * block["weight"]
 
-    def squares(block: Block) -> Tensor:
+    def squares(block: Targeted) -> Tensor:
         agreement, spread = products(block)
         return cluster_sums(block, agreement - fitted * spread).square().sum()
 
@@ -36,4 +36,4 @@ def shrink(regression: Rows, name: str, strength: float) -> None:
     slope = 0.0
     if agreement > needed**0.5:
         slope = min(fitted, MOST_SLOPE) * (1 - (needed / agreement**2) ** 2)
-    regression.store(lambda block: {name: level + slope * (block[name] - center)})
+    regression.store(lambda block: {name: level + slope * (read(block, name) - center)})

@@ -34,7 +34,7 @@ def earlier(run, config):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr(training, "fit_pieces", lambda *_, **__: pytest.fail("Training began."))
+    monkeypatch.setattr(training, "fit", lambda *_, **__: pytest.fail("Training began."))
 
 
 def test_an_earlier_run_is_replaced_only_when_asked(config, earlier, capsys):

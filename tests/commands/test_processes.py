@@ -21,7 +21,7 @@ from stage_spy import seen_by, spy_on
 
 from benchmarks.designs import observe
 from ivdl_torch import IVDL
-from ivdl_torch.learners.devices import trainer_options
+from ivdl_torch.rows.devices import trainer_options
 
 MODEL = {"folds": 3, "network": {"steps": 30}}
 DDP = {"accelerator": "cpu", "strategy": "ddp"}

@@ -74,13 +74,14 @@ def test_rules_hold_across_the_parts_of_a_folder(tmp_path, frame):
 
 
 def test_a_file_that_changes_during_the_run_is_refused(tmp_path, frame, monkeypatch, capsys):
-    config, fit = write_study(tmp_path, frame, stream=True), training.fit_pieces
+    config, fit = write_study(tmp_path, frame, stream=True), training.fit
 
     def fit_and_reorder(*arguments, **keywords):
-        fit(*arguments, **keywords)
+        fitted = fit(*arguments, **keywords)
         frame[::-1].to_csv(tmp_path / "study.csv", index=False)
+        return fitted
 
-    monkeypatch.setattr(training, "fit_pieces", fit_and_reorder)
+    monkeypatch.setattr(training, "fit", fit_and_reorder)
     assert "changed while it was being read" in refusal(run_train(config), capsys)
     assert not (tmp_path / "run").exists()
 

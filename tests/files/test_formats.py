@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 from ivdl_torch import InputError, read_table
-from ivdl_torch.data.files import column_names
+from ivdl_torch.files.reading import column_names
 
 ROWS = 300
 RANDOM = np.random.default_rng(0)

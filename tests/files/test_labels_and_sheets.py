@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 from ivdl_torch import InputError, IVDLWarning, read_table
-from ivdl_torch.data.files import as_read
+from ivdl_torch.files.value_labels import as_read
 
 
 @pytest.fixture(params=["dta", "sav"])

@@ -7,7 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from ivdl_torch import InputError, IVDLWarning, read_table
-from ivdl_torch.data.files import decoding, read_pieces
+from ivdl_torch.files import decoding
+from ivdl_torch.files.reading import read_pieces
 
 # Each column shows what it is only after the first piece.
 LATE = pd.DataFrame(

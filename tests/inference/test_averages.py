@@ -6,7 +6,7 @@ import pytest
 from study_designs import draw, regress, samplings, true_scores
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference import Totals
+from ivdl_torch.inference.totals import Totals
 
 SAMPLINGS = samplings(600)
 CLUSTER = SAMPLINGS["clusters"]["cluster"]

@@ -8,8 +8,8 @@ from sklearn.exceptions import NotFittedError
 from study_designs import Oracle, draw, regress, samplings
 
 from ivdl_torch.errors import InputError, IVDLWarning
-from ivdl_torch.inference import Totals
-from ivdl_torch.inference.methods import InferenceMethods
+from ivdl_torch.estimator.model import IVDL
+from ivdl_torch.inference.totals import Totals
 
 SAMPLINGS = samplings(3000)
 
@@ -86,7 +86,7 @@ def test_text_is_grouped_as_the_fit_read_it():
 def test_a_sample_of_the_rows_is_grouped_by_position():
     model = with_columns()
     side = (model.covariates_.x0 > 0).to_numpy()
-    model.scores_, model.covariates_ = model.scores_[::2], model.covariates_[::2]
+    model.keep_only(scores=model.scores_[::2], covariates=model.covariates_[::2])
     expected = model.scores_.effect_score.groupby(side[::2]).mean()
     assert list(model.ate_by(side).value) == pytest.approx(list(expected))
 
@@ -169,8 +169,8 @@ def test_a_bad_question_is_refused(ask, message):
 
 def test_a_model_without_rows_says_so():
     model = with_columns()
-    model.scores_ = model.covariates_ = None
+    model.keep_only()
     with pytest.raises(InputError, match="loaded model"):
         model.calibration()
     with pytest.raises(NotFittedError):
-        InferenceMethods().projection()
+        IVDL().projection()

@@ -86,7 +86,7 @@ def test_a_whole_weight_counts_like_copies_of_its_row():
     copies = np.random.default_rng(0).integers(4, size=1000)
     weighted = Oracle(*draw(1000), lambda X: X.x0.round(1), weight=copies, cluster=np.arange(1000))
     repeated = Oracle(*draw(1000))
-    repeated.scores_ = weighted.scores_.loc[np.arange(1000).repeat(copies)].assign(weight=1.0)
+    repeated.keep_only(scores=weighted.scores_.loc[np.arange(1000).repeat(copies)].assign(weight=1))
     for table in (lambda model: model.ranking().curve[:0.95], lambda m: m.calibration().quantiles):
         pd.testing.assert_frame_equal(table(weighted), table(repeated))
     assert weighted.ranking().autoc.interval() == pytest.approx(repeated.ranking().autoc.interval())

@@ -15,7 +15,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from ivdl_torch import IVDL, InputError, report
 from ivdl_torch.report.answer import answer, doubts, finding, span
-from ivdl_torch.report.rows import Covariate
+from ivdl_torch.report.covariates import Covariate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
 

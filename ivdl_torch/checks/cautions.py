@@ -1,0 +1,123 @@
+"""Warnings drawn from the diagnostics. Each gives its number and says what to do."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ivdl_torch.inference.estimates import WEAK, number, percent
+from ivdl_torch.inference.text import found_leftover
+from ivdl_torch.study.schema import Schema
+
+# Each bound trades a missed fault for a needless warning.
+FEW_UNITS = 20  # Independent clusters, or rows in an arm.
+LEAST_EFFECTIVE = 1 / 20  # Of an arm's rows, once weighted.
+SOME_ROWS, MANY_FLOORED = 0.03, 0.2  # Shares of the rows that are clipped or floored.
+LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it does little harm.
+MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
+WORST_FIT = -0.1  # A nuisance's held-out R².
+
+
+def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
+    """The warnings that a summary's content calls for, the gravest first."""
+    diagnostics = content["diagnostics"]
+    return [
+        *about_confounding(diagnostics),
+        *about_compliance(diagnostics),
+        *about_overlap(diagnostics),
+        *about_size(content, schema),
+        *about_nuisances(diagnostics),
+        *about_range(content, schema),
+    ]
+
+
+def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if leftover := found_leftover(diagnostics):
+        yield (
+            "The intervals are too narrow to trust: the instrument and the outcome share a "
+            f"pattern in {', '.join(map(repr, leftover['columns']))} that the nuisance models did "
+            f"not fully learn. The part that shows biases the LATE by {leftover['bias']:.1f} "
+            "standard errors, and the whole may be far more; the ATE and single effects share it. "
+            "Give instrument_propensity if you know it, add the columns or categories that "
+            "assigned the instrument, or try other models under nuisances."
+        )
+
+
+def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:
+    compliance = diagnostics["compliance"]
+    if diagnostics["strength"] < WEAK:
+        yield (
+            f"The instrument is weak: it moves treatment by "
+            f"{100 * abs(diagnostics['first_stage']):.1f} points (F = "
+            f"{diagnostics['strength']:.1f}; {WEAK} is the usual minimum). Report "
+            "late().robust_set() in place of the usual interval, and do not rely on the ATE or "
+            "on single effects."
+        )
+    if compliance["changes_sign"]:
+        yield (
+            f"The instrument moves treatment the opposite way for "
+            f"{percent(compliance['reversed_share'])} of rows (δ changes sign), so the LATE is "
+            "not an average of anyone's effects. Use the ATE, or late_by(...) within groups that "
+            "the instrument moves one way."
+        )
+    share = compliance["floored_share"]
+    if share > MANY_FLOORED or (share > SOME_ROWS and compliance["floored_reach"] < LEAST_REACH):
+        yield (
+            f"The ATE is not identified: the instrument barely moves treatment for "
+            f"{percent(share)} of rows (δ was floored), so their effects are extrapolated from "
+            "other rows. Report the LATE, or leave out the groups that the instrument misses."
+        )
+
+
+def about_overlap(diagnostics: dict[str, Any]) -> Iterator[str]:
+    share = diagnostics["overlap"]["lacking_share"]
+    if share > SOME_ROWS:
+        yield (
+            f"{percent(share)} of rows lack overlap: their covariates all but fix the instrument, "
+            "so their part in every estimate is extrapolated. Keep only the kinds of row that "
+            "occur with both values of the instrument."
+        )
+    gaps = [g for g in diagnostics["balance"] if g["clear"] and abs(g["weighted"]) > MOST_GAP]
+    if gaps:
+        others = f", and {len(gaps) - 1} more features by over {MOST_GAP}" if len(gaps) > 1 else ""
+        yield (
+            f"Weighting leaves the instrument's arms out of balance: {gaps[0]['feature']!r} "
+            f"differs by {abs(gaps[0]['weighted']):.2f} standard deviations{others}. Check the "
+            "overlap and any instrument_propensity that you gave, or set nuisances.propensity to "
+            "another model."
+        )
+
+
+def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    size = content["diagnostics"]["effective_size"]
+    if content["n_clusters"] is not None and size["units"] < FEW_UNITS - 0.5:
+        yield (
+            f"There are few clusters: {content['n_clusters']:,}, worth {size['units']:.1f} of "
+            f"equal size ({FEW_UNITS} is a usual minimum). Intervals use t quantiles but may "
+            "still be too narrow: treat borderline results as open."
+        )
+    effective, rows = min(zip(size["arms"], map(sum, schema.counts), strict=True))
+    if effective < max(FEW_UNITS - 0.5, LEAST_EFFECTIVE * rows):
+        yield (
+            f"The effective sample size is small: once weighted, the {rows:,} rows with one value "
+            f"of the instrument count as {effective:,.0f}. Intervals may be too narrow. Look for "
+            "extreme sample weights or propensities, or gather more rows."
+        )
+
+
+def about_nuisances(diagnostics: dict[str, Any]) -> Iterator[str]:
+    for name, fit in diagnostics["nuisance_fit"].items():
+        if fit["clear"] and fit["r_squared"] < WORST_FIT:
+            yield (
+                f"The {name} model predicts held-out rows worse than their average does (R² = "
+                f"{fit['r_squared']:.2f}). Check any values that you gave for it, or set "
+                f"nuisances.{name} to a simpler model."
+            )
+
+
+def about_range(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    gap, late = schema.outcome_gap, content["late"]
+    if gap is not None and max(late["lower"], -late["upper"]) > gap * 1.001:
+        yield (
+            f"The LATE of {number(late['value'])} is impossible for an outcome whose two values "
+            f"are {number(gap)} apart. The instrument probably reaches the outcome by another "
+            "path: add the controls that block it, or use another instrument."
+        )

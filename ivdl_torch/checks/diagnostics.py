@@ -1,0 +1,152 @@
+"""Measurements of how far a fit's numbers can be trusted. ``cautions`` turns them into warnings."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.inference import moments
+from ivdl_torch.inference.estimates import FALSE_ALARMS, critical_value, t_statistic
+from ivdl_torch.inference.moments import Moments, average, reweighted, sample_rows
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.totals import FLAGS, Totals
+
+# A pattern counts as real this many standard errors from zero: noise gets there once in 4,000 fits.
+CLEAR = 3.5
+# Overlap is lacking under this part of the rarer side's share, so a rare instrument can have it.
+LEAST_OVERLAP = 0.1
+
+
+def diagnose(totals: Totals, scored: Scored) -> dict[str, Any]:
+    """Every diagnostic, as ``summary.json`` holds them."""
+    late, scores = totals.late(), scored.scores
+    sample = sample_rows(scores, moments.SAMPLE_ROWS)
+    return {
+        "first_stage": late.first_stage.value,
+        "strength": late.strength,
+        "compliance": spread(sample, sample["raw_compliance"]) | compliance(scores),
+        "overlap": spread(sample, sample["propensity"]) | overlap(sample),
+        "clipped": {flag: totals.counts[flag] for flag in FLAGS},
+        "effective_size": effective_size(totals, scores),
+        "balance": balance(scored),
+        "nuisance_fit": nuisance_fit(sample),
+        "direct_effect": direct_effect(totals),
+    }
+
+
+def spread(rows: pd.DataFrame, column: pd.Series) -> dict[str, float]:
+    """The 5th, 50th and 95th percentiles."""
+    low, median, high = moments.quantiles(rows, column, [0.05, 0.5, 0.95]).tolist()
+    return {"low": low, "median": median, "high": high}
+
+
+def compliance(scores: pd.DataFrame) -> dict[str, Any]:
+    """Where δ is estimated to be tiny or of the rarer sign, and whether held-out rows agree."""
+    weight, uptake = scores["weight"].to_numpy(float), scores["uptake_score"].to_numpy()
+    floored = scores["compliance_floored"].to_numpy(bool)
+    negative = scores["raw_compliance"].to_numpy() < 0
+    negative_share = weight @ negative / weight.sum()
+    # Estimates of δ cross zero by noise alone, so D must confirm the sign on both sides.
+    changes_sign = (
+        negative.any()
+        and t_statistic(average(scores, uptake, negative)) < -CLEAR
+        and t_statistic(average(scores, uptake, ~negative)) > CLEAR
+    )
+    reach = math.nan
+    if floored.any():
+        reach = average(scores, uptake / scores["compliance"].to_numpy(), floored).value
+    return {
+        "floored_share": weight @ floored / weight.sum(),
+        "floored_reach": reach,
+        "reversed_share": min(negative_share, 1 - negative_share),
+        "changes_sign": bool(changes_sign),
+    }
+
+
+def overlap(scores: pd.DataFrame) -> dict[str, float]:
+    """The share of rows that almost always get one value of the instrument."""
+    share = average(scores, scores["instrument"]).value
+    bound = LEAST_OVERLAP * min(share, 1 - share)
+    nearest = np.minimum(scores["propensity"], 1 - scores["propensity"])
+    lacking = (nearest < bound) | scores["propensity_clipped"]
+    return {"lacking_share": average(scores, lacking).value}
+
+
+def effective_size(totals: Totals, scores: pd.DataFrame) -> dict[str, Any]:
+    """Kish's effective number of units, and of rows in each arm once weighted by 1/π_Z."""
+    weight = scores["weight"].to_numpy(float) * scores["instrument_weight"].to_numpy()
+    arm = scores["instrument"].to_numpy(np.intp)
+    sums, squares = np.bincount(arm, weight, 2), np.bincount(arm, weight**2, 2)
+    arms = sums**2 / np.where(squares > 0, squares, 1) * totals.counts["rows"] / len(scores)
+    return {"units": totals.moments.effective_units, "arms": arms.tolist()}
+
+
+def balance(scored: Scored) -> list[dict[str, Any]]:
+    """Each feature's gap between the instrument's arms, in standard deviations, worst first."""
+    encoders = [each for each in (scored.schema.covariates, scored.schema.controls) if each.width]
+    names = [name for encoder in encoders for name in encoder.feature_names]
+    if not names:
+        return []
+    most = moments.sample_size(len(names))
+    scores, covariates = sample_rows(scored.scores, most), sample_rows(scored.covariates, most)
+    weight, arm = scores["weight"].to_numpy(float), scores["instrument"].to_numpy(bool)
+    if not (weight[arm].any() and weight[~arm].any()):
+        return []
+    parts = [encoder.transform(covariates[encoder.columns], warn=False) for encoder in encoders]
+    features = np.hstack(parts).T.astype(float)
+    features -= (features @ weight / weight.sum())[:, None]
+    deviation = np.sqrt(features**2 @ weight / weight.sum())
+    features /= np.where(deviation > 1e-9, deviation, np.inf)[:, None]
+    raw, _ = arm_gap(scores, features, weight)
+    weighted, stderr = arm_gap(scores, features, weight * scores["instrument_weight"].to_numpy())
+    # Bonferroni's bound, with the degrees of freedom of the smaller arm.
+    degrees = min(Moments.of(reweighted(scores, side)).degrees for side in (arm, ~arm))
+    clear = np.abs(weighted) > critical_value(FALSE_ALARMS / len(names), degrees) * stderr
+    return [
+        {"feature": names[i], "raw": raw[i], "weighted": weighted[i], "clear": bool(clear[i])}
+        for i in np.argsort(-np.abs(weighted), kind="stable")
+    ]
+
+
+def arm_gap(
+    scores: pd.DataFrame, features: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The difference in the means of ``(features, rows)`` between arms, and its standard error."""
+    arm = scores["instrument"].to_numpy(bool)
+    signed = np.where(arm, weight / weight[arm].sum(), -weight / weight[~arm].sum())
+    # Centring on both arms together keeps the error honest for a level that one arm lacks.
+    influence = moments.sum_by_unit(scores, features * signed)
+    return influence.sum(axis=1), np.linalg.norm(influence, axis=1)
+
+
+def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Each nuisance's held-out R², against a model that ignores the covariates."""
+    arm = scores["instrument"].to_numpy(bool)
+
+    def fit(target: str, prediction: Any, by_arm: bool) -> dict[str, Any]:
+        observed = scores[target].to_numpy(float)
+        sides = (arm, ~arm) if by_arm else (None, None)
+        baseline = np.where(arm, *(average(scores, observed, side).value for side in sides))
+        plain, error = (observed - baseline) ** 2, (observed - np.asarray(prediction)) ** 2
+        gain, total = average(scores, plain - error), average(scores, plain).value
+        # Under perfect compliance there is nothing left to explain.
+        r_squared = gain.value / total if total > 1e-20 * np.var(observed) else math.nan
+        return {"r_squared": r_squared, "clear": abs(t_statistic(gain)) > CLEAR}
+
+    return {
+        "propensity": fit("instrument", scores["propensity"], False),
+        "outcome": fit("outcome", np.where(arm, scores["outcome_1"], scores["outcome_0"]), True),
+        "uptake": fit("treatment", np.where(arm, scores["uptake_1"], scores["uptake_0"]), True),
+    }
+
+
+def direct_effect(totals: Totals) -> dict[str, float]:
+    """The instrument's own effects on the outcome that would overturn the LATE.
+
+    A direct effect γ turns the LATE into (mean N - γ) / mean D. So it is zero at γ = mean N, and
+    zero joins its robust set once γ reaches the interval of mean N.
+    """
+    reduced_form = totals.late().reduced_form
+    lower, upper = reduced_form.interval()
+    return {"to_zero": reduced_form.value, "to_insignificance": min(max(0.0, lower), upper)}

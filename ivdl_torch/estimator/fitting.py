@@ -1,0 +1,149 @@
+"""From a study to a `Fitted`: start the processes, load the rows, run the stages, summarise."""
+
+import secrets
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ivdl_torch.checks.review import summarise
+from ivdl_torch.errors import InputError
+from ivdl_torch.estimator.new_rows import evaluate
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.totals import Totals
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.persistence.fitted import Fitted, Kept
+from ivdl_torch.persistence.workspace import Workspace
+from ivdl_torch.policy.trees import Halves
+from ivdl_torch.rows import Rows, assign_folds
+from ivdl_torch.rows.blocks import gather
+from ivdl_torch.rows.columns import Finished
+from ivdl_torch.rows.devices import as_guest, one_device, start_process
+from ivdl_torch.settings import Settings
+from ivdl_torch.stages import requirements
+from ivdl_torch.stages.effects import LastStage, fit_final
+from ivdl_torch.stages.loading import kept_rows, load
+from ivdl_torch.stages.scores import floored_rows, score_frame, score_table
+from ivdl_torch.stages.sequence import run_stages
+from ivdl_torch.study.roles import Pieces
+from ivdl_torch.study.schema import Schema, learn_schema, tally_study
+
+# Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
+CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
+
+
+@as_guest()
+def fit(
+    pieces: Pieces, parameters: Mapping[str, Any], folder: Path | None = None, stream: bool = False
+) -> Fitted:
+    """Finished stages are kept in ``folder``, if given, and skipped the next time."""
+    settings = settings_of(parameters)
+    process = start_process(parameters["trainer"])
+    if stream or process.ranks > 1:
+        requirements.check_shareable(settings)
+    tally = tally_study(pieces)
+    requirements.check_folds(tally, settings.folds or requirements.USUAL_FOLDS)
+    schema = learn_schema(tally, settings.treated_value)
+    requirements.check_learners(settings, schema)
+    seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
+    seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
+    training = Training(settings.network, trainer, seed, parameters["verbose"])
+    workspace, folds = (
+        Workspace(folder, process, training.history),
+        requirements.usual_folds(schema),
+    )
+    with ExitStack() as stack:
+        scratch = stack.enter_context(workspace.scratch()) if stream else None
+        loaded = load(pieces, schema, process, settings.folds or folds, seed, scratch)
+        workspace.claim(settings, trainer, schema, loaded.digest, seed)
+        rows, last, splits = run_stages(loaded.rows, settings, schema, training, workspace.stage)
+        sample = kept_rows(rows, loaded.share)
+        scored = Scored(score_table(sample, schema), loaded.covariates, schema, tally.index)
+        totals = streamed_totals(rows, schema) if stream else Totals.of(scored.scores)
+        kept = Kept(scored, sample, splits, floored_rows(rows), seed)
+    return finish(parameters, kept, totals, training, last)
+
+
+@as_guest()
+def refit(fitted: Fitted, parameters: Mapping[str, Any]) -> Fitted:
+    """The last stage again, in this process alone, on the nuisance values of ``fitted``."""
+    kept, schema, settings = fitted.kept, fitted.schema, settings_of(parameters)
+    assert kept is not None
+    requirements.check_learners(settings, schema)
+    training = alone(kept, parameters)
+    training.history.update({k: v for k, v in fitted.history.items() if "effect" not in k})
+    rows = kept.rows.to(start_process(training.trainer).device)
+    rows, last = fit_final(rows, settings, schema, training)
+    rows = rows.to(kept.rows.device)
+    scored = replace(kept.scored, scores=score_table(rows, schema))
+    kept = replace(kept, scored=scored, rows=rows, halves=[])
+    return finish(parameters, kept, Totals.of(scored.scores), training, last)
+
+
+def finish(
+    parameters: Mapping[str, Any], kept: Kept, totals: Totals, training: Training, last: LastStage
+) -> Fitted:
+    settings, schema, splits = settings_of(parameters), kept.scored.schema, kept.splits
+    method = settings.method + f" ({settings.residual})" * (settings.method == "rdl2")
+    final = settings.final if isinstance(settings.final, str) else type(settings.final).__name__
+    choices: dict[str, Any] = {"method": method, "weighting": settings.weighting, "final": final}
+    choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
+    totals, notes = (
+        totals.with_spread(splits.covariance),
+        requirements.pooling_notes(settings, schema),
+    )
+    summary = summarise(totals, kept.scored, choices, splits.leftover, notes)
+    parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
+    return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
+
+
+def honest_halves(fitted: Fitted) -> Halves:
+    """Half of the clusters, or fewer of a large study, and the last stage fitted on them alone."""
+    scored, encoder, kept = fitted.scored, fitted.schema.covariates, fitted.kept
+    assert kept is not None
+    if not kept.halves:
+        chose, network = fit_half(kept, fitted.parameters | {"verbose": 0})
+        features = encoder.transform(
+            scored.covariates, warn=False, numbered_levels=network.reads_levels
+        )
+        kept.halves.extend([chose, evaluate(network, features, fitted.parameters["trainer"])])
+    features = encoder.transform(scored.covariates[encoder.columns], warn=False)
+    return Halves(scored.scores, features, encoder, *kept.halves)
+
+
+@as_guest()
+def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, EffectNetwork]:
+    scores, schema, least = kept.scored.scores, kept.scored.schema, 2 * kept.rows.folds
+    distinct, unit = np.unique(scores.get("cluster", scores.index), return_inverse=True)
+    if len(distinct) < least:
+        raise InputError(f"An honest tree needs {least} clusters; there are {len(distinct)}.")
+    every = max(2, min(len(unit) // CHOOSING_ROWS, len(distinct) // CHOOSING_CLUSTERS))
+    chose = (np.random.default_rng(kept.seed).permutation(len(distinct)) % every == 0)[unit]
+    marked = torch.zeros(schema.n_rows, dtype=torch.bool)
+    marked[scores.index[chose].to_numpy(copy=True)] = True
+    half, training = kept.rows.select(lambda b: marked[b["position"]]), alone(kept, parameters)
+    half = half.to(start_process(training.trainer).device)
+    assign_folds(half, training.seed)
+    return chose, fit_final(half, settings_of(parameters), schema, training)[1].network
+
+
+def settings_of(parameters: Mapping[str, Any]) -> Settings:
+    return Settings(**{entry.name: parameters[entry.name] for entry in fields(Settings)})
+
+
+def alone(kept: Kept, parameters: Mapping[str, Any]) -> Training:
+    """For a last stage that is fitted on one device, after the rest."""
+    given = settings_of(parameters).network, one_device(parameters["trainer"]), kept.seed
+    return Training(*given, parameters["verbose"], tangled=kept.splits.tangled).at("effect")
+
+
+def streamed_totals(rows: Rows[Finished], schema: Schema) -> Totals:
+    own = reduce(add, (Totals.of(score_frame(block, schema)) for block in rows))
+    return reduce(add, rows.gather(own))

@@ -1,0 +1,335 @@
+"""`IVDL`, the scikit-learn estimator."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+from torch import nn
+
+from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.estimator import fitting, new_rows
+from ivdl_torch.estimator.candidates import rank_models
+from ivdl_torch.estimator.fitting import honest_halves, settings_of
+from ivdl_torch.inference import ComplierEstimate, Estimate, Summary
+from ivdl_torch.inference.groups import ate_row, late_row, tabulate
+from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, rank
+from ivdl_torch.inference.importance import permutation_importance
+from ivdl_torch.inference.projection import project
+from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
+from ivdl_torch.persistence.folder import reading
+from ivdl_torch.persistence.onnx_file import write_onnx
+from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
+from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
+from ivdl_torch.settings import Clipping, Network, Nuisances, as_group
+from ivdl_torch.study.roles import gather_study
+
+LAST_STAGE = ("method", "residual", "final", "weighting", "network")
+GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping": Clipping}
+
+
+def fitted_part(name: str) -> Any:
+    return property(lambda model: getattr(model.fitted_, name))
+
+
+class IVDL(BaseEstimator):
+    """Each row's treatment effect, identified by a binary instrument.
+
+    The arguments up to ``random_state`` are those of `ivdl_torch.settings.Settings`, and are
+    checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
+
+    All results allow for sample weights and clusters. Tables have the columns ``value``,
+    ``stderr``, ``lower``, ``upper`` and ``p_value``, and their intervals miss a share ``alpha``
+    of the time. A loaded model holds no rows, and gives only ``ate``, ``late`` and ``summary``.
+
+    Args:
+        drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
+        trainer: Arguments for Lightning's ``Trainer``, such as ``{"accelerator": "gpu"}``.
+        verbose: 1 shows a progress bar.
+
+    Attributes:
+        scores_: Each training row's fold, nuisance values, scores and out-of-fold effect.
+        history_: The held-out losses of each network.
+    """
+
+    _fitted: Fitted | None = None
+    scores_, covariates_ = map(fitted_part, ["scores", "covariates"])
+    history_, schema_, network_ = map(fitted_part, ["history", "schema", "network"])
+    summary_, totals_, reading_ = map(fitted_part, ["summary", "totals", "reading"])
+
+    __metadata_request__fit: ClassVar = {"treatment": True, "instrument": True}
+    __metadata_request__score: ClassVar = {"treatment": True, "instrument": True}
+
+    def __init__(
+        self,
+        *,
+        method: str = "rdl2",
+        residual: str = "h3",
+        final: Any = "auto",
+        weighting: str = "precision",
+        nuisances: Nuisances | Mapping[str, Any] | None = None,
+        network: Network | Mapping[str, Any] | None = None,
+        clipping: Clipping | Mapping[str, Any] | None = None,
+        folds: int | None = None,
+        repeats: int | None = None,
+        treated_value: Any = None,
+        random_state: int | None = None,
+        drop_missing: bool = False,
+        trainer: Mapping[str, Any] | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.method = method
+        self.residual = residual
+        self.final = final
+        self.weighting = weighting
+        self.nuisances = nuisances
+        self.network = network
+        self.clipping = clipping
+        self.folds = folds
+        self.repeats = repeats
+        self.treated_value = treated_value
+        self.random_state = random_state
+        self.drop_missing = drop_missing
+        self.trainer = trainer
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any,
+        instrument: Any,
+        controls: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        instrument_propensity: Any = None,
+        nuisance_values: Any = None,
+    ) -> Self:
+        """Learn the effect of ``treatment`` on ``y`` as a function of ``X``.
+
+        Args:
+            X: What the effect may vary with, or ``None``.
+            y: The outcome.
+            treatment: Two values: what each case chose.
+            instrument: Two values: the nudge, which is random given ``X`` and ``controls``.
+            controls: Columns for the nuisance models only.
+            sample_weight: Sampling weights.
+            groups: Cluster labels, for rows that are not independent.
+            instrument_propensity: The known chance that the instrument is 1, or one for each row.
+            nuisance_values: Out-of-fold values that need no learning, by the nuisance's name.
+        """
+        self._fitted = None
+        roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
+        design = {"sample_weight": sample_weight, "groups": groups}
+        known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
+        study = gather_study(X, y, **roles, **design, **known, drop_missing=self.drop_missing)
+        return self._keep(fitting.fit(lambda: [study], self._parameters()))
+
+    def refit(self, **changes: Any) -> Self:
+        """A new model with another last stage, on this one's nuisance values.
+
+        ``method``, ``residual``, ``final``, ``weighting`` and ``network`` may change.
+        """
+        fitted = self.fitted_
+        if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
+            raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
+        if fitted.kept is None or fitted.kept.rows.count < fitted.schema.n_rows:
+            raise InputError("A loaded or streamed model holds no nuisance values. Call fit.")
+        model = clone(self).set_params(**vars(settings_of(fitted.parameters))).set_params(**changes)
+        return model._keep(fitting.refit(fitted, model._parameters()))
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any,
+        instrument: Any,
+        controls: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        instrument_propensity: Any = None,
+    ) -> float:
+        """Minus the error against effect scores on held-out data; see `rank_models`."""
+        check_is_fitted(self)
+        roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
+        design = {"sample_weight": sample_weight, "groups": groups}
+        design["instrument_propensity"] = instrument_propensity
+        return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
+
+    def effect(self, X: Any) -> np.ndarray:
+        """Each row's effect of treatment against none, in the outcome's units."""
+        return new_rows.evaluate(self.fitted_.network, self.encode(X), self.trainer)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The same as `effect`."""
+        return self.effect(X)
+
+    def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's lower and upper bound. Their coverage is measured, not proven."""
+        _, lower, upper = new_rows.effect_and_interval(self.fitted_, X, alpha, self.trainer)
+        return lower, upper
+
+    def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
+        """The treatment's own labels: treated where the effect exceeds ``cost``.
+
+        A higher outcome counts as better. ``cost`` is a number, or one for each row.
+        """
+        return new_rows.recommend(self.fitted_, self.effect(X), cost, X)
+
+    def coefficients(self) -> pd.Series:
+        """The intercept and slopes of a ``linear`` or ``lasso`` last stage, in the data's units."""
+        return new_rows.coefficients(self.fitted_)
+
+    def encode(self, X: Any) -> np.ndarray:
+        """The scaled and one-hot features that the last stage sees, as float32.
+
+        If it tells a category's rare levels apart, their shared feature holds each one's number.
+        """
+        numbered = self.fitted_.network.reads_levels
+        return self.fitted_.schema.covariates.transform(X, numbered_levels=numbered)
+
+    def ate(self) -> Estimate:
+        """The average effect over everyone."""
+        return self.fitted_.totals.ate()
+
+    def late(self) -> ComplierEstimate:
+        """The average effect among compliers, whose treatment the instrument changes."""
+        return self.fitted_.totals.late()
+
+    def summary(self) -> Summary:
+        """The averages, what was chosen, the diagnostics and the warnings."""
+        return self.fitted_.summary
+
+    def ate_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The average effect within groups, beside the mean ``predicted`` out of fold.
+
+        Args:
+            by: The name of a covariate or control, a list of names, or a value for each row
+                of the fit, in its order.
+            bins: Cut a number into this many ranges of about equal size.
+            alpha: One less the level of the intervals.
+        """
+        return tabulate(self.fitted_.scored, by, bins, partial(ate_row, alpha=alpha))
+
+    def late_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The complier average and its ``robust_set`` within groups, which are as in `ate_by`."""
+        return tabulate(self.fitted_.scored, by, bins, partial(late_row, alpha=alpha))
+
+    def projection(
+        self, columns: str | Sequence[str] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The linear function of named covariates or controls that is closest to the effect.
+
+        The default is all the covariates. A term that the earlier ones determine is NaN.
+        """
+        return project(self.fitted_.scored, columns, alpha)
+
+    def calibration(self, groups: int = 5, alpha: float = 0.05) -> Calibration:
+        """Whether the predicted variation is real, and the effects by its quantiles."""
+        return calibrate(self.fitted_.scored.scores, groups, alpha)
+
+    def ranking(self, alpha: float = 0.05) -> Ranking:
+        """How well the predictions order the rows: the TOC curve, AUTOC and Qini."""
+        return rank(self.fitted_.scored.scores, alpha)
+
+    def importance(self) -> pd.DataFrame:
+        """How much the predicted effect moves with each covariate, largest first.
+
+        ``change`` is a standard deviation in the outcome's units, and ``share`` the covariate's
+        part of the sum of their squares. Both describe the fit: `calibration` says if it is real.
+        """
+        return permutation_importance(self.fitted_.scored, self.effect)
+
+    def policy(self, cost: float = 0.0, budget: float | None = None) -> Policy:
+        """The rule that treats where the effect exceeds the cost, and what it gains.
+
+        Args:
+            cost: The cost of treating a row, in the outcome's units.
+            budget: The largest share of rows that may be treated.
+        """
+        return threshold_policy(self.fitted_.scored, self.effect, cost, budget)
+
+    def subgroup_tree(self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05) -> Tree:
+        """Subgroups of like effect, each of about ``min_share`` of the rows or more.
+
+        One half of the clusters chooses the splits and the other measures the leaves.
+        """
+        limits = tree_limits(depth, min_share)
+        return subgroup_tree(honest_halves(self.fitted_), limits, alpha)
+
+    def policy_tree(
+        self, cost: float = 0.0, depth: int = 2, min_share: float = 0.05, alpha: float = 0.05
+    ) -> PolicyTree:
+        """A rule that people can read, chosen and measured as `subgroup_tree` is."""
+        limits, labels = tree_limits(depth, min_share), self.fitted_.schema.treatment
+        return policy_tree(honest_halves(self.fitted_), labels, cost, limits, alpha)
+
+    def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the effect network for serving. Its input is what `encode` gives."""
+        write_onnx(self.fitted_.network, self.fitted_.schema.covariates, Path(path), overwrite)
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the model, its preprocessing and its summary as safetensors and JSON."""
+        write_fitted(self.fitted_, Path(folder).expanduser(), overwrite)
+
+    @classmethod
+    def load(
+        cls,
+        folder: str | os.PathLike[str],
+        *,
+        module: nn.Module | None = None,
+        trusted: Sequence[str] = (),
+    ) -> Self:
+        """Open a saved model on the CPU. No code from the folder is run.
+
+        Args:
+            folder: What `save` wrote.
+            module: A module of the same form, if the last stage was one of yours.
+            trusted: Names of further types that a scikit-learn last stage may be built from.
+        """
+        path = Path(folder).expanduser()
+        fitted = read_fitted(path, module, trusted)
+        with reading(path):
+            return as_model(fitted, cls)
+
+    def set_params(self, **params: Any) -> Self:
+        """As in scikit-learn. A group's field is named like ``network__width``."""
+        for key in [key for key in params if key.partition("__")[0] in GROUPS and "__" in key]:
+            group, _, name = key.partition("__")
+            current = as_group(group, params.get(group, getattr(self, group)), GROUPS[group])
+            params[group] = as_group(group, vars(current) | {name: params.pop(key)}, GROUPS[group])
+        return super().set_params(**params)
+
+    @property
+    def fitted_(self) -> Fitted:
+        if self._fitted is None:
+            raise NotFittedError("This model is not fitted yet. Call fit first.")
+        return self._fitted
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in IVDL._get_param_names()}
+
+    def _keep(self, fitted: Fitted) -> Self:
+        self._fitted = fitted
+        for sentence in fitted.summary.warnings:
+            warnings.warn(sentence, IVDLWarning, stacklevel=3)
+        return self
+
+
+def as_model(fitted: Fitted, kind: type[IVDL] = IVDL) -> Any:
+    """The estimator that holds this state."""
+    model = kind(**fitted.parameters)
+    model._fitted = fitted
+    return model

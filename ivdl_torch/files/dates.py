@@ -1,0 +1,61 @@
+"""Dates in their common spellings."""
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ivdl_torch.files.tables import Cells
+
+MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+SHORT_YEAR = rf"\d\d?[-/]\d\d?[-/]\d\d|\d\d\.\d\d\.\d\d|\d\d?[- ]?{MONTH}[a-z]*[- ]?\d\d"
+LONG_YEAR = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
+    rf"|\d\d?\.?[-/ ]?{MONTH}[a-z]*[-/ .,]*\d{{4}}|{MONTH}[a-z]*\.? \d\d?,? \d{{4}}"
+)
+TIME = r"(?:(?:[t :]|, )\d\d?:\d\d.*)?"
+CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+PLAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %b %y")  # these fit every order
+ORDERS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
+FIRST_SHORT_YEAR = 1930  # as in Excel
+
+
+def is_date(cells: Cells) -> Cells:
+    return pc.match_substring_regex(cells, f"(?i)^(?:{LONG_YEAR}|{SHORT_YEAR}){TIME}$")
+
+
+def has_short_year(cells: Cells) -> bool:
+    return bool(pc.any(pc.match_substring_regex(cells, f"(?i)^(?:{SHORT_YEAR}){TIME}$")).as_py())
+
+
+def parse_dates(cells: Cells, order: str) -> Cells:
+    """Each cell's moment, in UTC if it names a zone, or null if it is not a date in this order."""
+    distinct = pc.unique(cells)
+    distinct = distinct.filter(is_date(distinct))
+    text = pd.Series(distinct.to_pylist(), dtype=object)
+    is_iso = text.str.match(r"\d{4}-\d\d-\d\d")
+    moments = pd.to_datetime(text.where(is_iso), format="ISO8601", errors="coerce", utc=True)
+    moments = moments.dt.tz_localize(None).astype("datetime64[us]")
+    words = (
+        text[moments.isna()]
+        .str.replace(rf"(?i)({MONTH})[a-z]*", r" \1 ", regex=True)
+        .str.replace(r"(?<=\d{4}):(?=\d\d:)|[-/., ]+", " ", regex=True)
+        .str.strip()
+    )
+    for form in (day + clock for clock in CLOCKS for day in PLAIN + ORDERS[order]):
+        if words.empty:
+            break
+        found = pd.to_datetime(words, format=form, errors="coerce").dropna()
+        if "%y" in form:
+            found = found.where(
+                found.dt.year < FIRST_SHORT_YEAR + 100, found - pd.DateOffset(years=100)
+            )
+        moments[found.index] = found
+        words = words.drop(found.index)
+    return pa.array(moments, pa.timestamp("us")).take(pc.index_in(cells, distinct))
+
+
+def fitting_orders(cells: Cells) -> dict[str, Cells]:
+    """The dates under each order that reads the most cells."""
+    readings = {order: parse_dates(cells, order) for order in ORDERS}
+    fewest = min(dates.null_count for dates in readings.values())
+    return {order: dates for order, dates in readings.items() if dates.null_count == fewest}

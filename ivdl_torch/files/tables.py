@@ -1,0 +1,98 @@
+"""What every format's reader returns, the limits that it keeps, and how names are matched."""
+
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ivdl_torch.errors import InputError, suggestion
+
+# Far beyond any real table. They bound the memory that a damaged file can take.
+MOST_COLUMNS, LONGEST_LINE, LONGEST_CELL = 50_000, 8_000_000, 100_000
+
+LENGTHS = (pc.binary_length, pc.utf8_length)
+
+Cells = Any  # An Arrow array, chunked or not.
+
+
+@dataclass
+class Source:
+    """An open table whose columns are not yet typed."""
+
+    names: list[str]  # "" where a column has none
+    read: Callable[[list[int]], Iterator[pa.Table]]  # the columns at these positions, in batches
+    labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # value labels, by position
+    point_is_usual: bool = True  # whether 1.234 needs no more proof that it has decimals
+    empty_rows: int = 0  # left out so far
+
+
+def is_text(cells: Cells) -> bool:
+    return bool(pa.types.is_large_string(cells.type) or pa.types.is_string(cells.type))
+
+
+def is_numeric(cells: Cells) -> bool:
+    return bool(pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type))
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"It has over {MOST_COLUMNS:,} columns, the limit. Keep those you need.")
+
+
+def check_lengths(cells: Cells) -> None:
+    def longest(length: Callable[[Cells], Cells]) -> int:
+        return pc.max(length(cells)).as_py() or 0
+
+    if pa.types.is_dictionary(cells.type):  # a long text is measured before each row gets a copy
+        for chunk in getattr(cells, "chunks", [cells]):
+            check_lengths(chunk.dictionary)
+    # Counting bytes is free, and counting characters is not.
+    elif is_text(cells) and all(longest(unit) > LONGEST_CELL for unit in LENGTHS):
+        raise long_cell()
+
+
+def long_cell() -> InputError:
+    return InputError(f"A cell has over {LONGEST_CELL:,} characters, the limit.")
+
+
+def tidy(text: object) -> str:
+    """Text with accents composed, and one plain space wherever there was any white space."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).split())
+
+
+def fold(text: object) -> str:
+    return tidy(text).casefold()
+
+
+def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where each wanted column is. The exact name wins; else case and spaces are ignored."""
+    names = [name or f"column_{position + 1}" for position, name in enumerate(names)]
+    alike: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        alike.setdefault(fold(name), []).append(position)
+    positions = []
+    for name in wanted:
+        close = alike.get(fold(name), [])
+        found = [position for position in close if tidy(names[position]) == tidy(name)] or close
+        if not found:
+            listed = ", ".join(repr(other[:40]) for other in names[:20])
+            hint = suggestion(name, names) or (
+                f" Its columns are {listed}{', ...' * (len(names) > 20)}."
+                " If those are not the names, set header_row or separator."
+            )
+            raise InputError(f"There is no column {name!r}.{hint}")
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        positions += found
+    return positions
+
+
+def require(module: str, package: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"This format needs another package: pip install {package}") from None

@@ -1,0 +1,1 @@
+"""Learners that read only sums of products of the rows."""

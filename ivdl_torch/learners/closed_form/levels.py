@@ -1,0 +1,92 @@
+"""A shrunken effect for every level of a category, fitted to what another model leaves over."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ivdl_torch.functional import signed
+from ivdl_torch.learners.sums import COLUMNS, TINY, Start, design_effect, newton_step
+from ivdl_torch.nn.embeddings import Levels, level_index
+from ivdl_torch.rows import Category, Regression, Targeted, chunks, training_mask
+
+# Enough for a logit to settle, and for overlapping categories to share what they explain.
+SWEEPS = 3
+# Standard deviations by which the levels must differ beyond chance to get effects at all.
+LEAST_EVIDENCE = 2.5
+# The prior of a level that is meant to go unshrunk, in rows.
+TOKEN_PRIOR = 0.02
+
+
+@torch.no_grad()
+def fit_levels(
+    rows: Regression, start: Start, binary: bool = False, unshrunk: Sequence[bool] = ()
+) -> Levels:
+    """Random effects that add to ``start``, each with the variance that its levels show.
+
+    ``unshrunk`` marks the categories that the instrument follows, whose effects should be unbiased
+    rather than close. They are fitted together with the gap between its arms, or would absorb some.
+    """
+    tables = [rows.sample.new_zeros(rows.folds, 1 + each.size, 1) for each in rows.categories]
+    levels, unit_weight = Levels(rows.categories, tables).requires_grad_(False), design_effect(rows)
+    priors: dict[int, Tensor] = {}
+    gap = rows.sample.new_zeros(rows.folds, 1)
+
+    def predict(part: Targeted) -> Tensor:
+        offset = levels(part["features"][None])[..., 0]
+        return start(part) + offset + signed(part["instrument"], gap)
+
+    for sweep in range(SWEEPS):
+        for place, table in enumerate(levels.tables):
+            if sweep and priors[place].isinf().all():
+                continue
+            sums = level_sums(rows, predict, rows.categories[place], binary)
+            gradient, curvature, squares, weight, sides, agreement = sums
+            if unshrunk and unshrunk[place]:
+                priors[place] = torch.full_like(gap, TOKEN_PRIOR * unit_weight)
+                lean = sides / curvature.clamp(min=TINY)
+                within = (curvature - lean * sides).sum(1, keepdim=True) + unit_weight
+                step = (agreement - lean * gradient).sum(1, keepdim=True) / within
+                gap += step
+                gradient = gradient - step * sides
+            elif not sweep:
+                priors[place] = prior_weight(gradient, curvature, squares, weight, unit_weight)
+            table[..., 0] = (gradient + curvature * table[..., 0]) / (curvature + priors[place])
+    return levels
+
+
+def level_sums(rows: Regression, start: Start, category: Category, binary: bool) -> Tensor:
+    """Weighted sums of e, the curvature, e², 1, s and s·e, for the error e and s = 2z − 1.
+
+    The shape is ``(6, members, levels)``.
+    """
+
+    def summand(block: Targeted) -> Tensor:
+        sums = rows.sample.new_zeros(6, rows.folds, 1 + category.size, dtype=torch.float64)
+        for part in chunks(block, [*COLUMNS, "instrument"]):
+            error, curvature = newton_step(start(part), part["target"], binary)
+            weight = part["weight"] * training_mask(part["fold"], rows.folds)
+            ones = torch.ones_like(error)
+            side = signed(part["instrument"], ones)
+            terms = weight * torch.stack([error, curvature, error**2, ones, side, side * error])
+            sums.index_add_(2, level_index(part["features"], *category), terms.double())
+        return sums
+
+    return rows.total(summand)
+
+
+def prior_weight(
+    gradient: Tensor, curvature: Tensor, squares: Tensor, weight: Tensor, unit_weight: float
+) -> Tensor:
+    """Noise over the levels' variance, ``(members, 1)``, by a one-way analysis of variance."""
+    seen, information, squares, weight = (
+        each.sum(1, keepdim=True) for each in (curvature > 0, curvature, squares, weight)
+    )
+    dispersion, mean_curvature = squares / information, information / weight
+    between = (gradient.square() / curvature.clamp(min=TINY)).sum(1, keepdim=True)
+    excess = between - seen * unit_weight * dispersion
+    variance = excess / (information - seen * unit_weight * mean_curvature).maximum(information / 9)
+    noise = (dispersion - variance * mean_curvature).maximum(dispersion / 100)
+    is_clear = excess > LEAST_EVIDENCE * (2 * seen).sqrt() * unit_weight * dispersion
+    return torch.where(is_clear, unit_weight * noise / variance, math.inf)

@@ -1,0 +1,1 @@
+"""Networks under Lightning, and their budgets."""

@@ -1,0 +1,46 @@
+"""Build the untrained network that a plan asks for."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.learners.neural.recipes import Plan
+from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
+from ivdl_torch.nn.residual import StackedResidual
+from ivdl_torch.nn.stacked import StackedMLP
+from ivdl_torch.rows import Rows
+
+# More bins and longer vectors draw finer shapes, and cost time and noise.
+BINS, VECTOR = 32, 4
+# In a wider table, only the numbers that track the target best are embedded.
+MOST_EMBEDDED = 24
+
+
+def initial_network(
+    rows: Rows, plan: Plan, outputs: int, generator: torch.Generator, scales: Tensor
+) -> nn.Module:
+    """``scales``, ``(members, inputs)``, says how much each input seems to matter."""
+    if not plan.embedded:
+        sizes = [scales.shape[1], *plan.hidden, outputs]
+        return StackedMLP.initial(rows.folds, sizes, generator, scales)
+    is_plain = torch.ones(rows.sample.shape[1], dtype=torch.bool)
+    for category in rows.categories:
+        is_plain[category.start : category.numbered.stop] = False
+    tables = [torch.zeros(rows.folds, 1 + each.size, VECTOR).float() for each in rows.categories]
+    levels = Levels(rows.categories, tables) if tables else None
+    inputs = is_plain.nonzero()[:, 0], number_embedding(rows, scales), levels
+    return StackedResidual.initial(rows.folds, *inputs, plan.hidden, outputs, generator)
+
+
+def number_embedding(rows: Rows, scales: Tensor) -> NumberEmbedding | None:
+    """Flat curves on quantile bins, for the columns that have more than two values."""
+    ordered, can_bend = rows.sorted_sample, np.flatnonzero(rows.can_bend)
+    if not len(can_bend):
+        return None
+    relevance = scales.mean(0).cpu().numpy()[can_bend]
+    columns = np.sort(can_bend[np.argsort(-relevance, kind="stable")[:MOST_EMBEDDED]])
+    places = np.linspace(0, ordered.shape[1] - 1, BINS + 1).astype(int)
+    increments = torch.zeros(rows.folds, len(columns), VECTOR, BINS).float()
+    return NumberEmbedding(
+        torch.tensor(columns), torch.tensor(ordered[columns][:, places]), increments
+    )

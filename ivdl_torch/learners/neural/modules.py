@@ -1,0 +1,249 @@
+"""The LightningModules. Member k of a stacked network trains on every fold but k."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from ivdl_torch.functional import signed
+from ivdl_torch.metrics import RowMean
+from ivdl_torch.nn import StackedMLP
+from ivdl_torch.nn.residual import StackedResidual
+from ivdl_torch.rows import training_mask
+from ivdl_torch.rows.batches import Batch
+
+# Each nuisance, the column that it predicts, and where its outputs start in the network.
+HEADS: dict[str, tuple[Literal["instrument", "outcome", "treatment"], int]]
+HEADS = {"propensity": ("instrument", 0), "outcome": ("outcome", 1), "uptake": ("treatment", 3)}
+# Steps between updates of the running average, and how fast it follows. Slower is calmer, but lags.
+AVERAGE_EVERY, AVERAGE_PACE, AVERAGE_DELAY = 5, 30, 25
+# The rate ends at this share of its peak, and pruning is whole at this pace. Both tame late noise.
+LAST_RATE, PRUNING_PACE = 0.1, 1.5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a stacked network is trained.
+
+    Attributes:
+        steps: Length of the learning-rate schedule.
+        patience: Checks of the held-out loss without progress before training stops.
+        sparsity: Penalty that switches off a built-in network's useless inputs.
+        warmup: Steps over which the learning rate rises from zero.
+        shrinkage: Penalty that draws the vectors of a category's levels towards zero.
+    """
+
+    steps: int
+    learning_rate: float = 0.03
+    weight_decay: float = 0.0
+    sparsity: float = 0.0
+    patience: int = 4
+    warmup: int = 0
+    shrinkage: float = 0.0
+
+    def rate(self, step: int) -> float:
+        """The share of the peak learning rate."""
+        decay = LAST_RATE + 2 * max(0.0, 1 - step / self.steps)
+        return min(1.0, (step + 1) / (self.warmup + 1), decay)
+
+
+class StackedModule(LightningModule):
+    """Trains a stacked network, and keeps for each head the weights with the best held-out loss.
+
+    A training batch has tensors of shape ``(rows, ...)`` and a ``fold`` for each row. A validation
+    batch has shape ``(members, rows, ...)``. What is validated, and kept in ``best``, is a running
+    average of the weights, which is far less noisy than the last step's.
+    """
+
+    stage = "network"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        heads: Sequence[str],
+        start: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.network, self.schedule, self.heads, self.start = network, schedule, list(heads), start
+        self.average = copy.deepcopy(network).requires_grad_(False)
+        self.metrics = nn.ModuleDict({head: RowMean() for head in heads})
+        self.best: dict[str, nn.Module] = {}
+        self.best_loss = dict.fromkeys(heads, math.inf)
+        self.history: list[dict[str, float]] = []
+        self.checks_without_progress = 0
+
+    def setup(self, stage: str) -> None:
+        # A fit on one device must not wait for the other processes of a group that is still open.
+        for metric in self.metrics.values():
+            metric.distributed_available_fn = self._is_shared  # type: ignore[assignment]
+
+    def _is_shared(self) -> bool:
+        return self.trainer.world_size > 1
+
+    def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        """Each head's loss, of shape ``(members, rows)``."""
+        raise NotImplementedError
+
+    def outputs(self, network: nn.Module, batch: Batch) -> Tensor:
+        outputs = network(batch["features"])
+        if self.start is None:
+            return outputs
+        with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
+            return outputs + self.start(batch["features"])
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        shared = {**batch, "features": batch["features"][None]}
+        first, *others = self.row_losses(self.network, shared).values()
+        weight = batch["weight"] * training_mask(batch["fold"], len(first))
+        loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
+        schedule, network = self.schedule, self.network
+        if isinstance(network, StackedResidual):
+            # Pruning comes late, or it would cut columns that matter only together.
+            progress = min(1, PRUNING_PACE * self.global_step / schedule.steps)
+            loss = loss + schedule.sparsity * progress**3 * network.input_penalty()
+            loss = loss + schedule.shrinkage * network.level_penalty()
+        elif schedule.sparsity and isinstance(network, StackedMLP):
+            loss = loss + schedule.sparsity * network.input_penalty()
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
+        step = self.global_step
+        if step % AVERAGE_EVERY == 0 or step == self.schedule.steps:
+            with torch.no_grad():
+                pairs = zip(self.average.parameters(), self.network.parameters(), strict=True)
+                for average, current in pairs:
+                    average.lerp_(current, min(1.0, AVERAGE_PACE / (step + AVERAGE_DELAY)))
+                buffers = zip(self.average.buffers(), self.network.buffers(), strict=True)
+                for kept, buffer in buffers:
+                    kept.copy_(buffer)
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        for head, losses in self.row_losses(self.average, batch).items():
+            self.metrics[head].update(losses, batch["weight"])  # type: ignore[operator]
+
+    def on_validation_epoch_end(self) -> None:
+        losses = {head: float(metric.compute()) for head, metric in self.metrics.items()}  # type: ignore[operator]
+        for metric in self.metrics.values():
+            metric.reset()  # type: ignore[operator]
+        improved = [head for head, loss in losses.items() if loss < self.best_loss[head]]
+        if improved:
+            self.best |= dict.fromkeys(improved, copy.deepcopy(self.average).eval())
+            self.best_loss |= {head: losses[head] for head in improved}
+        self.checks_without_progress = 0 if improved else self.checks_without_progress + 1
+        total = sum(losses.values())
+        if self.checks_without_progress >= self.schedule.patience or not math.isfinite(total):
+            self.trainer.should_stop = True
+        self.history.append({"step": self.global_step, "loss": total})
+        # The metrics have already summed over the ranks.
+        options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
+        self.log("held_out_loss", total, prog_bar=True, logger=False, **options)
+        if self.trainer.loggers:
+            self.log_dict(
+                {f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options
+            )
+
+    def configure_optimizers(self) -> Any:
+        schedule = self.schedule
+        optimizer = torch.optim.AdamW(
+            self.network.parameters(),
+            lr=schedule.learning_rate,
+            betas=(0.9, 0.99),
+            weight_decay=schedule.weight_decay,
+            fused=True,
+        )
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule.rate)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
+        return {name: column.to(device, non_blocking=True) for name, column in batch.items()}
+
+
+class EffectModule(StackedModule):
+    """The last stage: a weighted squared loss against the pseudo-outcome.
+
+    Batches hold ``features``, ``target``, ``weight`` and ``fold``. With ``binary`` the target is
+    0 or 1 and the network gives a logit. The network adds to a fixed ``start``, if given.
+    """
+
+    stage = "effect"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        binary: bool = False,
+        start: nn.Module | None = None,
+    ) -> None:
+        super().__init__(network, schedule, ["target"], start)
+        self.binary = binary
+
+    def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        prediction = self.outputs(network, batch).squeeze(2)
+        return {"target": row_loss(prediction, batch["target"], self.binary)}
+
+
+class HintedModule(StackedModule):
+    """As `EffectModule`, with a second output that learns the slope of ``hint_y`` on ``hint_x``.
+
+    The hint only shapes the hidden units. What the first output makes of them is up to ``target``.
+    """
+
+    def __init__(self, network: nn.Module, schedule: Schedule, start: nn.Module | None) -> None:
+        super().__init__(network, schedule, ["target", "hint"], start)
+
+    def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        prediction, slope = self.outputs(network, batch).unbind(2)
+        return {
+            "target": row_loss(prediction, batch["target"], binary=False),
+            "hint": row_loss(slope * batch["hint_x"], batch["hint_y"], binary=False),
+        }
+
+
+class NuisanceModule(StackedModule):
+    """The first stage: heads for the propensity, and for the outcome and uptake in each arm.
+
+    The network has five outputs: the propensity's logit, then for the outcome and for the uptake's
+    logit a shared part and a contrast that is added where z = 1 and subtracted where z = 0. The
+    uptake's contrast is the δ head. The outputs correct those of a fixed ``start``, if given.
+    Batches hold ``features``, ``instrument``, ``treatment``, ``outcome``, ``weight`` and ``fold``.
+    """
+
+    stage = "nuisance"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        schedule: Schedule,
+        start: nn.Module | None = None,
+        heads: Sequence[str] = tuple(HEADS),
+    ) -> None:
+        super().__init__(network, schedule, heads, start)
+
+    def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        parts, side = self.outputs(network, batch).mT.unbind(1), batch["instrument"]
+        return {
+            head: row_loss(own_arm(parts, side, head), batch[HEADS[head][0]], head != "outcome")
+            for head in self.heads
+        }
+
+
+def own_arm(outputs: Sequence[Tensor], side: Tensor, head: str) -> Tensor:
+    """A head's prediction for the arm of the instrument that each row is in."""
+    first = HEADS[head][1]
+    if head == "propensity":
+        return outputs[first]
+    return outputs[first] + signed(side, outputs[first + 1])
+
+
+def row_loss(prediction: Tensor, target: Tensor, binary: bool) -> Tensor:
+    target = target.to(prediction.dtype).expand_as(prediction)
+    if binary:
+        return binary_cross_entropy_with_logits(prediction, target, reduction="none")
+    return (prediction - target).square()

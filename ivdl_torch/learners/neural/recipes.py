@@ -1,0 +1,82 @@
+"""How large each network is and how long it trains, where the settings leave that open."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ivdl_torch.learners.neural.modules import Schedule
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.rows import Rows
+
+USUAL_ROWS = 100_000  # The recipes were tuned at this size.
+# Powers of the rows beyond that, for the batch, the rate and the width. Higher ones cost time.
+BATCH_GROWTH, RATE_GROWTH, WIDTH_GROWTH = 0.2, -0.25, 0.15
+# A small study's batch is so many rows plus one in so many. Smaller ones are noisier.
+LEAST_BATCH, BATCH_SHARE = 128, 40
+# What steadies an embedded network: more of each slows its learning.
+WEIGHT_DECAY, WARMUP = 0.1, 30
+# Of the prior on a level's vector. More keeps rare levels from being learnt by heart.
+LEVEL_PRECISION = 10.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    hidden: list[int]
+    batch_size: int
+    schedule: Schedule
+    embedded: bool
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A kind of network, for up to `USUAL_ROWS` rows. ``effort`` is its steps per root of rows.
+
+    An ``embedded`` one is a residual network with embeddings, and any other a plain MLP.
+    """
+
+    width: int
+    least_steps: int
+    effort: float
+    learning_rate: float
+    sparsity: float
+    depth: int = 2
+    batch_size: int = 1024
+    embedded: bool = False
+
+    def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
+        """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
+
+        The penalty on the inputs falls with the root of ``units``, the number of independent rows.
+        """
+        given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
+        usual_batch = min(
+            self.batch_size * growth**BATCH_GROWTH, LEAST_BATCH + rows.count / BATCH_SHARE
+        )
+        batch_size = given.batch_size or round(usual_batch)
+        steps = given.steps or round(math.hypot(self.least_steps, self.effort * rows.count**0.5))
+        schedule = Schedule(
+            training.limit(steps, rows.count / (batch_size * rows.ranks)),
+            given.learning_rate or self.learning_rate * growth**RATE_GROWTH,
+            sparsity=self.sparsity / math.sqrt(units or rows.count),
+            patience=given.patience,
+        )
+        if self.embedded:
+            shrinkage = LEVEL_PRECISION / (units or rows.count)
+            warmup = min(WARMUP, schedule.steps // 10)
+            schedule = replace(
+                schedule, weight_decay=WEIGHT_DECAY, warmup=warmup, shrinkage=shrinkage
+            )
+        width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
+        return Plan([width] * (given.depth or self.depth), batch_size, schedule, self.embedded)
+
+
+NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
+COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
+EFFECT = Recipe(width=16, least_steps=180, effort=1.4, learning_rate=0.03, sparsity=0.15)
+OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)
+
+# What is tried after the small network, in turn, for as long as the held-out rows ask for more.
+GROWN = Recipe(32, 400, 4.0, learning_rate=0.008, sparsity=0.25, batch_size=512, embedded=True)
+LADDER = (
+    GROWN,
+    replace(GROWN, width=48, depth=3, least_steps=800, effort=8.0, learning_rate=0.005),
+)

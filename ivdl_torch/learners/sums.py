@@ -1,0 +1,75 @@
+"""Sums over the rows of a regression, which is how every learner but the networks reads them."""
+
+from collections.abc import Callable
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ivdl_torch.rows import Chunk, Column, Regression, Targeted, batches, cluster_sums, read
+
+COLUMNS: tuple[Column, ...] = ("features", "target", "weight", "fold")
+TINY = 1e-30
+
+# From a chunk of rows, every member's prediction of ``target``: ``(members, rows)``. A correction
+# learns from each member's errors on that member's own training rows, so no fold leaks.
+Start = Callable[[Targeted], Tensor]
+
+
+def total(rows: Regression, summand: Callable[[Chunk], Tensor], by_fold: bool = False) -> Tensor:
+    """Over all chunks. With ``by_fold`` they have shape ``(folds, rows, ...)``."""
+    return total_by_arm(rows, 1, lambda part, _: summand(part), by_fold)[0]
+
+
+def total_by_arm(
+    rows: Regression, arms: int, summand: Callable[[Chunk, int], Tensor], by_fold: bool = False
+) -> Tensor:
+    """As `total`, with a first axis of two arms for the instrument's sides, or of one for all."""
+
+    def add(block: Targeted, arm: int) -> Tensor:
+        parts = batches.chunks(block, COLUMNS)
+        parts = batches.fold_chunks(block, COLUMNS[:3], rows.folds) if by_fold else parts
+        sums = summand(next(parts), arm).double()
+        for part in parts:
+            sums += summand(part, arm)
+        return sums
+
+    def stacked(block: Targeted) -> Tensor:
+        if arms == 1:
+            return add(block, 0)[None]
+        columns, sums = {name: read(block, name) for name in COLUMNS}, []
+        for arm in range(arms):
+            index = (block["instrument"] == arm).nonzero().squeeze(1)
+            own = {name: column.index_select(0, index) for name, column in columns.items()}
+            sums.append(add(cast(Targeted, own), arm))
+        return torch.stack(sums)
+
+    return rows.total(stacked)
+
+
+def design_effect(rows: Regression) -> float:
+    """The weight that one independent observation carries, given unequal weights and clusters."""
+    mean = rows.mean(lambda block: block["target"])
+
+    def summand(block: Targeted) -> Tensor:
+        error = block["target"] - mean
+        weighted = block["weight"] * error
+        together, apart = cluster_sums(block, weighted).square(), weighted.square()
+        return torch.stack([together.sum(), apart.sum(), (weighted * error).sum()])
+
+    together, apart, squares = rows.total(summand).tolist()
+    return max(together, apart) / squares if squares > TINY else 1.0
+
+
+def independent_rows(rows: Regression) -> float:
+    return rows.total_weight() / design_effect(rows)
+
+
+def newton_step(prediction: Tensor, target: Tensor, binary: bool) -> tuple[Tensor, Tensor]:
+    """Each row's error and the loss's curvature. With ``binary`` the prediction is a logit."""
+    if not binary:
+        return target - prediction, torch.ones_like(prediction)
+    chance = prediction.sigmoid()
+    error = target - chance
+    # The bound by the error keeps one badly missed row from throwing the step.
+    return error, torch.maximum(chance * (1 - chance), error.abs() / 4).clamp(min=1e-7)

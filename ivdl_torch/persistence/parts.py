@@ -1,0 +1,84 @@
+"""Write a fitted network as plain data, and build it again from known classes alone."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.learners.scikit import Estimators
+from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
+from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
+from ivdl_torch.nn.forest import Forest
+from ivdl_torch.nn.local import LocalLinear
+from ivdl_torch.nn.residual import StackedResidual
+from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
+
+# These names and their constructors' arguments are part of the saved format.
+KINDS = (
+    *(EffectNetwork, Estimators, Expansion, Forest, Gaussians, Identity, Levels, LocalLinear),
+    *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
+)
+CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}
+
+
+@dataclass
+class Parts:
+    """What JSON cannot hold: tensors, scikit-learn models, and the user's own module."""
+
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+    models: list[Any] = field(default_factory=list)
+    module: nn.Module | None = None
+
+    def describe(self, value: Any) -> Any:
+        """JSON for a value. What it cannot hold is added to these parts."""
+        if value is None or isinstance(value, bool | int | float):
+            return value
+        if isinstance(value, Tensor):
+            key = str(len(self.tensors))
+            self.tensors[key] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            return {"tensor": key}
+        if isinstance(value, list | nn.ModuleList | nn.ParameterList):
+            return [self.describe(item) for item in value]
+        if isinstance(value, Copies):
+            states = [member.state_dict().items() for member in value.members]
+            return {"copies": [{k: self.describe(v) for k, v in state} for state in states]}
+        if not isinstance(value, nn.Module):
+            self.models.append(value)
+            return {"model": len(self.models) - 1}
+        names = inspect.signature(type(value)).parameters if "__init__" in vars(type(value)) else ()
+        arguments = {name: self.describe(getattr(value, name)) for name in names}
+        return {"class": type(value).__name__, "arguments": arguments}
+
+    def rebuild(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.rebuild(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            return self.tensors[value["tensor"]]
+        if "model" in value:
+            return self.models[value["model"]]
+        if "copies" in value:
+            return self._copies(value["copies"])
+        arguments = {name: self.rebuild(item) for name, item in value["arguments"].items()}
+        return CLASSES[value["class"]](**arguments)
+
+    def _copies(self, states: Sequence[dict[str, Any]]) -> Copies:
+        if self.module is None:
+            raise InputError(
+                "This model's last stage is a module of yours, and no code is saved. "
+                "Pass one of the same form: IVDL.load(folder, module=...)."
+            )
+        members = [copy.deepcopy(self.module).to("cpu", torch.float32) for _ in states]
+        try:
+            for member, state in zip(members, states, strict=True):
+                member.load_state_dict({name: self.rebuild(item) for name, item in state.items()})
+        except RuntimeError as error:
+            raise InputError(f"The module does not fit the saved weights: {error}") from error
+        return Copies(members)

@@ -1,0 +1,1 @@
+"""Whom to treat: thresholds, and trees that people can read."""

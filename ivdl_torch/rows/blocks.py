@@ -1,0 +1,244 @@
+"""Encoded rows in shuffled blocks. Every stage reads its data through `Rows`.
+
+A block maps column names to tensors and holds whole clusters. It lives on the device, in pinned
+host memory or on disk, and under DDP on one rank only. The stages cannot tell these apart.
+"""
+
+import math
+from collections import UserDict
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, Self, cast
+
+import numpy as np
+import torch
+from torch import Tensor, distributed
+from typing_extensions import TypeVar
+
+from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
+
+Held = TypeVar("Held", bound=Block, covariant=True, default=Block)
+Item = TypeVar("Item")
+
+
+class Category(NamedTuple):
+    """A column with many levels. Its ``common`` ones have a 0/1 feature each, from ``start`` on.
+
+    If there are others, the next feature numbers them from 1 to ``rare``.
+    """
+
+    start: int
+    common: int
+    rare: int
+
+    @property
+    def size(self) -> int:
+        return self.common + self.rare
+
+    @property
+    def numbered(self) -> slice:
+        """The feature that numbers the rare levels, if there is one."""
+        return slice(self.start + self.common, self.start + self.common + (self.rare > 0))
+
+
+def pool(features: Tensor, categories: Sequence[Category]) -> Tensor:
+    """The features with all the rare levels of a category as one."""
+    if any(category.rare for category in categories):
+        features = features.clone()
+        for category in categories:
+            features[:, category.numbered].clamp_(max=1)
+    return features
+
+
+class RemoteBlock(UserDict[str, Any]):
+    """Columns kept off the device, in a folder or else in host memory, and sent when read."""
+
+    def __init__(self, device: torch.device, folder: Path | None = None) -> None:
+        super().__init__()
+        self.device, self.folder = device, folder
+
+    def __getitem__(self, name: str) -> Tensor:
+        if isinstance(column := self.data[name], Path):
+            column = self._pinned(torch.from_numpy(np.load(column)))
+        return column.to(self.device, non_blocking=True)
+
+    def __setitem__(self, name: str, column: Tensor) -> None:
+        if self.folder is None:
+            self.data[name] = self._pinned(column.cpu())
+        else:
+            self.data[name] = path = self.folder / f"{name}.npy"
+            np.save(path, column.cpu().numpy())
+
+    def __delitem__(self, name: str) -> None:
+        if isinstance(column := self.data.pop(name), Path):
+            column.unlink()
+
+    def _pinned(self, column: Tensor) -> Tensor:
+        return column.pin_memory() if self.device.type == "cuda" else column
+
+
+@dataclass(frozen=True)
+class Rows(Generic[Held]):
+    """This process's blocks, and sums over those of all. ``Rows[Derived]`` has those columns."""
+
+    blocks: Sequence[MutableMapping[str, Tensor]]
+    count: int  # Of the rows on all ranks.
+    folds: int  # Also the number of members in a stacked model.
+    sample: Tensor  # Pooled features of random rows, the same on every rank.
+    sorted_sample: np.ndarray  # (columns, rows): each column of the sample in rising order.
+    ranks: int = 1  # The processes that share the rows.
+    categories: tuple[Category, ...] = ()  # The columns whose levels can all be told apart.
+    views: tuple[Callable[[Any], Columns], ...] = ()
+
+    def __iter__(self) -> Iterator[Held]:
+        for stored in self.blocks:
+            block: Any = stored
+            for view in self.views:
+                block = changed(block, view(block))
+            yield block
+
+    @property
+    def device(self) -> torch.device:
+        return self.sample.device
+
+    @property
+    def can_bend(self) -> np.ndarray:
+        """Which features have more than two values."""
+        ordered = self.sorted_sample
+        return np.any((ordered > ordered[:, :1]) & (ordered < ordered[:, -1:]), axis=1)
+
+    def gaining(self, kind: type[Kind]) -> "Rows[Kind]":
+        """The same rows, for the stage that is about to store the further columns of ``kind``."""
+        return cast("Rows[Kind]", self)
+
+    def regression(self, columns: Callable[[Held], Columns]) -> "Regression":
+        """A view whose ``columns`` include a ``target``."""
+        return self.view(columns).gaining(Targeted)
+
+    def view(self, columns: Callable[[Held], Columns]) -> Self:
+        """The same rows with more columns, which are computed whenever a block is read."""
+        return replace(self, views=(*self.views, columns))
+
+    def narrow(self, width: int) -> Self:
+        """The same rows with only their first ``width`` features."""
+        return replace(
+            self.view(lambda block: {"features": block["features"][:, :width]}),
+            sample=self.sample[:, :width],
+            sorted_sample=self.sorted_sample[:width],
+            categories=tuple(category for category in self.categories if category.start < width),
+        )
+
+    def pooled(self) -> Self:
+        """The same rows for a learner that would take a level's number for a quantity."""
+        if not self.categories:
+            return self
+        pooled = self.view(lambda block: {"features": pool(block["features"], self.categories)})
+        return replace(pooled, categories=())
+
+    def head(self, count: int) -> Self:
+        """A random subset of about ``count`` rows, in memory."""
+        if count >= self.count:
+            return self
+        blocks: list[MutableMapping[str, Tensor]] = []
+        wanted = count // self.ranks
+        for block in self:
+            # The first blocks would hold only a few of the clusters, so each gives its share.
+            size = len(block["position"])
+            size = math.ceil(size * count / self.count) if "cluster" in block else min(size, wanted)
+            blocks.append({name: each[:size].clone() for name, each in items(block)})
+            wanted -= size
+            if not wanted and "cluster" not in block:
+                break
+        return replace(self, blocks=blocks, count=count, views=())
+
+    def select(self, mask: Callable[[Held], Tensor]) -> Self:
+        """The marked rows, in memory."""
+        marked = ((block, mask(block)) for block in self)
+        blocks = [{name: each[marks] for name, each in items(block)} for block, marks in marked]
+        blocks = [block for block in blocks if len(block["position"])]
+        count = sum(self.gather(sum(len(block["position"]) for block in blocks)))
+        return replace(self, blocks=blocks, count=count, views=())
+
+    def to(self, device: torch.device) -> Self:
+        """A copy on one device. Storing columns in it leaves these rows as they are."""
+        blocks = [{name: each.to(device) for name, each in items(block)} for block in self]
+        return replace(self, blocks=blocks, sample=self.sample.to(device), views=())
+
+    def store(self, columns: Callable[[Held], Columns]) -> None:
+        """Compute columns once and keep them."""
+        for stored, block in zip(self.blocks, self, strict=True):
+            stored.update(columns(block).items())
+
+    @contextmanager
+    def aside(self, columns: Callable[[Held], Columns]) -> Iterator[Callable[..., Tensor]]:
+        """Keep columns for a while, apart from any of the same names. Yields their `read`."""
+        prefix = f"aside {len(self.blocks[0])} "
+        for stored, block in zip(self.blocks, self, strict=True):
+            stored.update({prefix + name: each for name, each in columns(block).items()})
+        yield lambda block, name: block[prefix + name]
+        for stored in self.blocks:
+            for name in [name for name in stored if name.startswith(prefix)]:
+                del stored[name]
+
+    def total(self, summand: Callable[[Held], Tensor]) -> Tensor:
+        """Sum over the blocks of all ranks, in double precision."""
+        summands = (summand(block).double() for block in self)
+        total = sum(summands, start=next(summands)).contiguous()
+        if self.ranks > 1:
+            distributed.all_reduce(total)
+        return total
+
+    def total_weight(self) -> float:
+        return float(self.total(lambda block: block["weight"].sum()))
+
+    def mean(self, values: Callable[[Held], Tensor]) -> float:
+        """Weighted mean of one value per row."""
+
+        def summand(block: Any) -> Tensor:
+            weight = block["weight"]
+            return torch.stack([weight * values(block), weight]).sum(1, dtype=torch.float64)
+
+        sums = self.total(summand)
+        return float(sums[0] / sums[1])
+
+    def column(self, name: Column) -> Tensor:
+        """One column of this process's rows, block after block, on the host."""
+        return torch.cat([read(block, name).cpu() for block in self])
+
+    def collect(self, names: Sequence[Column]) -> dict[Column, np.ndarray]:
+        """Some columns of all ranks' rows, on the host. Meant for a `head`."""
+        own = [{name: read(block, name).cpu().numpy() for name in names} for block in self]
+        blocks = [block for each in self.gather(own) for block in each]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in names}
+
+    def agree(self, item: Item) -> Item:
+        """The first rank's item. Ranks that rounded differently must still take the same turn."""
+        return self.gather(item)[0]
+
+    def gather(self, item: Item) -> list[Item]:
+        """Every rank's item."""
+        return gather(item, self.ranks)
+
+
+Regression = Rows[Targeted]
+
+
+def items(block: Block) -> Iterable[tuple[str, Tensor]]:
+    return cast(Any, block).items()
+
+
+def gather(item: Item, ranks: int) -> list[Item]:
+    gathered = [item] * ranks
+    if ranks > 1:
+        distributed.all_gather_object(gathered, item)
+    return gathered
+
+
+def cluster_sums(block: Block, values: Tensor) -> Tensor:
+    """Values of shape ``(rows, ...)`` summed within clusters; unchanged without clusters."""
+    if "cluster" not in block:
+        return values
+    labels, cluster = block["cluster"].unique(return_inverse=True)
+    return values.new_zeros(len(labels), *values.shape[1:]).index_add_(0, cluster, values)

@@ -1,0 +1,92 @@
+"""Every column of a block, in the order in which the stages add them.
+
+Each has a value for every row. Outcomes and effects are in the outcome's standard deviations.
+"""
+
+from collections import ChainMap
+from typing import Any, Literal, NotRequired, TypedDict, TypeVar, cast
+
+from torch import Tensor
+
+
+class Block(TypedDict):
+    """As loaded. ``instrument`` is each row's side, and ``position`` its place in the input."""
+
+    features: Tensor
+    outcome: Tensor
+    treatment: Tensor
+    instrument: Tensor
+    weight: Tensor
+    position: Tensor
+    fold: Tensor
+    cluster: NotRequired[Tensor]
+
+
+class CrossFitted(Block):
+    """With π before and after clipping, and each side's mean outcome μ and uptake p."""
+
+    raw_propensity: Tensor
+    propensity: Tensor
+    outcome_0: Tensor
+    outcome_1: Tensor
+    uptake_0: Tensor
+    uptake_1: Tensor
+
+
+class Derived(CrossFitted):
+    """With μ̄, and δ before and after its floor."""
+
+    mean_outcome: Tensor
+    raw_compliance: Tensor
+    compliance: Tensor
+
+
+class Anchored(Derived):
+    """With Δ̃, the first estimate of the effect."""
+
+    preliminary: Tensor
+
+
+class Targeted(Block):
+    """What a learner sees. A hint is a second, quieter regression whose slope may bend alike."""
+
+    target: Tensor
+    hint_x: NotRequired[Tensor]
+    hint_y: NotRequired[Tensor]
+
+
+class Finished(Anchored, Targeted):
+    """With the pseudo-outcome as ``target``, its weights, and the out-of-fold effect."""
+
+    precision: Tensor
+    loss_weight: Tensor
+    weight_clipped: Tensor
+    effect: Tensor
+
+
+class Chunk(Targeted):
+    """Part of a block. If laid out by fold, ``index`` finds its rows and ``real`` marks them."""
+
+    index: Tensor
+    real: Tensor
+
+
+# The same names as values, so that a column which is written or named is checked too.
+Column = Literal[
+    "features", "outcome", "treatment", "instrument", "weight", "position", "fold", "cluster",
+    "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1",
+    "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
+    "precision", "loss_weight", "weight_clipped", "effect",
+]  # fmt: skip
+Columns = dict[Column, Tensor]
+Kind = TypeVar("Kind", bound=Block)
+
+
+def read(block: Block, name: Column) -> Tensor:
+    """A column whose name is known only when the fit runs."""
+    return cast(Any, block)[name]
+
+
+def changed(block: Kind, columns: Columns) -> Kind:
+    """The block with other values in some columns. The rest are still read only when asked for."""
+    return cast(Kind, ChainMap(columns, cast(Any, block)))

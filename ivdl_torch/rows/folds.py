@@ -1,0 +1,57 @@
+"""Stratified folds, and rows laid out by fold for stacked models."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.rows.blocks import Rows
+from ivdl_torch.rows.columns import Block, Columns
+
+
+def assign_folds(rows: Rows, seed: int) -> None:
+    """Store a column ``fold``, balanced within each instrument-by-treatment cell.
+
+    A cluster stays in one fold. Neither the outcome nor the way that the instrument and the
+    treatment are labelled has any say.
+    """
+    random = np.random.default_rng(seed)
+    dealt = 0
+
+    def deal(block: Block) -> Columns:
+        nonlocal dealt
+        cell = (2 * block["instrument"] + block["treatment"]).byte().cpu().numpy()
+        unit = np.arange(len(cell))
+        if "cluster" in block:
+            unit = by_first_sight(block["cluster"].cpu().numpy())
+            cell = cell[np.unique(unit, return_index=True)[1]]
+        order = random.permutation(len(cell))
+        order = order[by_first_sight(cell[order]).astype(np.int8).argsort(kind="stable")]
+        fold = np.empty(len(cell), np.int8)
+        fold[order] = (dealt + np.arange(len(cell))) % rows.folds
+        dealt += len(cell)
+        return {"fold": torch.from_numpy(fold[unit]).to(rows.device)}
+
+    rows.store(deal)
+
+
+def by_first_sight(labels: np.ndarray) -> np.ndarray:
+    """Each label's number, in the order in which they first appear."""
+    _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+    return firsts.argsort().argsort()[places]
+
+
+def by_fold(fold: Tensor, folds: int) -> tuple[Tensor, Tensor]:
+    """Row numbers of shape ``(folds, longest)``, padded with 0, and the mask of the real ones."""
+    members = [(fold == member).nonzero().squeeze(1) for member in range(folds)]
+    index = torch.nn.utils.rnn.pad_sequence(members, batch_first=True, padding_value=-1)
+    return index.clamp(min=0), index >= 0
+
+
+def training_mask(fold: Tensor, folds: int) -> Tensor:
+    """Shape ``(folds, rows)``: whether each member may train on each row."""
+    return fold != torch.arange(folds, device=fold.device)[:, None]
+
+
+def leave_out(per_fold: Tensor) -> Tensor:
+    """From sums over each fold, the sums over each member's training rows."""
+    return per_fold.sum(0) - per_fold

@@ -1,0 +1,126 @@
+"""Deal encoded pieces into random blocks, so that the order of a file never matters."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, MutableMapping
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.rows.blocks import Category, RemoteBlock, Rows, gather, pool
+from ivdl_torch.rows.devices import Process
+
+# Larger blocks take more memory, and smaller ones more calls and less mixed batches.
+BLOCK_ROWS, BLOCK_CLUSTERS = 2**16, 100
+# More rows place knots more finely, and take longer to sort.
+SAMPLE_ROWS = 2**14
+
+Arrays = dict[str, np.ndarray]
+
+
+class Shuffler:
+    """Collects this rank's share of the rows, in memory or in ``folder``."""
+
+    def __init__(
+        self, count: int, seed: int, process: Process, folder: Path | None, clusters: int | None
+    ) -> None:
+        self.device, rank, ranks = process
+        self.count, self.seed, self.ranks, self.folder = count, seed, ranks, folder
+        each = math.ceil(count / (ranks * BLOCK_ROWS))
+        if clusters and folder is None:  # Batches come from one block, and should mix clusters.
+            each = min(each, math.ceil(clusters / (ranks * BLOCK_CLUSTERS)))
+        self.n_blocks = ranks * each
+        self.own = range(rank, self.n_blocks, ranks)
+        self.parts: dict[int, list[Arrays | Path]] = defaultdict(list)
+        self.seen = 0
+
+    def add(self, piece: Arrays) -> None:
+        """Take the next rows."""
+        position = np.arange(self.seen, self.seen + len(piece["outcome"]))
+        self.seen += len(position)
+        piece = piece | {"position": position}
+        number = scramble(piece.get("cluster", position), self.seed) % self.n_blocks
+        order = np.argsort(number.astype(np.min_scalar_type(self.n_blocks)), kind="stable")
+        members = np.split(order, np.bincount(number, minlength=self.n_blocks).cumsum())
+        for block in self.own:
+            if len(members[block]):
+                self._keep(block, take(piece, members[block]))
+
+    def rows(self, folds: int, categories: tuple[Category, ...]) -> Rows:
+        """The shuffled blocks."""
+        if self.seen != self.count:
+            raise InputError(
+                f"The data changed while being read: {self.count} rows, then {self.seen}."
+            )
+        numbers = sorted(self.parts)
+        if not all(gather(bool(numbers), self.ranks)):
+            raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
+        blocks = [self._block(number, self.device) for number in numbers]
+        samples = gather(sample_features(blocks, SAMPLE_ROWS // self.ranks), self.ranks)
+        sample = pool(torch.cat(samples), categories)
+        ordered = np.sort(sample.T.contiguous().numpy())
+        sample = sample.to(self.device)
+        return Rows(blocks, self.count, folds, sample, ordered, self.ranks, categories)
+
+    def _keep(self, block: int, part: Arrays) -> None:
+        if self.folder is None:
+            self.parts[block].append(part)
+            return
+        self.names = list(part)
+        path = self.folder / f"{block}.parts"
+        self.parts[block].append(path)
+        with path.open("ab") as file:
+            for column in part.values():
+                np.save(file, column)
+
+    def _parts(self, block: int) -> Iterator[Arrays]:
+        parts = self.parts.pop(block)
+        if not isinstance(path := parts[0], Path):
+            yield from parts  # type: ignore[misc]
+            return
+        with path.open("rb") as file:
+            for _ in parts:
+                yield {name: np.load(file) for name in self.names}
+        path.unlink()
+
+    def _block(self, number: int, device: torch.device) -> MutableMapping[str, Tensor]:
+        parts = list(self._parts(number))
+        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        arrays = take(arrays, np.argsort(scramble(arrays["position"], self.seed + 1)))
+        columns = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        if self.folder is None and has_room(device):
+            return {name: column.to(device) for name, column in columns.items()}
+        block = RemoteBlock(device, self.folder and self.folder / str(number))
+        if block.folder:
+            block.folder.mkdir()
+        block.update(columns)
+        return block
+
+
+def has_room(device: torch.device) -> bool:
+    """Whether another block may stay on the device. Half of a GPU is left for the work."""
+    if device.type != "cuda":
+        return True
+    free, total = torch.cuda.mem_get_info(device)
+    return free > total / 2
+
+
+def sample_features(blocks: list[MutableMapping[str, Tensor]], count: int) -> Tensor:
+    each = math.ceil(count / len(blocks))
+    return torch.cat([block["features"][:each].cpu().clone() for block in blocks])
+
+
+def take(arrays: Arrays, index: np.ndarray) -> Arrays:
+    return {name: array.take(index, axis=0) for name, array in arrays.items()}
+
+
+def scramble(keys: np.ndarray, seed: int) -> np.ndarray:
+    """A seeded hash of integers: the same for a key in every piece and process. Never negative."""
+    salt, *multipliers = np.random.SeedSequence(seed).generate_state(4, np.uint64)
+    state = keys.astype(np.uint64) + salt
+    for multiplier in multipliers:
+        state = (state ^ (state >> np.uint64(31))) * (multiplier | np.uint64(1))
+    return ((state ^ (state >> np.uint64(31))) >> np.uint64(1)).astype(np.int64)

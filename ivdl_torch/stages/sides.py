@@ -1,0 +1,77 @@
+"""The instrument's side, weight and precision. No other stage knows that it has two values."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ivdl_torch import functional
+from ivdl_torch.rows import Columns, Rows
+from ivdl_torch.rows.columns import CrossFitted
+from ivdl_torch.settings import Settings
+
+# The margin's cap, as a part of the rarer side's share, or a rare instrument would be all clipped.
+MOST_MARGIN = 1 / 4
+
+
+class Sides(NamedTuple):
+    """Which way the instrument pushed each row, and the clipped chance π of side 1."""
+
+    side: Tensor
+    propensity: Tensor
+
+    @classmethod
+    def of(cls, block: CrossFitted) -> Self:
+        return cls(block["instrument"], block["propensity"])
+
+    @property
+    def weight(self) -> Tensor:
+        """ω = 1/π_Z, under which both sides count alike at every x."""
+        return functional.inverse_propensity_weight(*self)
+
+    @property
+    def push(self) -> Tensor:
+        """z − π."""
+        return self.side.float() - self.propensity
+
+    def precision(self, compliance: Tensor) -> Tensor:
+        """δ² / E[ω² | x]."""
+        return functional.precision(self.propensity, compliance)
+
+    def own(self, on_side_0: Tensor, on_side_1: Tensor) -> Tensor:
+        return torch.where(self.side, on_side_1, on_side_0)
+
+    def score(self, observed: Tensor, mean_0: Tensor, mean_1: Tensor) -> Tensor:
+        return functional.instrument_score(observed, *self, mean_0, mean_1)
+
+
+def clip_propensity(rows: Rows, settings: Settings) -> Callable[[CrossFitted], Columns]:
+    """The function that gives a block's ``propensity`` from its ``raw_propensity``."""
+    share = rows.mean(lambda block: block["instrument"])
+    margin = min(settings.clipping.propensity, MOST_MARGIN * min(share, 1 - share))
+    return lambda block: {"propensity": functional.clip_propensity(block["raw_propensity"], margin)}
+
+
+def instrument_scores(block: CrossFitted) -> tuple[Tensor, Tensor]:
+    """N and D: the instrument's effects on the outcome and on the treatment."""
+    sides = Sides.of(block)
+    return (
+        sides.score(block["outcome"], block["outcome_0"], block["outcome_1"]),
+        sides.score(block["treatment"], block["uptake_0"], block["uptake_1"]),
+    )
+
+
+def side_residuals(block: CrossFitted) -> tuple[Tensor, Tensor]:
+    """The outcome and the treatment, less their means on the row's own side."""
+    sides = Sides.of(block)
+    return (
+        block["outcome"] - sides.own(block["outcome_0"], block["outcome_1"]),
+        block["treatment"].float() - sides.own(block["uptake_0"], block["uptake_1"]),
+    )
+
+
+def midpoints(block: CrossFitted) -> tuple[Tensor, Tensor]:
+    """μ̄ and p̄, halfway between the sides."""
+    outcome = (block["outcome_0"] + block["outcome_1"]) / 2
+    return outcome, (block["uptake_0"] + block["uptake_1"]) / 2

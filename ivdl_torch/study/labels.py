@@ -1,0 +1,141 @@
+"""The two values of a treatment or an instrument, and which of them counts as 1."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.study.inputs import count_rows, describe, distinct, quote
+
+PLAIN_PAIRS = (
+    ("no", "yes"),
+    ("n", "y"),
+    ("f", "t"),
+    ("off", "on"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("untreated", "treated"),
+)
+# YAML reads a bare yes or on as true, so a treated_value may arrive as a boolean.
+TRUTH = {word: float(place) for pair in PLAIN_PAIRS[:4] for place, word in enumerate(pair)}
+MOST_VALUES = 1000
+
+Key = float | str
+
+
+def key_of(value: object) -> Key:
+    """What a label means, whatever its type, letter case and stray spaces."""
+    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    text = {"true": "1", "false": "0"}.get(text.casefold(), text.casefold())
+    try:
+        return float(text) if math.isfinite(float(text)) else text
+    except ValueError:
+        return text
+
+
+def plain_order(first: Key, second: Key) -> tuple[Key, Key] | None:
+    """The keys as (0, 1) if they themselves say which is which. The alphabet never decides."""
+    if isinstance(first, float) and isinstance(second, float):
+        return min(first, second), max(first, second)
+    return next((pair for pair in PLAIN_PAIRS if {first, second} == set(pair)), None)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The user's own values for 0 (``untreated``) and 1 (``treated``) of one role."""
+
+    untreated: Any
+    treated: Any
+    role: str = "treatment"
+
+    def encode(self, series: pd.Series) -> np.ndarray:
+        """True where a row has the value that counts as 1."""
+        subject = describe(self.role, series.name)
+        codes, values = distinct(series, subject)
+        meaning = {key_of(self.untreated): False, key_of(self.treated): True}
+        strange = [value for value in values if key_of(value) not in meaning]
+        if strange or (codes < 0).any():
+            raise InputError(
+                f"{subject} has {quote(strange[0]) if strange else 'missing values'}, but the "
+                f"model knows only {quote(self.untreated)} and {quote(self.treated)}."
+            )
+        return np.array([meaning[key_of(value)] for value in values], dtype=bool)[codes]
+
+    def decode(self, flags: np.ndarray) -> np.ndarray:
+        """The user's labels for an array of booleans."""
+        pair = [self.untreated, self.treated]
+        has_text = any(isinstance(label, str) for label in pair)
+        return np.array(pair, dtype=object if has_text else None)[np.asarray(flags, dtype=np.intp)]
+
+
+class LabelTally:
+    """Counts the values of a treatment or an instrument, piece by piece."""
+
+    def __init__(self, role: str, name: object) -> None:
+        self.role, self.subject = role, describe(role, name)
+        self.spellings: dict[Key, Counter[Any]] = {}
+
+    def add(self, series: pd.Series) -> np.ndarray:
+        """Count a piece. Returns each row's place among the keys, in the order first seen."""
+        codes, values = distinct(series, self.subject)
+        if len(values) + len(self.spellings) > MOST_VALUES:
+            raise self._not_binary(f"hundreds, such as {', '.join(map(quote, values[:3]))}")
+        for value, count in zip(values, np.bincount(codes), strict=True):
+            value = value.item() if isinstance(value, np.generic) else value
+            saved = value if isinstance(value, int | float | str) else str(key_of(value))
+            self.spellings.setdefault(key_of(value), Counter())[saved] += int(count)
+        places = {key: place for place, key in enumerate(self.spellings)}
+        return np.array([places[key_of(value)] for value in values], dtype=np.intp)[codes]
+
+    def label(self, key: Key) -> Any:
+        """The commonest spelling of a key."""
+        return min(self.spellings[key].items(), key=lambda item: (-item[1], str(item[0])))[0]
+
+    @property
+    def quoted(self) -> list[str]:
+        return [quote(self.label(key)) for key in self.spellings]
+
+    def check_at_most_two(self) -> None:
+        if len(self.spellings) > 2:
+            keys = sorted(self.spellings, key=lambda key: -self.spellings[key].total())
+            listed = ", ".join(
+                f"{quote(self.label(key))} ({count_rows(self.spellings[key].total())})"
+                for key in keys[:8]
+            )
+            raise self._not_binary(f"{len(keys)}: {listed}{', ...' if keys[8:] else ''}")
+
+    @property
+    def is_plain(self) -> bool:
+        return plain_order(*self.spellings) is not None
+
+    def labels(self, treated_value: object = None) -> Labels:
+        """Decide which of the two values counts as 1."""
+        keys = sorted(self.spellings, key=str)
+        both = " and ".join(quote(self.label(key)) for key in keys)
+        order = plain_order(*keys)
+        if treated_value is not None:
+            wanted = key_of(treated_value)
+            matches = [key for key in keys if wanted in (key, TRUTH.get(str(key)))]
+            if len(matches) != 1:
+                raise InputError(
+                    f"treated_value is {quote(treated_value)}, but "
+                    f"{self.subject[0].lower()}{self.subject[1:]} has the values {both}."
+                )
+            order = (keys[1 - keys.index(matches[0])], matches[0])
+        elif order is None and self.role == "treatment":
+            raise InputError(
+                f"{self.subject} has the values {both}. Which one means treated? "
+                "Name it with treated_value."
+            )
+        low, high = order or keys
+        return Labels(self.label(low), self.label(high), self.role)
+
+    def _not_binary(self, found: str) -> InputError:
+        return InputError(
+            f"{self.subject} must have two values, but has {found}. Recode it to two, or make "
+            "codes for 'unknown' missing (missing_values in a config) and set drop_missing."
+        )

@@ -1,0 +1,234 @@
+"""Gathers the inputs of a fit into aligned rows, and checks what single rows can show."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.study import inputs
+from ivdl_torch.study.inputs import as_frame, as_series, count_rows, describe, distinct
+from ivdl_torch.study.labels import key_of
+
+MOST_COLUMNS = 2000
+ANY_NUMBER = (-np.inf, np.inf)
+KNOWN_RANGES = {
+    "propensity": (0, 1),
+    "outcome_0": ANY_NUMBER,
+    "outcome_1": ANY_NUMBER,
+    "uptake_0": (0, 1),
+    "uptake_1": (0, 1),
+    "compliance": (-1, 1),
+    "mean_outcome": ANY_NUMBER,
+    "preliminary": ANY_NUMBER,
+}
+ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0, **dict.fromkeys(inputs.MISSING_WORDS, np.nan)}
+
+
+@dataclass(frozen=True)
+class Study:
+    """Aligned rows of a study, in the user's units and labels.
+
+    ``known`` holds nuisance values that need no learning. ``kept`` marks these rows among those
+    given, if ``dropped`` of them were left out for missing values. ``index`` is the user's own.
+    """
+
+    covariates: pd.DataFrame
+    controls: pd.DataFrame
+    outcome: pd.Series
+    treatment: pd.Series
+    instrument: pd.Series
+    weight: pd.Series | None = None
+    cluster: pd.Series | None = None
+    known: dict[str, np.ndarray] = field(default_factory=dict)
+    dropped: int = 0
+    kept: np.ndarray | None = None
+    index: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+
+Pieces = Callable[[], Iterable[Study]]
+
+
+def gather_study(
+    X: Any,
+    y: Any,
+    *,
+    treatment: Any,
+    instrument: Any,
+    controls: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+    instrument_propensity: Any = None,
+    nuisance_values: Any = None,
+    drop_missing: bool = False,
+) -> Study:
+    """Align the arguments of ``fit``. What needs the whole data is checked by ``learn_schema``."""
+    given = {"outcome": y, "treatment": treatment, "instrument": instrument}
+    optional = {"weight": sample_weight, "cluster": groups}
+    given |= {role: data for role, data in optional.items() if data is not None}
+    roles = {role: as_series(data, role) for role, data in given.items()}
+    n_rows = len(roles["outcome"])
+
+    empty = pd.DataFrame(index=range(n_rows))
+    tables = {
+        "covariates": empty if X is None else as_frame(X, "X"),
+        "controls": empty if controls is None else as_frame(controls, "controls", "control"),
+    }
+    values = _known_values(instrument_propensity, nuisance_values)
+    known = {key: _per_row(data, key, n_rows) for key, data in values.items()}
+    _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
+
+    roles["outcome"] = _outcome_numbers(roles["outcome"])
+    if "weight" in roles:
+        roles["weight"] = _numbers(roles["weight"], "weight")
+    kept = _complete_rows(roles, drop_missing)
+
+    def select(data: Any) -> Any:
+        return (data if kept is None else data.iloc[kept]).reset_index(drop=True)
+
+    roles = {role: select(series) for role, series in roles.items()}
+    covariates, extra = _check_columns(
+        select(tables["covariates"]), select(tables["controls"]), roles
+    )
+    if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
+        subject = describe("weight", roles["weight"].name)
+        raise InputError(f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.")
+    indexed = [each for each in (X, *given.values()) if isinstance(each, pd.Series | pd.DataFrame)]
+    return Study(
+        covariates,
+        extra,
+        **roles,
+        known={key: _check_known(key, select(series)) for key, series in known.items()},
+        dropped=n_rows - len(covariates),
+        kept=kept,
+        index=indexed[0].index[slice(None) if kept is None else kept] if indexed else None,
+    )
+
+
+def _known_values(propensity: Any, nuisance_values: Any) -> dict[str, Any]:
+    if not isinstance(nuisance_values, Mapping | pd.DataFrame | None):
+        raise InputError("nuisance_values must be a dict or a frame, with an entry per nuisance.")
+    values = {} if nuisance_values is None else dict(nuisance_values.items())
+    for key in values:
+        if key not in KNOWN_RANGES:
+            raise InputError(
+                f"nuisance_values has no entry {key!r}; choose from {', '.join(KNOWN_RANGES)}."
+                f"{suggestion(key, KNOWN_RANGES)}"
+            )
+    for stem in ("outcome", "uptake"):
+        if (f"{stem}_0" in values) != (f"{stem}_1" in values):
+            raise InputError(f"nuisance_values needs both {stem}_0 and {stem}_1, or neither.")
+    if propensity is not None:
+        if "propensity" in values:
+            raise InputError("Give the propensity once: instrument_propensity or nuisance_values.")
+        values["propensity"] = propensity
+    return values
+
+
+def _per_row(data: Any, key: str, n_rows: int) -> pd.Series:
+    if isinstance(data, Real) or getattr(data, "ndim", None) == 0:
+        if key == "propensity" and not 0 < float(data) < 1:
+            raise InputError(f"instrument_propensity must be between 0 and 1, not {data}.")
+        data = np.full(n_rows, float(data))
+    return _numbers(as_series(data, f"known {key}"), f"known {key}")
+
+
+def _check_known(key: str, series: pd.Series) -> np.ndarray:
+    values, (low, high) = series.to_numpy(), KNOWN_RANGES[key]
+    if wrong := int((~(np.isfinite(values) & (low <= values) & (values <= high))).sum()):
+        source = "instrument_propensity" if key == "propensity" else "nuisance_values"
+        span = "infinite" if high == np.inf else f"outside [{low}, {high}]"
+        raise InputError(f"The known {key} ({source}) is missing or {span} in {count_rows(wrong)}.")
+    return values
+
+
+def _check_aligned(read: dict[str, Any], given: dict[str, Any]) -> None:
+    n_rows = len(read["outcome"])
+    for role, data in read.items():
+        if len(data) != n_rows:
+            raise InputError(
+                f"The inputs differ in length: {count_rows(n_rows)} for the outcome, "
+                f"{len(data):,} for the {role}."
+            )
+    indexed = [role for role in read if isinstance(given[role], pd.Series | pd.DataFrame)]
+    for role in indexed[1:]:
+        if not read[role].index.equals(read[indexed[0]].index):
+            raise InputError(
+                f"The index of the {indexed[0]} differs from that of the {role}, so their rows "
+                "may not match. Take them from one frame, or pass arrays to match by position."
+            )
+
+
+def _numbers(series: pd.Series, role: str) -> pd.Series:
+    numbers = inputs.as_numbers(series, describe(role, series.name))
+    return pd.Series(numbers, series.index, name=series.name, dtype=np.float64, copy=False)
+
+
+def _outcome_numbers(series: pd.Series) -> pd.Series:
+    """The outcome as floats. Yes and no count as 1 and 0."""
+    if not types.is_numeric_dtype(series.dtype):
+        codes, values = distinct(series, describe("outcome", series.name))
+        answers = [ANSWERS.get(str(key_of(value))) for value in values]
+        if None not in answers:
+            return pd.Series(np.array([*answers, np.nan])[codes], name=series.name)
+    return _numbers(series, "outcome")
+
+
+def _complete_rows(roles: dict[str, pd.Series], drop_missing: bool) -> np.ndarray | None:
+    """Which rows have a value in every role, or ``None`` if all do."""
+    kept = np.ones(len(roles["outcome"]), dtype=bool)
+    for role, series in roles.items():
+        subject = describe(role, series.name)
+        blank = inputs.is_blank(series, subject)
+        if blank.any() and not drop_missing:
+            raise InputError(
+                f"{subject} is missing or infinite in {count_rows(int(blank.sum()))} of "
+                f"{len(blank):,}. Set drop_missing to leave such rows out."
+            )
+        kept &= ~blank
+    return None if kept.all() else kept
+
+
+def _check_columns(
+    covariates: pd.DataFrame, controls: pd.DataFrame, roles: dict[str, pd.Series]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Check the columns' names. A control that repeats a covariate adds nothing and is left out."""
+    if (count := covariates.shape[1] + controls.shape[1]) > MOST_COLUMNS:
+        raise InputError(
+            f"There are {count:,} covariates and controls; the limit is {MOST_COLUMNS:,}."
+        )
+    for kind, table in (("covariates", covariates), ("controls", controls)):
+        if (names := table.columns).has_duplicates:
+            raise InputError(f"Two {kind} have the name {names[names.duplicated()][0]!r}.")
+        for role in ("outcome", "treatment", "instrument"):
+            if (name := roles[role].name) in names:
+                if _is_recoding(roles[role], table[name], describe(role, name)):
+                    raise InputError(
+                        f"{describe(role, name)} is also among the {kind}. Remove it from them."
+                    )
+                roles[role].name = None  # It only inherited the name, as from `frame.x + noise`.
+    repeated = [name for name in controls.columns if name in covariates.columns]
+    for name in repeated:
+        if not controls[name].equals(covariates[name]):
+            raise InputError(f"A covariate and a different control are both named {name!r}.")
+    return covariates, controls.drop(columns=repeated) if repeated else controls
+
+
+def _is_recoding(values: pd.Series, column: pd.Series, subject: str) -> bool:
+    """Whether the values follow from the column alone, as by a logarithm, threshold or lookup."""
+    sources, results = (distinct(series, subject)[0] for series in (column, values))
+    pairs = pd.DataFrame({"source": sources, "result": results})[sources >= 0].drop_duplicates()
+    if pairs.empty or not pairs["source"].is_unique:
+        return False
+    if 2 * len(pairs) <= len(column) or not types.is_numeric_dtype(column.dtype):
+        return True
+    # Anything is a function of a column whose values hardly repeat, so the order must agree too.
+    ordered = values.loc[column.dropna().sort_values().index]
+    return bool(ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing)

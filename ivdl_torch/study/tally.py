@@ -1,0 +1,153 @@
+"""Running totals of a study, gathered in one pass and in bounded memory."""
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.study.column_tally import ColumnTally, add_table
+from ivdl_torch.study.inputs import as_text, describe, distinct
+from ivdl_torch.study.labels import LabelTally
+from ivdl_torch.study.roles import Study
+
+SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
+MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
+ROLES = ("outcome", "treatment", "instrument", "weight", "cluster")
+
+
+def cluster_codes(series: pd.Series) -> np.ndarray:
+    """A non-negative hash of each label that is the same in every piece and process."""
+    if types.is_numeric_dtype(series.dtype):
+        numbers = series.to_numpy()
+        # A gap turns a piece's integers into floats, and must not change their hashes.
+        if numbers.dtype.kind == "f":
+            numbers = numbers.astype(np.float64)
+            whole = (numbers == numbers.round()) & (np.abs(numbers) < 2**63)
+            integers = np.where(whole, numbers, 0).astype(np.int64)
+            numbers = np.where(whole, integers, numbers.view(np.int64))
+        hashes = pd.util.hash_array(numbers.astype(np.int64))
+    else:
+        codes, values = distinct(series, describe("cluster", series.name))
+        hashes = pd.util.hash_array(as_text(values).to_numpy(), categorize=False)[codes]
+    return (hashes >> np.uint64(1)).astype(np.int64)
+
+
+class StudyTally:
+    """Counts, moments and a random sample of the pieces added so far."""
+
+    def __init__(self, first: Study) -> None:
+        given = {role: getattr(first, role) for role in ROLES}
+        self.names = {
+            role: role if series.name is None else str(series.name)
+            for role, series in given.items()
+            if series is not None
+        }
+        self.subjects = {role: describe(role, name) for role, name in self.names.items()}
+        self.known, self.index = tuple(first.known), first.index
+        tables = {"covariate": first.covariates, "control": first.controls}
+        self.numbered = {role: "numbered" in table.attrs for role, table in tables.items()}
+        self.columns = {
+            role: [ColumnTally(name, role) for name in table.columns]
+            for role, table in tables.items()
+        }
+        self.treatment = LabelTally("treatment", first.treatment.name)
+        self.instrument = LabelTally("instrument", first.instrument.name)
+        # Instrument by treatment, each in the order in which its values were first seen.
+        self.counts = np.zeros((2, 2), dtype=np.int64)
+        self.weighted_rows = np.zeros(2, dtype=np.int64)
+        self.clusters = [np.empty(0, dtype=np.int64)] * 2
+        self.n_rows = self.n_dropped = 0
+        self.total_weight = self.total_propensity = 0.0
+        self.propensity_is_half = True
+        self.outcome_mean = self.outcome_squares = 0.0
+        self.outcome_values: set[float] = set()
+        self.sample: dict[str, pd.DataFrame] = {}
+        self._priorities = np.empty(0)
+        self._random = np.random.default_rng(0)
+
+    def add(self, study: Study) -> None:
+        self.n_dropped += study.dropped
+        if len(study) == 0:
+            return
+        for role, table in (("covariate", study.covariates), ("control", study.controls)):
+            if list(table.columns) != [column.name for column in self.columns[role]]:
+                raise InputError(f"The {role}s differ between pieces of the data.")
+            add_table(self.columns[role], table)
+        # A third value is refused after the pass, when its count is known.
+        treated = self.treatment.add(study.treatment) > 0
+        arm = self.instrument.add(study.instrument) > 0
+        self.counts += np.bincount(2 * arm + treated, minlength=4).reshape(2, 2)
+        weight = np.ones(len(study)) if study.weight is None else study.weight.to_numpy()
+        self.total_weight += float(weight.sum())
+        if (weight > 0).any():  # A row of no weight may hold anything, such as a missing code.
+            self._add_outcome(study.outcome.to_numpy()[weight > 0])
+        self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
+        if study.cluster is not None:
+            codes = cluster_codes(study.cluster)
+            for place, seen in enumerate(self.clusters):
+                if len(seen) < MOST_CLUSTERS:
+                    new = codes[(arm == place) & (weight > 0)]
+                    self.clusters[place] = pd.unique(np.concatenate([seen, new]))
+        if "propensity" in study.known:
+            self.total_propensity += float(study.known["propensity"].sum())
+            self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
+        self._add_sample(study, treated, arm)
+        self.n_rows += len(study)
+
+    @property
+    def n_clusters(self) -> int | None:
+        count = len(pd.unique(np.concatenate(self.clusters)))
+        return min(count, MOST_CLUSTERS) if "cluster" in self.names else None
+
+    @property
+    def table(self) -> str:
+        """The counts by instrument and treatment, as a sentence."""
+        cells = sorted(
+            f"instrument {arm} and treatment {choice}: {self.counts[row, column]:,}"
+            for row, arm in enumerate(self.instrument.quoted)
+            for column, choice in enumerate(self.treatment.quoted)
+        )
+        return f"Rows with {'; '.join(cells)}."
+
+    def _add_outcome(self, outcome: np.ndarray) -> None:
+        if np.abs(outcome).max() > 1e100:
+            subject = self.subjects["outcome"]
+            raise InputError(f"{subject} has values beyond 1e100. Rescale it or make them missing.")
+        # Merging centred sums keeps the spread exact under a large offset.
+        earlier = int(self.weighted_rows.sum())
+        mean, share = float(outcome.mean()), len(outcome) / (earlier + len(outcome))
+        shift = mean - self.outcome_mean
+        self.outcome_squares += float(np.square(outcome - mean).sum())
+        self.outcome_squares += shift**2 * earlier * share
+        self.outcome_mean += shift * share
+        for values in (outcome[:100], outcome):
+            if len(self.outcome_values) <= 2:
+                self.outcome_values.update(pd.unique(values)[:3].tolist())
+
+    def _add_sample(self, study: Study, treated: np.ndarray, arm: np.ndarray) -> None:
+        """Keep the rows of lowest random priority: a uniform sample, however pieces are sorted."""
+        priorities = self._random.random(len(study))
+        rows = _lowest(priorities)
+        roles = {"outcome": study.outcome.to_numpy(), "treatment": treated, "instrument": arm}
+        sample = {
+            "covariate": study.covariates.iloc[rows],
+            "control": study.controls.iloc[rows],
+            "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
+        }
+        if study.cluster is not None:
+            sample["cluster"] = pd.DataFrame({"code": cluster_codes(study.cluster.iloc[rows])})
+        self._priorities = np.concatenate([self._priorities, priorities[rows]])
+        if self.sample:
+            kept = _lowest(self._priorities)
+            self._priorities = self._priorities[kept]
+            sample = {
+                key: pd.concat([self.sample[key], table], ignore_index=True).iloc[kept]
+                for key, table in sample.items()
+            }
+        self.sample = sample
+
+
+def _lowest(priorities: np.ndarray) -> np.ndarray:
+    if len(priorities) <= SAMPLE_ROWS:
+        return np.arange(len(priorities))
+    return np.sort(np.argpartition(priorities, SAMPLE_ROWS)[:SAMPLE_ROWS])
