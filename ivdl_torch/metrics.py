@@ -1,4 +1,4 @@
-"""The paper's three measures, and the weighted loss that training tracks."""
+"""The paper's three measures, and the weighted mean that training tracks."""
 
 from typing import Any
 

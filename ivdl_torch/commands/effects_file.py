@@ -22,8 +22,8 @@ def effect_columns(
 ) -> dict[str, Any]:
     """The id, the effect and its interval, for each row."""
     ids = {} if label is None else {label: rows[label]}
-    covariates = rows[model.schema_.covariates.columns]
-    effect, lower, upper = effect_and_interval(model.fitted_, covariates, alpha, model.trainer)
+    features = model.encode(rows[model.schema_.covariates.columns])
+    effect, lower, upper = effect_and_interval(model.fitted_, features, alpha, model.trainer)
     return ids | {"effect": effect, "lower": lower, "upper": upper}
 
 

@@ -10,7 +10,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.rows.blocks import gather
 from ivdl_torch.rows.devices import Process
 
-PATIENCE = timedelta(seconds=20)
+PATIENCE = timedelta(seconds=20)  # Less could give up on a process that is only slow.
 
 
 @contextmanager

@@ -55,13 +55,11 @@ def fit(
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
     seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
     training = Training(settings.network, trainer, seed, parameters["verbose"])
-    workspace, folds = (
-        Workspace(folder, process, training.history),
-        requirements.usual_folds(schema),
-    )
+    workspace = Workspace(folder, process, training.history)
+    folds = settings.folds or requirements.usual_folds(schema)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, schema, process, settings.folds or folds, seed, scratch)
+        loaded = load(pieces, schema, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
         rows, last, splits = run_stages(loaded.rows, settings, schema, training, workspace.stage)
         sample = kept_rows(rows, loaded.share)
@@ -95,25 +93,22 @@ def finish(
     final = settings.final if isinstance(settings.final, str) else type(settings.final).__name__
     choices: dict[str, Any] = {"method": method, "weighting": settings.weighting, "final": final}
     choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
-    totals, notes = (
-        totals.with_spread(splits.covariance),
-        requirements.pooling_notes(settings, schema),
-    )
+    totals = totals.with_spread(splits.covariance)
+    notes = requirements.pooling_notes(settings, schema)
     summary = summarise(totals, kept.scored, choices, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
 
 
-def honest_halves(fitted: Fitted) -> Halves:
+def honest_halves(fitted: Fitted, trainer: Mapping[str, Any] | None) -> Halves:
     """Half of the clusters, or fewer of a large study, and the last stage fitted on them alone."""
     scored, encoder, kept = fitted.scored, fitted.schema.covariates, fitted.kept
     assert kept is not None
     if not kept.halves:
-        chose, network = fit_half(kept, fitted.parameters | {"verbose": 0})
-        features = encoder.transform(
-            scored.covariates, warn=False, numbered_levels=network.reads_levels
-        )
-        kept.halves.extend([chose, evaluate(network, features, fitted.parameters["trainer"])])
+        chose, network = fit_half(kept, fitted.parameters | {"trainer": trainer, "verbose": 0})
+        numbered = network.reads_levels
+        features = encoder.transform(scored.covariates, warn=False, numbered_levels=numbered)
+        kept.halves.extend([chose, evaluate(network, features, trainer)])
     features = encoder.transform(scored.covariates[encoder.columns], warn=False)
     return Halves(scored.scores, features, encoder, *kept.halves)
 

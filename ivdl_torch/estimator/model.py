@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -36,7 +37,10 @@ GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping"
 
 
 def fitted_part(name: str) -> Any:
-    return property(lambda model: getattr(model.fitted_, name))
+    def put(model: "IVDL", value: Any) -> None:
+        model._fitted = replace(model.fitted_, **{name: value})
+
+    return property(lambda model: getattr(model.fitted_, name), put)
 
 
 class IVDL(BaseEstimator):
@@ -175,8 +179,7 @@ class IVDL(BaseEstimator):
 
     def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lower and upper bound. Their coverage is measured, not proven."""
-        _, lower, upper = new_rows.effect_and_interval(self.fitted_, X, alpha, self.trainer)
-        return lower, upper
+        return new_rows.effect_and_interval(self.fitted_, self.encode(X), alpha, self.trainer)[1:]
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
         """The treatment's own labels: treated where the effect exceeds ``cost``.
@@ -264,14 +267,14 @@ class IVDL(BaseEstimator):
         One half of the clusters chooses the splits and the other measures the leaves.
         """
         limits = tree_limits(depth, min_share)
-        return subgroup_tree(honest_halves(self.fitted_), limits, alpha)
+        return subgroup_tree(honest_halves(self.fitted_, self.trainer), limits, alpha)
 
     def policy_tree(
         self, cost: float = 0.0, depth: int = 2, min_share: float = 0.05, alpha: float = 0.05
     ) -> PolicyTree:
         """A rule that people can read, chosen and measured as `subgroup_tree` is."""
         limits, labels = tree_limits(depth, min_share), self.fitted_.schema.treatment
-        return policy_tree(honest_halves(self.fitted_), labels, cost, limits, alpha)
+        return policy_tree(honest_halves(self.fitted_, self.trainer), labels, cost, limits, alpha)
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""

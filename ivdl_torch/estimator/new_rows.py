@@ -20,13 +20,14 @@ from ivdl_torch.study.inputs import as_numbers, as_series
 Trainer = Mapping[str, Any] | None
 
 
-def effect_and_interval(fitted: Fitted, X: Any, alpha: float, trainer: Trainer) -> np.ndarray:
-    """Shape ``(3, rows)``: the effect, its lower bound and its upper one."""
-    network, critical = fitted.network, critical_value(alpha, fitted.totals.moments.degrees)
-    features = fitted.schema.covariates.transform(X, numbered_levels=network.reads_levels)
-    effect, stderr = evaluate(network, features, trainer, with_stderr=True)
-    bound = network.bound or np.inf
-    return (effect + np.outer([0, -critical, critical], stderr)).clip(-bound, bound)
+def effect_and_interval(
+    fitted: Fitted, features: np.ndarray, alpha: float, trainer: Trainer
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    margin = critical_value(alpha, fitted.totals.moments.degrees)
+    effect, stderr = evaluate(fitted.network, features, trainer, with_stderr=True)
+    bound = fitted.network.bound or np.inf
+    lower, upper = (effect + np.outer([-margin, margin], stderr)).clip(-bound, bound)
+    return effect, lower, upper
 
 
 def recommend(fitted: Fitted, effect: np.ndarray, cost: Any, X: Any) -> np.ndarray:

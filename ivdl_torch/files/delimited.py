@@ -21,6 +21,8 @@ from ivdl_torch.files.tables import LONGEST_CELL, LONGEST_LINE, Source, check_wi
 
 QUOTED = r'"(?:[^"]++|"")*+"'
 NO_SEPARATOR = "\x1f"  # for a table of one column
+# The rows that must agree for a space to be the separator, and what a header one short counts.
+NEARLY = 0.9
 
 Rows = dict[int, list[str]]  # cells, by the number of the line on which their row ends
 
@@ -107,7 +109,7 @@ def find_separator(lines: list[str]) -> str:
         if width < 2 or (width == 2 and len(first) == 1 and is_one_column(rows)):
             return 0
         fitting = sum(len(row) == width for row in rows.values())
-        return (fitting + 0.9 * (len(first) == width - 1)) / len(rows)
+        return (fitting + NEARLY * (len(first) == width - 1)) / len(rows)
 
     def is_one_column(rows: Rows) -> bool:
         pair, cells = next((end, row) for end, row in rows.items() if len(row) == 2)
@@ -120,7 +122,7 @@ def find_separator(lines: list[str]) -> str:
     best = max("\t;|,", key=agreement)  # a tie goes against the comma, which numbers hold too
     if agreement(best):
         return best
-    if agreement(" ") > 0.9:
+    if agreement(" ") > NEARLY:
         return " "
     return next((mark for mark in "\t;," if mark in re.sub(QUOTED, "", lines[0])), NO_SEPARATOR)
 

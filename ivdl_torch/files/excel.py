@@ -16,8 +16,7 @@ from ivdl_torch.files.grid import SAMPLE_ROWS, data_rows, find_header
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.files.tables import Source, fold, locate, long_cell, require
 
-MOST_CELLS = 50_000_000
-MOST_BYTES = 2**31
+MOST_CELLS, MOST_BYTES = 50_000_000, 2**31  # They bound the memory that a small file can claim.
 
 
 def open_excel(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source:

@@ -16,7 +16,7 @@ from ivdl_torch.settings import check_count
 from ivdl_torch.study.features import kind_of, read_numbers
 from ivdl_torch.study.inputs import as_text, distinct, quote
 
-MOST_GROUPS = 200
+MOST_GROUPS = 200  # More are surely a number that was meant to be cut.
 # Between the weighted sizes of a group's two arms. Less would warn of what biases little.
 MOST_GAP = 0.2
 

@@ -25,12 +25,8 @@ def permutation_importance(scored: Scored, predict: Callable[..., np.ndarray]) -
     variance: list[float] = []
     for start in range(0, len(names), COLUMNS_AT_ONCE):
         swapped = [None, *names[start : start + COLUMNS_AT_ONCE]]
-        copies = {
-            name: column.array.take(
-                np.concatenate([donors if name == s else rows for s in swapped])
-            )
-            for name, column in scored.covariates[names].items()
-        }
+        places = {n: np.concatenate([donors if n == s else rows for s in swapped]) for n in names}
+        copies = {name: scored.covariates[name].array.take(places[name]) for name in names}
         effects = predict(pd.DataFrame(copies)).reshape(len(swapped), count).astype(float)
         variance.extend(np.mean((effects[1:] - effects[0]) ** 2, axis=1) / 2)
     table = {"change": np.sqrt(variance), "share": np.divide(variance, sum(variance) or 1)}

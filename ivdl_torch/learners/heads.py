@@ -26,6 +26,7 @@ from ivdl_torch.rows import Block, Column, Regression, Rows, leave_out
 OUTPUTS = 5
 # Rows for each Newton step of a logistic start. The early ones only have to come close.
 NEWTON_ROWS = (2**13, 2**13, 2**13, 2**13, 2**15, MOST_ROWS)
+RARE_SIDE = 10  # A side that is rarer than one row in so many needs more rows in proportion.
 SCALE_ROWS = 2**15  # The nuisances have more signal than the effect, so fewer rows rank the inputs.
 
 
@@ -101,13 +102,8 @@ def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[st
 
 
 def with_trees(start: nn.Module, rows: Rows, heads: Sequence[str], seed: int) -> Logits:
-    trees = {
-        head: fit_trees(
-            regression(rows, head), partial(predict, start, head), seed, head != "outcome"
-        )
-        for head in heads
-    }
-    return Logits(start, trees)
+    given = {head: (regression(rows, head), partial(predict, start, head)) for head in heads}
+    return Logits(start, {head: fit_trees(*given[head], seed, head != "outcome") for head in heads})
 
 
 def predict(logits: nn.Module, head: str, part: Block) -> Tensor:
@@ -138,10 +134,9 @@ def fit_logistic(rows: Regression, basis: Ramps, relevance: Relevance, arms: int
     weight, hits = leave_out(sums[..., 0, :].transpose(0, 1)).permute(2, 1, 0)
     logit = torch.logit((hits + 1e-3) / (weight + 2e-3))
     coefficients = nn.functional.pad(logit[..., None], (0, len(basis.column) - 1))
-    # A rare instrument value needs more rows before it is seen often enough.
     share = rows.mean(lambda block: block["instrument"])
     for count in NEWTON_ROWS:
-        subset = rows.head(max(count, round(count / (10 * min(share, 1 - share)))))
+        subset = rows.head(max(count, round(count / (RARE_SIDE * min(share, 1 - share)))))
         sums = logistic_sums(subset, basis, coefficients)
         coefficients = relevance.solve(sums, rounds=2, logistic=True)
     return coefficients

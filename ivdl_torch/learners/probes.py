@@ -22,7 +22,7 @@ from ivdl_torch.rows import Category, Column, Kind, Regression, Rows, Targeted
 from ivdl_torch.rows.shuffle import scramble
 
 # The sample's bounds. More rows find fainter patterns, which matter only in larger studies.
-LEAST_ROWS, MOST_ROWS, MOST_CELLS = 2**16, 2**18, 2**23
+LEAST_ROWS, EVERY, MOST_ROWS, MOST_CELLS = 2**16, 8, 2**18, 2**23
 # More of each guess better and take longer. Axes and relevance are judged on the fewer rows.
 TREES, NEIGHBOURS, AXIS_ROWS, RELEVANCE_ROWS = 25, 8, 2**12, 2**13
 # Neighbours are found fast, and are near, only in a few dimensions.
@@ -49,7 +49,8 @@ class Sample:
     @classmethod
     def of(cls, rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> Self | None:
         """With ``values`` of shape ``(rows, any)``, or ``None`` if there are no two halves."""
-        count = min(max(LEAST_ROWS, rows.count // 8), MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
+        width = rows.sample.shape[1]
+        count = min(max(LEAST_ROWS, rows.count // EVERY), MOST_ROWS, MOST_CELLS // width)
         unit: Column = "cluster" if "cluster" in rows.blocks[0] else "position"
         names: list[Column] = ["features", "target", "weight", unit]
         columns = rows.head(count).view(lambda block: {"target": values(block)}).collect(names)

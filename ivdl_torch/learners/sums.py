@@ -10,6 +10,7 @@ from ivdl_torch.rows import Chunk, Column, Regression, Targeted, batches, cluste
 
 COLUMNS: tuple[Column, ...] = ("features", "target", "weight", "fold")
 TINY = 1e-30
+MOST_STEP = 4  # In logits. More lets one badly missed row throw a Newton step.
 
 # From a chunk of rows, every member's prediction of ``target``: ``(members, rows)``. A correction
 # learns from each member's errors on that member's own training rows, so no fold leaks.
@@ -71,5 +72,4 @@ def newton_step(prediction: Tensor, target: Tensor, binary: bool) -> tuple[Tenso
         return target - prediction, torch.ones_like(prediction)
     chance = prediction.sigmoid()
     error = target - chance
-    # The bound by the error keeps one badly missed row from throwing the step.
-    return error, torch.maximum(chance * (1 - chance), error.abs() / 4).clamp(min=1e-7)
+    return error, torch.maximum(chance * (1 - chance), error.abs() / MOST_STEP).clamp(min=1e-7)

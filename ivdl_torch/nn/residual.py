@@ -11,6 +11,7 @@ from ivdl_torch.nn.stacked import pruning_penalty, soft_clip
 
 # Past so many, columns are quieter: their steps add up, and most say the same thing or nothing.
 LOUD_COLUMNS = 16
+PLAIN, BIAS, BLOCK = 0.7, 0.2, 0.3  # Sizes of the first weights. Larger ones start rougher.
 
 
 class StackedResidual(nn.Module):
@@ -55,11 +56,11 @@ class StackedResidual(nn.Module):
         width = hidden[0]
         embedded = numbers.increments[0, :, :, 0].numel() if numbers else 0
         embedded += sum(table.shape[2] for table in levels.tables) if levels else 0
-        weights = [torch.cat([normal(width, len(columns), 0.7), normal(width, embedded, 1)], 2)]
-        biases = [normal(width, 1, 0)]
+        first = torch.cat([normal(width, len(columns), PLAIN), normal(width, embedded, 1)], 2)
+        weights, biases = [first], [normal(width, 1, 0)]
         for _ in hidden:
-            weights += [normal(2 * width, width, 1), normal(width, width, 0.3)]
-            biases += [normal(2 * width, 1, 0.2), normal(width, 1, 0)]
+            weights += [normal(2 * width, width, 1), normal(width, width, BLOCK)]
+            biases += [normal(2 * width, 1, BIAS), normal(width, 1, 0)]
         last = normal(outputs, width, 0), normal(outputs, 1, 0)
         return cls(columns, numbers, levels, [*weights, last[0]], [*biases, last[1]])
 

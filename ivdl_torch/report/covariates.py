@@ -1,6 +1,7 @@
 """The rows of a fit in the forms that plots need."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,26 +9,28 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference.moments import draw_rows
 from ivdl_torch.report.style import plain
 from ivdl_torch.study.features import NumberColumn
 
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
 SAMPLE_ROWS = 10_000  # More would smooth the histograms, and slow the report.
 
 
-def sample(model: IVDL, most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.DataFrame]:
+def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Scores and covariates of some rows, drawn by their weights so that they need none."""
     scores, covariates = model.fitted_.scored.scores, model.fitted_.scored.covariates
     rows = draw_rows(scores["weight"].to_numpy(), min(most, len(scores)))
     return scores.take(rows), covariates.take(rows)
 
 
-def effect_label(model: IVDL) -> str:
+def effect_label(model: "IVDL") -> str:
     return f"effect on {plain(model.schema_.names['outcome'], 24)}"
 
 
-def leading_columns(model: IVDL) -> list[str]:
+def leading_columns(model: "IVDL") -> list[str]:
     """The covariates that vary, those that the effect depends on most coming first."""
     varying = set(model.schema_.covariates.sources)
     if not varying:
@@ -46,7 +49,7 @@ class Covariate:
 
     @classmethod
     def of(
-        cls, model: IVDL, covariates: pd.DataFrame, name: str, most_levels: int = 8
+        cls, model: "IVDL", covariates: pd.DataFrame, name: str, most_levels: int = 8
     ) -> "Covariate":
         """Read the column as the fit read it."""
         (part,) = model.fitted_.scored.encoder(name).parts

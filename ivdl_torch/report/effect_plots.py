@@ -1,6 +1,7 @@
 """The estimated effects: how they are spread, and how they move with each covariate."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference.estimates import WEAK, as_record
 from ivdl_torch.inference.groups import ate_row
 from ivdl_torch.report import style
 from ivdl_torch.report.covariates import Covariate, effect_label, leading_columns, sample
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
 
 # More show finer detail, in smaller panels and with wider intervals.
 MOST_PANELS, LEAST_RANGES, MOST_RANGES = 6, 4, 10
 GROUP_SCORES = ["weight", "cluster", "effect", "effect_score", "uptake_score", "compliance"]
 
 
-def plot_effects(model: IVDL) -> Figure:
+def plot_effects(model: "IVDL") -> Figure:
     """The distribution of the estimated effects, above the two averages and their intervals."""
     effect = model.effect(sample(model)[1])
     figure = style.blank_figure(3.4)
@@ -40,7 +43,7 @@ def plot_effects(model: IVDL) -> Figure:
     return figure
 
 
-def plot_covariates(model: IVDL, columns: str | Sequence[str] | None = None) -> Figure:
+def plot_covariates(model: "IVDL", columns: str | Sequence[str] | None = None) -> Figure:
     """The effect against each of some covariates or controls; by default the six leading ones.
 
     The band is the 95% interval of the average effect among rows with like values.

@@ -4,7 +4,7 @@ import base64
 import io
 import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import matplotlib
@@ -12,22 +12,24 @@ from matplotlib.figure import Figure
 
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
-from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference import text
 from ivdl_torch.inference.estimates import number, percent
 from ivdl_torch.report import answer, effect_plots, style, subgroup_plots, trust_plots
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
 
 # Text stays text, so the browser finds a font for any script. The salt makes the file repeatable.
 SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
 
 
-def write_report(model: IVDL, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write_report(model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file."""
     with whole_file(path, overwrite) as file:
         file.write_text(render(model), "utf-8", errors="replace")
 
 
-def render(model: IVDL) -> str:
+def render(model: "IVDL") -> str:
     content = model.summary().to_dict()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -53,7 +55,7 @@ def render(model: IVDL) -> str:
     )
 
 
-def analyses(model: IVDL) -> dict[str, Any]:
+def analyses(model: "IVDL") -> dict[str, Any]:
     """The plots and trees that this fit has the makings of."""
     plots = {
         "effects": effect_plots.plot_effects(model),

@@ -2,6 +2,7 @@
 
 import textwrap
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,16 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference.estimates import percent
 from ivdl_torch.policy.trees import Tree
 from ivdl_torch.report import style
 from ivdl_torch.report.covariates import Covariate, effect_label, leading_columns, sample
 
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
 SCATTER_ROWS = 3000  # More would hide one another.
 
 
-def plot_subgroups(model: IVDL, tree: Tree | None = None) -> Figure:
+def plot_subgroups(model: "IVDL", tree: Tree | None = None) -> Figure:
     """A tree, by default ``model.subgroup_tree()``, with each leaf's histogram and interval."""
     tree = tree or model.subgroup_tree()
     _, covariates = sample(model)
@@ -68,7 +71,7 @@ def draw_branches(axes: Axes, paths: list[tuple[str, ...]]) -> None:
     style.title(axes, " Subgroup")
 
 
-def plot_scatter(model: IVDL, tree: Tree | None = None) -> Figure:
+def plot_scatter(model: "IVDL", tree: Tree | None = None) -> Figure:
     """Rows coloured by their effect, in two views of the first three covariates that a tree uses.
 
     Leading covariates make up the three if the tree has fewer, and failing those the effect does.

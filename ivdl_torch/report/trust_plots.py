@@ -1,16 +1,20 @@
 """Plots that say how far a fit can be trusted."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.estimator import IVDL
 from ivdl_torch.inference.estimates import Estimate, number
 from ivdl_torch.report import style
 from ivdl_torch.report.covariates import effect_label, sample
 
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
 
-def plot_calibration(model: IVDL) -> Figure:
+
+def plot_calibration(model: "IVDL") -> Figure:
     """Measured against predicted effects in fifths of the rows, and the TOC curve."""
     calibration, ranking = model.calibration(), model.ranking()
     figure, (fifths, curve) = style.panels(2, 3.5)
@@ -41,7 +45,7 @@ def with_error(estimate: Estimate) -> str:
     return f"{number(estimate.value)} ({number(estimate.stderr)})"
 
 
-def plot_overlap(model: IVDL) -> Figure:
+def plot_overlap(model: "IVDL") -> Figure:
     """The instrument's propensity in each of its arms, and the distribution of compliance."""
     scores, _ = sample(model)
     figure, (overlap, compliance) = style.panels(2, 3.1)
@@ -71,11 +75,11 @@ def plot_overlap(model: IVDL) -> Figure:
     return figure
 
 
-def trained_stages(model: IVDL) -> list[str]:
+def trained_stages(model: "IVDL") -> list[str]:
     return [stage for stage, points in model.history_.items() if points]
 
 
-def plot_training(model: IVDL) -> Figure:
+def plot_training(model: "IVDL") -> Figure:
     """The held-out loss of each network as it trained."""
     if not (stages := trained_stages(model)):
         raise InputError("This fit trained no network, so it has no training curve.")

@@ -21,6 +21,7 @@ from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, chan
 
 Held = TypeVar("Held", bound=Block, covariant=True, default=Block)
 Item = TypeVar("Item")
+Reader = Callable[[Block, Column], Tensor]
 
 
 class Category(NamedTuple):
@@ -172,12 +173,12 @@ class Rows(Generic[Held]):
             stored.update(columns(block).items())
 
     @contextmanager
-    def aside(self, columns: Callable[[Held], Columns]) -> Iterator[Callable[..., Tensor]]:
+    def aside(self, columns: Callable[[Held], Columns]) -> Iterator[Reader]:
         """Keep columns for a while, apart from any of the same names. Yields their `read`."""
         prefix = f"aside {len(self.blocks[0])} "
         for stored, block in zip(self.blocks, self, strict=True):
             stored.update({prefix + name: each for name, each in columns(block).items()})
-        yield lambda block, name: block[prefix + name]
+        yield lambda block, name: cast(Any, block)[prefix + name]
         for stored in self.blocks:
             for name in [name for name in stored if name.startswith(prefix)]:
                 del stored[name]

@@ -76,11 +76,8 @@ def cluster(options: Mapping[str, Any]) -> list[environments.ClusterEnvironment]
         return [environments.LightningEnvironment()]
     try:
         # Lightning's requeueing would load one stage's checkpoint into every stage.
-        return (
-            [environments.SLURMEnvironment(auto_requeue=False)]
-            if environments.SLURMEnvironment.detect()
-            else []
-        )
+        slurm = environments.SLURMEnvironment
+        return [slurm(auto_requeue=False)] if slurm.detect() else []
     except RuntimeError as error:
         raise InputError(str(error)) from error
 

@@ -66,9 +66,9 @@ def mix_compliance(rows: Rows[Derived], training: Training) -> None:
     direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE).members
 
     def candidates(block: Block) -> Tensor:
-        return torch.stack([read(block, "raw_compliance"), fitted(block, "compliance")])
+        return torch.stack([read(block, "raw_compliance"), new(block, "raw_compliance")])
 
-    with rows.aside(lambda b: {"compliance": out_of_fold(direct, b, rows.folds)[0]}) as fitted:
+    with rows.aside(lambda b: {"raw_compliance": out_of_fold(direct, b, rows.folds)[0]}) as new:
         products = regression.total(lambda block: error_products(candidates(block).T, block))
         shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})

@@ -1,4 +1,4 @@
-"""The instrument's side, weight and precision. No other stage knows that it has two values."""
+"""The instrument's side, weight and precision. The other stages see only these, never z itself."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self

@@ -16,7 +16,7 @@ from ivdl_torch.study.inputs import count_rows, quote
 MOST_INSPECTED = 20_000  # Distinct values that decide a column's kind.
 MOST_NUMBERED = 2**19  # Levels that a column keeps. Their numbers are exact in float32.
 LARGE_SHARE = 0.2  # Of a column's rows, when pooled or alone in their level.
-BLOCK_ROWS = 8192
+BLOCK_ROWS = 8192  # More would not fit the cache.
 LARGEST_FEATURE = 1e12  # Keeps sums of squares finite in float32.
 
 AS_CATEGORY = (

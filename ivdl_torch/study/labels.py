@@ -22,7 +22,7 @@ PLAIN_PAIRS = (
 )
 # YAML reads a bare yes or on as true, so a treated_value may arrive as a boolean.
 TRUTH = {word: float(place) for pair in PLAIN_PAIRS[:4] for place, word in enumerate(pair)}
-MOST_VALUES = 1000
+MOST_VALUES = 1000  # Counting stops here, to bound the memory.
 
 Key = float | str
 

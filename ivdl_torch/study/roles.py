@@ -14,7 +14,7 @@ from ivdl_torch.study import inputs
 from ivdl_torch.study.inputs import as_frame, as_series, count_rows, describe, distinct
 from ivdl_torch.study.labels import key_of
 
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 2000  # The closed forms' time grows with the square of this.
 ANY_NUMBER = (-np.inf, np.inf)
 KNOWN_RANGES = {
     "propensity": (0, 1),
@@ -69,7 +69,7 @@ def gather_study(
     nuisance_values: Any = None,
     drop_missing: bool = False,
 ) -> Study:
-    """Align the arguments of ``fit``. What needs the whole data is checked by ``learn_schema``."""
+    """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
     given = {"outcome": y, "treatment": treatment, "instrument": instrument}
     optional = {"weight": sample_weight, "cluster": groups}
     given |= {role: data for role, data in optional.items() if data is not None}
@@ -100,7 +100,7 @@ def gather_study(
     if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
         subject = describe("weight", roles["weight"].name)
         raise InputError(f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.")
-    indexed = [each for each in (X, *given.values()) if isinstance(each, pd.Series | pd.DataFrame)]
+    indexed = [v for v in (X, y, treatment, instrument) if isinstance(v, pd.Series | pd.DataFrame)]
     return Study(
         covariates,
         extra,

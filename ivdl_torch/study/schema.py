@@ -14,7 +14,7 @@ from ivdl_torch.study.nesting import check_nesting
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally, cluster_codes
 
-LEAST_ROWS, MOST_FEATURES = 20, 5000
+LEAST_ROWS, MOST_FEATURES = 20, 5000  # Past these, folds are empty or the sums too large.
 # Standard errors by which a stated propensity may miss the instrument's share without a warning.
 MOST_MISMATCH = 5
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
@@ -64,9 +64,8 @@ class Schema:
         for key, values in study.known.items():
             center = self.outcome_center if key in OUTCOME_LEVELS else 0
             scale = self.outcome_scale if key in (*OUTCOME_LEVELS, "preliminary") else 1
-            floats[f"raw_{key}" if key in ("propensity", "compliance") else key] = (
-                values - center
-            ) / scale
+            name = f"raw_{key}" if key in ("propensity", "compliance") else key
+            floats[name] = (values - center) / scale
         return {
             "features": features,
             "treatment": self.treatment.encode(study.treatment),

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+EASING = 3  # In scales from the median. A shape rises ever more slowly beyond it.
 TAIL = 0.0005  # The share at each end where a curve is flat, so that outliers cannot bend it.
 # Knots of a smooth curve, and around each of so many edges. More are finer and noisier.
 SMOOTH_KNOTS, FINE_KNOTS, MOST_EDGES = 8, 32, 2
@@ -64,7 +65,7 @@ class Curve:
     def between(self, start: np.ndarray, stop: np.ndarray | int) -> np.ndarray:
         """Shapes that rise between two knots, at a rate that eases off in a long tail."""
         knots = self.knots.astype(float)
-        rate = np.diff(np.arcsinh(knots / 3)) / np.diff(knots)
+        rate = np.diff(np.arcsinh(knots / EASING)) / np.diff(knots)
         ramp = np.arange(self.size)[:, None]
         return rate[:, None] * ((start <= ramp) & (ramp < stop))
 

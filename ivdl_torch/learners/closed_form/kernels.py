@@ -13,8 +13,8 @@ from ivdl_torch.rows import Regression, Targeted, leave_out
 
 # Time grows with the square of each of these, and accuracy slowly.
 EXACT_ROWS, LANDMARKS, MOST_LOCAL_FEATURES = 1000, 400, 50
-# The bandwidths that are tried, in typical distances, and on how many rows. Each takes a pass.
-RIDGE_WIDTHS, SEARCH_ROWS = (0.35, 0.7, 1.4, 2.8), 2**14
+# The bandwidths, in typical distances, and penalties to try, on so many rows. More cost time.
+RIDGE_WIDTHS, PENALTY_POWERS, SEARCH_ROWS = (0.35, 0.7, 1.4, 2.8), (2, -6, 25), 2**14
 LOCAL_WIDTHS = [2.0 ** (power / 2) for power in range(4, -9, -1)]
 
 
@@ -39,7 +39,7 @@ def ridge(rows: Regression, basis: Gaussians) -> tuple[float, Fit]:
     spectrum, rotation = torch.linalg.eigh(whitening.T @ covariance[:, :-1, :-1] @ whitening)
     directions = whitening @ rotation
     moment = (covariance[:, -1:, :-1] @ directions).squeeze(1)
-    penalties = torch.logspace(2, -6, 25, dtype=moment.dtype, device=moment.device)
+    penalties = torch.logspace(*PENALTY_POWERS, dtype=moment.dtype, device=moment.device)
     slopes = directions @ (moment[..., None] / (spectrum.clamp(min=0)[..., None] + penalties))
     candidates = with_intercept(slopes.permute(2, 0, 1), means)
     error, best = linear.held_out_error(held_out, candidates).min(0)

@@ -17,6 +17,7 @@ SWEEPS = 3
 LEAST_EVIDENCE = 2.5
 # The prior of a level that is meant to go unshrunk, in rows.
 TOKEN_PRIOR = 0.02
+MOST_SPENT, MOST_SIGNAL = 9, 100  # Bounds that keep tiny levels from passing noise for variance.
 
 
 @torch.no_grad()
@@ -86,7 +87,8 @@ def prior_weight(
     dispersion, mean_curvature = squares / information, information / weight
     between = (gradient.square() / curvature.clamp(min=TINY)).sum(1, keepdim=True)
     excess = between - seen * unit_weight * dispersion
-    variance = excess / (information - seen * unit_weight * mean_curvature).maximum(information / 9)
-    noise = (dispersion - variance * mean_curvature).maximum(dispersion / 100)
+    left = information - seen * unit_weight * mean_curvature
+    variance = excess / left.maximum(information / MOST_SPENT)
+    noise = (dispersion - variance * mean_curvature).maximum(dispersion / MOST_SIGNAL)
     is_clear = excess > LEAST_EVIDENCE * (2 * seen).sqrt() * unit_weight * dispersion
     return torch.where(is_clear, unit_weight * noise / variance, math.inf)

@@ -12,6 +12,7 @@ from ivdl_torch.nn.bases import Expansion, Identity
 from ivdl_torch.rows import Regression, leave_out
 
 RANK_TOLERANCE = 1e-10  # Less would take rounding for a direction, and more would drop real ones.
+PENALTIES = np.geomspace(1, 1e-3, 50)  # Of the one that zeroes every slope. More take longer.
 
 
 def fit_linear(rows: Regression) -> Fit:
@@ -26,7 +27,7 @@ def fit_lasso(rows: Regression) -> Fit:
     """On standardised columns, with the penalty that has the least held-out error."""
     held_out = fold_sums(rows, Identity())[0]
     gram, moment, scale, means = standardised(held_out)
-    penalties = (float(moment.abs().max()) + TINY) * np.geomspace(1, 1e-3, 50)
+    penalties = (float(moment.abs().max()) + TINY) * PENALTIES
     paths = [path(*each, penalties) for each in zip(gram, moment, strict=True)]
     candidates = with_intercept(torch.stack(paths, dim=1) / scale, means)
     best = int(held_out_error(held_out, candidates).argmin())

@@ -12,6 +12,7 @@ from ivdl_torch.learners.sums import TINY
 
 # The sums come from single precision, which cannot resolve a closer fit than this.
 RESOLUTION = 1e-5
+MOST_SPENT = 10  # One row in so many is always left to judge the noise by.
 # The sparse branch's shapes, its passes over them, and the priors' updates. More cost only time.
 MOST_EFFECTS, SWEEPS, ROUNDS = 10, 4, 12
 # Prior variances of a single effect, as multiples of the mean's sampling variance.
@@ -60,7 +61,7 @@ class Relevance:
             self.variance = squared / (degrees + 1e-9) * self.allowed
             if not logistic:
                 used = self.unit_weight * determined.sum(1, keepdim=True)
-                free = (weight - used).maximum(weight / 10)
+                free = (weight - used).maximum(weight / MOST_SPENT)
                 noise = self.unit_weight * unexplained(gram, moment, total, size) / free
         return with_intercept((self.design @ size[..., None]).squeeze(3), means)
 

@@ -25,6 +25,7 @@ HEADS = {"propensity": ("instrument", 0), "outcome": ("outcome", 1), "uptake": (
 AVERAGE_EVERY, AVERAGE_PACE, AVERAGE_DELAY = 5, 30, 25
 # The rate ends at this share of its peak, and pruning is whole at this pace. Both tame late noise.
 LAST_RATE, PRUNING_PACE = 0.1, 1.5
+BETAS = (0.9, 0.99)  # A shorter memory than Adam's usual, which suits a few hundred steps.
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ class StackedModule(LightningModule):
         optimizer = torch.optim.AdamW(
             self.network.parameters(),
             lr=schedule.learning_rate,
-            betas=(0.9, 0.99),
+            betas=BETAS,
             weight_decay=schedule.weight_decay,
             fused=True,
         )

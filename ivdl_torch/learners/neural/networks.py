@@ -69,12 +69,8 @@ def train(
     if not binary:
         center = rows.mean(lambda block: block["target"])
         scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
-    standardised = rows.view(
-        lambda block: {
-            "target": (block["target"] - center) / scale,
-            "weight": block["weight"] / mean_weight,
-        }
-    )
+    standardised = rows.view(lambda block: {"target": (block["target"] - center) / scale})
+    standardised = standardised.view(lambda block: {"weight": block["weight"] / mean_weight})
     if start is not None:  # A copy, since Lightning moves what it trained to the host.
         start = Rescaled(copy.deepcopy(start), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]

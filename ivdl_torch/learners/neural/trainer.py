@@ -23,7 +23,8 @@ from ivdl_torch.rows.devices import quiet, trainer_options
 from ivdl_torch.settings import Network
 
 # Checks of the held-out loss, and the bounds on their rows. More stop at a better step, but cost.
-CHECKS, LEAST_HELD_OUT, MOST_HELD_OUT = 6, 2**15, 2**17
+CHECKS, LEAST_HELD_OUT, EVERY, MOST_HELD_OUT = 6, 2**15, 8, 2**17
+BLOWN = 10  # Times the first loss. Less would call a rough start a divergence.
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Training:
         steps, module.stage = module.schedule.steps, self.stage
         count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
         batches = TrainingBatches(rows, [*names, "fold"], batch_size, count, self.seed)
-        sample = rows.head(max(LEAST_HELD_OUT, min(rows.count // 8, MOST_HELD_OUT)))
+        sample = rows.head(max(LEAST_HELD_OUT, min(rows.count // EVERY, MOST_HELD_OUT)))
         # Lightning would take a bare list for a list of loaders.
         held_out = UserList(held_out_batches(sample, names))
         interrupt_handler = signal.getsignal(signal.SIGINT)
@@ -92,7 +93,8 @@ class Training:
         self.history[self.stage] = [each for each in module.history if math.isfinite(each["loss"])]
 
     def _check(self, losses: list[float], learning_rate: float) -> None:
-        if not all(map(math.isfinite, losses)) or min(losses[1:], default=0) > 10 * losses[0] + 1:
+        later = min(losses[1:], default=0)
+        if not all(map(math.isfinite, losses)) or later > BLOWN * losses[0] + 1:
             raise InputError(
                 f"Training diverged in the {self.stage} stage. Lower network.learning_rate, "
                 f"which is {learning_rate:g}."
