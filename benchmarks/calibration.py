@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 import ivdl_torch
 from benchmarks.runner import Results, markdown
@@ -21,6 +21,7 @@ FIRST_SEED = 5000
 POPULATION_ROWS = 2_000_000
 FRESH_ROWS = 2000
 PROJECTED = ["x0", "x1", "x2"]
+QUARTILES, DIRECT_EFFECT = [0.25, 0.5, 0.75], 0.1
 
 # A draw, and any further arguments of fit.
 Draw = tuple[Simulation, dict[str, np.ndarray]]
@@ -57,6 +58,56 @@ def uneven(n_rows: int, random: np.random.Generator) -> Draw:
     return _study(random, X, random.random(n_rows), np.full(n_rows, 0.5), compliance, 0.0), {}
 
 
+def lotteries(n_rows: int, random: np.random.Generator) -> Draw:
+    """Strata of 25 rows, whose odds run from 0.1 to 0.9 and go with their outcomes."""
+    X, stratum = random.uniform(-1, 1, (n_rows, 4)), np.arange(n_rows) // 25
+    odds = random.uniform(0.1, 0.9, n_rows // 25)[stratum]
+    return _study(random, X, random.random(n_rows), odds, 0.5, 4 * odds), {"strata": stratum}
+
+
+def found_lotteries(n_rows: int, random: np.random.Generator) -> Draw:
+    """The same, with the strata given only as a category among the controls."""
+    data, extra = lotteries(n_rows, random)
+    return data, {"controls": pd.DataFrame({"lottery": pd.Categorical(extra["strata"])})}
+
+
+def pairs(n_rows: int, random: np.random.Generator) -> Draw:
+    """Matched pairs, one of whose rows gets the instrument."""
+    X, pair = random.uniform(-1, 1, (n_rows, 4)), np.arange(n_rows) // 2
+    coin = (random.integers(2, size=n_rows // 2)[pair] + np.arange(n_rows)) % 2
+    shock = random.normal(size=n_rows // 2)[pair]
+    return _study(random, X, coin, np.full(n_rows, 0.5), 0.5, shock), {"strata": pair}
+
+
+def schools(n_rows: int, random: np.random.Generator) -> Draw:
+    """Strata of 40 rows that are also the clusters. They share part of x0, and so of the effect."""
+    X, school = random.uniform(-1, 1, (n_rows, 4)), np.arange(n_rows) // 40
+    odds, shared = random.uniform(0.2, 0.8, (2, n_rows // 40))[:, school]
+    X[:, 0] += 2 * shared - 1
+    data = _study(random, X, random.random(n_rows), odds, 0.5, 4 * odds)
+    return data, {"strata": school, "groups": school}
+
+
+def two_way(n_rows: int, random: np.random.Generator) -> Draw:
+    """Firms crossed with weeks, 30 by 30 at 2,000 rows. Each moves the instrument and outcome."""
+    count = 30 * n_rows // 2000
+    X, ways = random.uniform(-1, 1, (n_rows, 4)), random.integers(count, size=(2, n_rows))
+    lean, shock = (np.take_along_axis(random.normal(size=(2, count)), ways, 1).sum(0) for _ in "zy")
+    coin = ndtr((lean + random.normal(size=n_rows)) / 3**0.5)
+    return _study(random, X, coin, np.full(n_rows, 0.5), 0.5, 0.5 * shock), {"groups": ways.T}
+
+
+def boundary(n_rows: int, random: np.random.Generator) -> Draw:
+    """A valid instrument that is on the edge: no complier has an outcome in the outer ranges."""
+    X, hidden = random.uniform(-1, 1, (n_rows, 4)), random.random(n_rows)
+    propensity = 0.5 + 0.3 * X[:, 1]
+    instrument = random.random(n_rows) < propensity
+    treatment, kind = hidden < 0.3 + 0.4 * instrument, 1.0 * (hidden < 0.3) - (hidden > 0.7)
+    effect, baseline = 1 + X[:, 0], X[:, 1]
+    y = baseline + effect * treatment + 8 * kind + random.normal(size=n_rows)
+    return Simulation(X, y, treatment, instrument, effect, baseline, propensity), {}
+
+
 def _study(
     random: np.random.Generator,
     X: np.ndarray,
@@ -84,8 +135,16 @@ AVERAGES = {
     "clustered": Design(clustered, 2000, 500),
     "weak": Design(weak, 2000, 200),
     "uneven": Design(uneven, 4000, 500),
+    "lotteries": Design(lotteries, 2000, 500),
+    "found_lotteries": Design(found_lotteries, 2000, 300),
+    "pairs": Design(pairs, 2000, 300),
+    "schools": Design(schools, 2000, 500),
+    "two_way": Design(two_way, 2000, 500),
 }
+# The designs on which the comparison and the compliers' intervals are checked too.
+REFEREED = ("constant", "clustered", "lotteries")
 DESIGNS = AVERAGES | {
+    "boundary": Design(boundary, 2000, 500),
     "smooth_small": Design(partial(built_in, "smooth"), 10_000, 20),
     "steps_small": Design(partial(built_in, "steps"), 10_000, 20),
     "smooth": Design(partial(built_in, "smooth"), 100_000, 6),
@@ -110,6 +169,47 @@ def truth(design: str) -> dict[str, Any]:
         "group_late": [np.average(data.effect, weights=moved * half) for half in halves],
         "projection": np.linalg.solve((terms.T * weight) @ terms, (terms.T * weight) @ data.effect),
     }
+
+
+@cache
+def complier_truth(design: str) -> dict[str, Any]:
+    """By Abadie's weights on the true propensity, in a very large draw."""
+    data, extra = DESIGNS[design].draw(POPULATION_ROWS, np.random.default_rng(0))
+    weight = extra.get("sample_weight", np.ones(POPULATION_ROWS))
+    if "strata" in extra:
+        weight = weight * data.propensity * (1 - data.propensity)
+    signed = weight / (data.instrument + data.propensity - 1) / weight.sum()
+    untreated, treated = signed * (data.treatment - 1.0), signed * data.treatment
+    order, share, late = np.argsort(data.y), treated.sum(), truth(design)["late"]
+    low, high = (
+        data.y[order][np.searchsorted(np.sort(each[order].cumsum() / each.sum()), QUARTILES)]
+        for each in (untreated, treated)
+    )
+    mean = treated @ (data.y - data.y.mean()) / share + data.y.mean()
+    return {
+        "itt": late * share,
+        "2sls": late,
+        "direct_effect": late - DIRECT_EFFECT / share,
+        "share": share,
+        "outcomes": [mean - late, mean],
+        "profile": treated @ data.X[:, :2] / share,
+        "quartiles": high - low,
+    }
+
+
+def refereed(model: ivdl_torch.IVDL, true: dict[str, Any]) -> dict[str, Any]:
+    compliers, limits = model.compliers(), ["lower", "upper"]
+    intervals = {
+        "itt": model.compare().loc[["itt"], limits],
+        "2sls": model.compare().loc[["2sls"], limits],
+        "direct_effect": [model.late().interval(direct_effect=DIRECT_EFFECT)],
+        "share": [compliers.share.interval()],
+        "outcomes": [compliers.untreated.interval(), compliers.treated.interval()],
+        "profile": compliers.covariates[limits][:2],
+        "quartiles": model.quantile_effects(QUARTILES)[limits],
+    }
+    lower, upper = ({k: np.array(v)[:, end] for k, v in intervals.items()} for end in (0, 1))
+    return {k: ((lower[k] <= true[k]) & (true[k] <= upper[k])).tolist() for k in intervals}
 
 
 def covers(intervals: list[tuple[float, float]], value: float) -> bool:
@@ -154,6 +254,10 @@ def measure(design: str, seed: int) -> dict[str, Any]:
     }
     if design in AVERAGES:
         record |= averages(model, data.X[:, 0] > 0, truth(design))
+    if design in REFEREED:
+        record |= refereed(model, complier_truth(design))
+    if design in (*REFEREED, "boundary"):
+        record["refuted"] = model.validity_test().p_value < 0.05
     return record
 
 
@@ -173,13 +277,26 @@ def tables(records: pd.DataFrame) -> str:
         "robust_set": "robust set",
         "group_robust_set": "robust set by group",
     }
-    coverage, variation = [], []
+    tools = {
+        "itt": "intention to treat",
+        "2sls": "2SLS",
+        "direct_effect": "LATE with a direct effect",
+        "share": "compliers' share",
+        "outcomes": "their outcomes",
+        "profile": "their covariates",
+        "quartiles": "quartile effects",
+        "refuted": "validity test rejects",
+    }
+    coverage, referee, variation = [], [], []
     for name, design in DESIGNS.items():
         if (rows := records[records.design == name]).empty:
             continue
         start = {"design": name, "rows": f"{design.n_rows:,}", "repetitions": len(rows)}
         if name in AVERAGES:
             coverage.append(start | {title: rate(rows[key]) for key, title in headings.items()})
+        if name in (*REFEREED, "boundary"):
+            asked = [key for key in tools if key in rows and rows[key].notna().all()]
+            referee.append({"design": name} | {tools[key]: rate(rows[key]) for key in asked})
         variation.append(
             start
             | {
@@ -191,6 +308,7 @@ def tables(records: pd.DataFrame) -> str:
         )
     sections = {
         "Coverage of 95% intervals, in percent (lowest to highest of groups or terms)": coverage,
+        "Coverage for the comparison and the compliers, and the validity test's size": referee,
         "The variation in the effect, and false warnings, in percent": variation,
     }
     return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in sections.items() if rows)

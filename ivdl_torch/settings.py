@@ -115,6 +115,7 @@ class Settings:
             times for a small study with a weak instrument.
         treated_value: The treatment's value that means treated, where the labels do not say.
         random_state: Seed of the folds and the networks.
+        better: Which outcome counts as a gain when choosing whom to treat: higher or lower.
     """
 
     method: str = "rdl2"
@@ -128,11 +129,13 @@ class Settings:
     repeats: int | None = None
     treated_value: Any = None
     random_state: int | None = None
+    better: str = "higher"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("residual", self.residual, RESIDUALS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
+        direction(self.better)
         check_learner("final", self.final, FINALS)
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)
@@ -183,3 +186,9 @@ def check_number(name: str, value: Any, above: float, below: float) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
         span = f"above {above}" if below == math.inf else f"between {above} and {below}"
         raise InputError(f"{name} must be a number {span}, not {value!r}.")
+
+
+def direction(better: str) -> int:
+    """The sign that turns an effect into a gain."""
+    check_choice("better", better, ("higher", "lower"))
+    return 1 if better == "higher" else -1

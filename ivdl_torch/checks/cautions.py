@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ivdl_torch.inference.estimates import WEAK, number, percent
+from ivdl_torch.inference.moments import MANY_ROWS
 from ivdl_torch.inference.text import found_leftover
+from ivdl_torch.study.doubts.timing import AFTERWARDS
 from ivdl_torch.study.schema import Schema
 
 # Each bound trades a missed fault for a needless warning.
@@ -13,14 +15,20 @@ LEAST_EFFECTIVE = 1 / 20  # Of an arm's rows, once weighted.
 SOME_ROWS, MANY_FLOORED = 0.03, 0.2  # Shares of the rows that are clipped or floored.
 LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it does little harm.
 MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
+DOMINANT = 0.8  # The share of the LATE's variance that a few outlying rows make.
 WORST_FIT = -0.1  # A nuisance's held-out R².
 
 
 def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
     """The warnings that a summary's content calls for, the gravest first."""
     diagnostics = content["diagnostics"]
+    # A column from after the treatment mimics other faults, whose remedies would mislead.
+    if any(AFTERWARDS in note for note in schema.warnings):
+        return [*schema.warnings, *about_size(content, schema)]
     return [
         *about_confounding(diagnostics),
+        *schema.warnings,
+        *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics),
         *about_overlap(diagnostics),
         *about_size(content, schema),
@@ -36,8 +44,10 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
             f"pattern in {', '.join(map(repr, leftover['columns']))} that the nuisance models did "
             f"not fully learn. The part that shows biases the LATE by {leftover['bias']:.1f} "
             "standard errors, and the whole may be far more; the ATE and single effects share it. "
-            "Give instrument_propensity if you know it, add the columns or categories that "
-            "assigned the instrument, or try other models under nuisances."
+            "If the instrument was drawn within groups, give those columns together as "
+            "strata; whole numbers that name groups must be strata or categories. Otherwise give "
+            "instrument_propensity, add the columns that assigned the instrument, or try other "
+            "models under nuisances."
         )
 
 
@@ -67,6 +77,18 @@ def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
+    found = diagnostics["outliers"]
+    if found["share"] > DOMINANT and schema.outcome_gap is None and schema.n_rows >= MANY_ROWS:
+        count, values = len(found["outcomes"]), ", ".join(map(number, found["outcomes"]))
+        rows = "One row dominates" if count == 1 else f"{count} rows dominate"
+        yield (
+            f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
+            f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
+            "values and their weights; if they are right, use a logarithm or quantile_effects()."
+        )
+
+
 def about_overlap(diagnostics: dict[str, Any]) -> Iterator[str]:
     share = diagnostics["overlap"]["lacking_share"]
     if share > SOME_ROWS:
@@ -88,9 +110,10 @@ def about_overlap(diagnostics: dict[str, Any]) -> Iterator[str]:
 
 def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
     size = content["diagnostics"]["effective_size"]
-    if content["n_clusters"] is not None and size["units"] < FEW_UNITS - 0.5:
+    clusters = min(filter(None, [content["n_clusters"], content["n_second_clusters"]]), default=0)
+    if clusters and size["units"] < FEW_UNITS - 0.5:
         yield (
-            f"There are few clusters: {content['n_clusters']:,}, worth {size['units']:.1f} of "
+            f"There are few clusters: {clusters:,}, worth {size['units']:.1f} of "
             f"equal size ({FEW_UNITS} is a usual minimum). Intervals use t quantiles but may "
             "still be too narrow: treat borderline results as open."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivdl_torch.inference import moments
 from ivdl_torch.inference.estimates import FALSE_ALARMS, critical_value, t_statistic
-from ivdl_torch.inference.moments import Moments, average, reweighted, sample_rows
+from ivdl_torch.inference.moments import Moments, average, copies_of, reweighted, sample_rows
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import FLAGS, Totals
 
@@ -16,6 +16,7 @@ from ivdl_torch.inference.totals import FLAGS, Totals
 CLEAR = 3.5
 # Overlap is lacking under this part of the rarer side's share, so a rare instrument can have it.
 LEAST_OVERLAP = 0.1
+APART = 10  # Times the next row's part of the variance. Less would call a long tail an outlier.
 
 
 def diagnose(totals: Totals, scored: Scored) -> dict[str, Any]:
@@ -27,6 +28,7 @@ def diagnose(totals: Totals, scored: Scored) -> dict[str, Any]:
         "strength": late.strength,
         "compliance": spread(sample, sample["raw_compliance"]) | compliance(scores),
         "overlap": spread(sample, sample["propensity"]) | overlap(sample),
+        "outliers": outliers(totals),
         "clipped": {flag: totals.counts[flag] for flag in FLAGS},
         "effective_size": effective_size(totals, scores),
         "balance": balance(scored),
@@ -70,16 +72,30 @@ def overlap(scores: pd.DataFrame) -> dict[str, float]:
     bound = LEAST_OVERLAP * min(share, 1 - share)
     nearest = np.minimum(scores["propensity"], 1 - scores["propensity"])
     lacking = (nearest < bound) | scores["propensity_clipped"]
-    return {"lacking_share": average(scores, lacking).value}
+    # A stratum's share is exact, and its weight falls with it.
+    return {"lacking_share": 0.0 if "stratum" in scores else average(scores, lacking).value}
+
+
+def outliers(totals: Totals) -> dict[str, Any]:
+    """The rows that add far more than any other to the LATE's variance, and their share of it."""
+    late, rows = totals.late(), totals.largest
+    assert rows is not None
+    parts = (rows["weight"] * (rows["outcome_score"] - late.value * rows["uptake_score"])) ** 2
+    parts = parts.sort_values(ascending=False)
+    count = max(np.flatnonzero(parts.values[:-1] > APART * parts.values[1:]) + 1, default=0)
+    whole = (late.stderr * late.first_stage.value * totals.moments.sums[0]) ** 2
+    share = min(parts.iloc[:count].sum() / whole, 1) if whole > 0 else 0.0
+    return {"share": share, "outcomes": rows["outcome"][parts.index[:count]].tolist()}
 
 
 def effective_size(totals: Totals, scores: pd.DataFrame) -> dict[str, Any]:
     """Kish's effective number of units, and of rows in each arm once weighted by 1/π_Z."""
     weight = scores["weight"].to_numpy(float) * scores["instrument_weight"].to_numpy()
-    arm = scores["instrument"].to_numpy(np.intp)
-    sums, squares = np.bincount(arm, weight, 2), np.bincount(arm, weight**2, 2)
-    arms = sums**2 / np.where(squares > 0, squares, 1) * totals.counts["rows"] / len(scores)
-    return {"units": totals.moments.effective_units, "arms": arms.tolist()}
+    arm, copies = scores["instrument"].to_numpy(np.intp), copies_of(scores)
+    sums, squares = np.bincount(arm, weight, 2), np.bincount(arm, weight**2 / copies, 2)
+    arms = sums**2 / np.where(squares > 0, squares, 1) * totals.counts["rows"] / copies.sum()
+    units = min(each.effective_units for each in (totals.moments, *totals.moments.crossed))
+    return {"units": units, "arms": arms.tolist()}
 
 
 def balance(scored: Scored) -> list[dict[str, Any]]:
@@ -116,8 +132,7 @@ def arm_gap(
     arm = scores["instrument"].to_numpy(bool)
     signed = np.where(arm, weight / weight[arm].sum(), -weight / weight[~arm].sum())
     # Centring on both arms together keeps the error honest for a level that one arm lacks.
-    influence = moments.sum_by_unit(scores, features * signed)
-    return influence.sum(axis=1), np.linalg.norm(influence, axis=1)
+    return features @ signed, moments.standard_errors(scores, features * signed)
 
 
 def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:

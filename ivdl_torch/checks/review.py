@@ -19,11 +19,12 @@ FEW_TAKERS = 1 / 200
 
 
 def summarise(
-    totals: Totals, scored: Scored, choices: dict[str, Any], leftover: Any, notes: Sequence[str]
+    totals: Totals, scored: Scored, known: dict[str, Any], leftover: Any, notes: Sequence[str]
 ) -> Summary:
     """Summarise a fit. ``totals`` cover all rows; ``scored`` may be a sample.
 
-    ``leftover`` is what the check for leftover confounding found, and ``notes`` are more warnings.
+    ``known`` are more entries, ``leftover`` is what the check for leftover confounding found, and
+    ``notes`` are more warnings.
     """
     late, scores, schema = totals.late(), scored.scores, scored.schema
     sample = sample_rows(scores, SAMPLE_ROWS)
@@ -31,7 +32,13 @@ def summarise(
         "n_rows": totals.counts["rows"],
         "n_dropped": schema.n_dropped,
         "n_clusters": totals.moments.units if totals.moments.clustered else None,
+        "n_second_clusters": totals.moments.crossed[0].units if totals.moments.crossed else None,
+        "strata": schema.strata,
         "columns": schema.names,
+        "covariates": schema.covariates.columns,
+        "controls": schema.controls.columns,
+        "labels": schema.labels,
+        "instrument_values": [str(schema.instrument.untreated), str(schema.instrument.treated)],
         "treated": str(schema.treatment.treated),
         "untreated": str(schema.treatment.untreated),
         "design": design(schema.counts),
@@ -41,10 +48,10 @@ def summarise(
         "robust_set": late.robust_set(),
         "effects": spread(sample, sample["effect"]),
         "heterogeneity": heterogeneity(scores) if schema.covariates.width else None,
-        "choices": choices,
+        **known,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }
-    return Summary(content | {"warnings": [*cautions(content, schema), *schema.warnings, *notes]})
+    return Summary(content | {"warnings": [*cautions(content, schema), *notes]})
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:

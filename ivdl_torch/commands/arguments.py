@@ -18,7 +18,7 @@ from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import Settings, check_number
 
-OPENERS = ("class_path", "column", *RULES)
+OPENERS = ("class_path", "column", "missing", *RULES)
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 
@@ -128,7 +128,7 @@ def _split_free_options(argv: list[str]) -> tuple[list[str], list[tuple[list[str
     rest, free, words = [], [], iter(argv)
     for word in words:
         if found := re.fullmatch(
-            r"--(trainer|data\.keep_rows)\.([^=]+)(?:=(.*))?", word, re.DOTALL
+            r"--(trainer|data\.keep_rows|data\.labels)\.([^=]+)(?:=(.*))?", word, re.DOTALL
         ):
             text = next(words, "--") if found[3] is None else found[3]
             if text.startswith("--"):
@@ -186,7 +186,9 @@ def _merged(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     merged = dict(values)
     for key, value in overrides.items():
         both = isinstance(value, dict) and isinstance(values.get(key), dict)
-        merges = both and value and (key == "keep_rows" or value.keys().isdisjoint(OPENERS))
+        merges = (
+            both and value and (key in ("keep_rows", "labels") or value.keys().isdisjoint(OPENERS))
+        )
         merged[key] = _merged(values[key], value) if merges else value
     return merged
 

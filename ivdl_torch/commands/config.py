@@ -23,17 +23,20 @@ class Data(FileOptions):
         path: The data file, or a folder of Parquet files.
         dataset: A built-in study or simulation, in place of a path.
         rows: Number of rows to draw from a simulation.
-        outcome: The outcome's column, or a rule as for the treatment.
+        outcome: The outcome's column, or {column: wage, log: true}, or a rule as below.
         treatment: A column, or {column: children, above: 2}, or {column: arm, value: drug}.
         instrument: The instrument's column, or a rule as for the treatment.
         covariates: Columns that the effect may vary with, such as [age, income].
         controls: Columns that enter the nuisance models only.
         weight: Column of sampling weights.
-        cluster: Column whose equal values mark rows that are not independent.
+        frequency_weight: Column that counts the identical rows that each one stands for.
+        cluster: Column whose equal values mark rows that are not independent, or two columns.
+        strata: Column within whose values the instrument was drawn, or several to combine.
         id: Column that is copied to the effects file.
         instrument_propensity: The known chance that the instrument is 1: a number or a column.
         categorical: Columns whose numbers are labels.
-        keep_rows: Use only the rows that match, such as {married: 1, age: {above: 20}}.
+        labels: What the report calls columns, such as {inc: Income}. The file's own by default.
+        keep_rows: Use only the rows that match: {wed: 1, age: {above: 20}, inc: {missing: false}}.
         missing_values: More cells that mean missing, such as [-99, refused] or {age: [999]}.
         drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
         stream: Read the data in pieces, for a table larger than memory.
@@ -48,10 +51,13 @@ class Data(FileOptions):
     covariates: Any = None
     controls: Any = None
     weight: str | None = None
-    cluster: str | None = None
+    frequency_weight: str | None = None
+    cluster: Any = None
+    strata: Any = None
     id: str | None = None
     instrument_propensity: Any = None
     categorical: Any = None
+    labels: Any = None
     keep_rows: Any = None
     missing_values: Any = None
     drop_missing: bool = False
@@ -75,19 +81,24 @@ class Data(FileOptions):
         source = getattr(self, role)
         return source["column"] if isinstance(source, dict) else source
 
+    @property
+    def clusters(self) -> list[str]:
+        return entries.name_list("data.cluster", self.cluster)
+
     def columns(self) -> dict[str, str]:
         """Each column to read, with the first key that names it."""
         named = [(self.column(role), role) for role in MAIN_ROLES]
-        for key in ("covariates", "controls", "keep_rows", "categorical"):
+        for key in ("covariates", "controls", "keep_rows", "categorical", "strata"):
             named += [(name, key) for name in getattr(self, key)]
-        for key in ("weight", "instrument_propensity", "cluster", "id"):
+        named += [(name, "cluster") for name in self.clusters]
+        for key in ("weight", "frequency_weight", "instrument_propensity", "id"):
             named.append((getattr(self, key), key))
         first_keys = dict(reversed(named))
         return {name: first_keys[name] for name, _ in named if isinstance(name, str)}
 
     def _check_roles_are_distinct(self) -> None:
         # Treatment and instrument may be one column: a trial in which everyone complies.
-        others = {"covariates": self.covariates, "controls": self.controls}
+        others = {"covariates": self.covariates, "controls": self.controls, "strata": self.strata}
         for role in ("instrument", "treatment", "outcome"):
             column = self.column(role)
             for key, names in others.items():
@@ -156,9 +167,12 @@ def _check_keys(prefix: str, given: Collection[str], kind: type) -> None:
 
 FILE_KEYS = _names(FileOptions)
 _TIDIERS = {
-    **dict.fromkeys(("path", "dataset", "weight", "cluster", "id", "sheet"), entries.optional_name),
+    **dict.fromkeys(("path", "dataset", "weight", "id", "sheet"), entries.optional_name),
+    "frequency_weight": entries.optional_name,
+    "cluster": entries.clusters,
+    "labels": entries.labels,
     **dict.fromkeys(MAIN_ROLES, entries.role),
-    **dict.fromkeys(("covariates", "controls", "categorical"), entries.name_list),
+    **dict.fromkeys(("covariates", "controls", "categorical", "strata"), entries.name_list),
     **dict.fromkeys(("drop_missing", "stream"), entries.flag),
     "rows": entries.row_count,
     "instrument_propensity": entries.propensity,

@@ -56,6 +56,17 @@ def name_list(key: str, value: Any) -> list[str]:
     return [name(key, item) for item in listed(key, value)]
 
 
+def clusters(key: str, value: Any) -> str | list[str] | None:
+    names = name_list(key, value)
+    if len(names) > 2:
+        raise InputError(f"{key} takes one column or two, not {len(names)}.")
+    return names if names[1:] else next(iter(names), None)
+
+
+def labels(key: str, value: Any) -> dict[str, str]:
+    return {column: name(f"{key}.{column}", text) for column, text in section(key, value).items()}
+
+
 def flag(key: str, value: Any) -> bool:
     words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     if str(value).lower() not in words:
@@ -77,16 +88,23 @@ def _rule(key: str, rule: dict[str, Any]) -> dict[str, Any]:
 def role(key: str, value: Any) -> str | dict[str, Any]:
     if not isinstance(value, dict):
         return name(key, value)
-    check_keys(f"{key}.", value, ("column", *RULES))
-    rule = {part: item for part, item in value.items() if part != "column"}
+    check_keys(f"{key}.", value, ("column", *RULES, *["log"] * key.endswith("outcome")))
+    rule = {part: item for part, item in value.items() if part not in ("column", "log")}
     column = name(f"{key}.column", value.get("column"))
+    if flag(f"{key}.log", value.get("log", False)):
+        if rule:
+            raise InputError(f"{key} takes log or a rule that makes it 0/1, not both.")
+        return {"column": column, "log": True}
     return {"column": column, **_rule(key, rule)} if rule else column
 
 
 def filters(key: str, value: Any) -> dict[str, Any]:
     rules = section(key, value)
     for column, rule in rules.items():
-        _rule(f"{key}.{column}", as_rule(rule))
+        if list(as_rule(rule)) == ["missing"]:
+            rules[column] = {"missing": flag(f"{key}.{column}.missing", rule["missing"])}
+        else:
+            _rule(f"{key}.{column}", as_rule(rule))
     return rules
 
 

@@ -1,7 +1,7 @@
 """The config's rules on cells: ``keep_rows``, and roles given by ``value`` or ``above``."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from ivdl_torch.commands.config import MAIN_ROLES, Data
 from ivdl_torch.commands.entries import as_rule
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.files.value_labels import as_read
-from ivdl_torch.study.inputs import as_numbers, describe, distinct, is_blank, quote
+from ivdl_torch.study.inputs import as_numbers, count_rows, describe, distinct, is_blank, quote
 from ivdl_torch.study.labels import Key, key_of
 
 SHOWN_VALUES = 8
@@ -54,6 +54,8 @@ def in_terms_of(reading: dict[str, Any], data: Data) -> Data:
 def matches(series: pd.Series, rule: dict[str, Any], role: str) -> np.ndarray:
     """1 where a cell meets the rule, 0 where it does not, and NaN where it is missing."""
     subject = describe(role, series.name)
+    if "missing" in rule:
+        return 1.0 * (is_blank(series, subject) == rule["missing"])
     if "above" in rule:
         met = as_numbers(series, subject) > rule["above"]
     else:
@@ -63,10 +65,23 @@ def matches(series: pd.Series, rule: dict[str, Any], role: str) -> np.ndarray:
     return np.where(is_blank(series, subject), np.nan, met)
 
 
-def kept_rows(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
-    """The rows that meet every rule of ``keep_rows``."""
+def logarithm(series: pd.Series) -> np.ndarray:
+    subject = describe("outcome", series.name)
+    values = as_numbers(series, subject).astype(float)
+    if wrong := int((values <= 0).sum()):
+        raise InputError(
+            f"{subject} is 0 or less in {count_rows(wrong)}, which has no logarithm. Use it as it "
+            "is, or list codes under missing_values. Leaving such rows out with keep_rows biases "
+            "the result if the treatment changes who has one."
+        )
+    return np.log(values)
+
+
+def kept_rows(frame: pd.DataFrame, data: Data, but: Collection[str] = ()) -> pd.DataFrame:
+    """The rows that meet every rule of ``keep_rows``, ``but`` those on some columns."""
     for column, wanted in data.keep_rows.items():
-        frame = frame[matches(frame[column], as_rule(wanted), "keep_rows column") == 1]
+        if column not in but:
+            frame = frame[matches(frame[column], as_rule(wanted), "keep_rows column") == 1]
     return frame
 
 
@@ -84,6 +99,8 @@ def survey(frames: Iterable[pd.DataFrame], data: Data) -> Survey:
         kept = kept_rows(frame, data)
         n_read, n_kept = n_read + len(frame), n_kept + len(kept)
         for key, (column, _) in rules.items():
+            if not _wanted(rules[key][1]):
+                continue
             series = (kept if key in MAIN_ROLES else frame)[column]
             values = distinct(series[~is_blank(series, column)], column)[1]
             found = {_meaning(value, series): value for value in values}

@@ -12,6 +12,7 @@ from ivdl_torch.errors import InputError
 
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
+WRITTEN |= {"comparison.md", "comparison.tex"}
 MODEL_FILES = (".json", ".safetensors", ".skops")
 LOCK, STAGES, STAGING = "lock", "stages", "staging"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

@@ -1,6 +1,7 @@
 """From a config's ``data`` section to the study that it describes."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,12 @@ import pandas as pd
 
 from ivdl_torch.commands import rules
 from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
+from ivdl_torch.commands.repeated_ids import RepeatedIds
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.reading import read_pieces, read_table
 from ivdl_torch.files.value_labels import as_read
-from ivdl_torch.study.roles import Study, gather_study
+from ivdl_torch.study.roles import Study, count_by_arm, gather_study
 
 
 class Source:
@@ -26,12 +28,13 @@ class Source:
 
     def __init__(self, config: Config) -> None:
         self.data = data = config.data
-        self._versions = _versions(data)
+        self._versions, self._has_ids_counted = _versions(data), False
         if data.dataset:
             first = _built_in(data, config.model.random_state or 0)
         else:
             first = next(_read(data, data.columns()))
         self.reading = first.attrs.pop("reading", {})
+        self.labels = first.attrs.pop("labels", {}) | data.labels
         self._whole = None if data.stream else first
         self.data = data = rules.in_terms_of(self.reading, data)
         ruled = rules.columns_to_survey(data)
@@ -46,15 +49,36 @@ class Source:
         return {"columns": columns, "id": self.data.id}
 
     def studies(self) -> Iterator[Study]:
-        for frame in self._frames(self.data.columns()):
+        data = self.data
+        is_open = data.id and not (data.cluster or data.frequency_weight or self._has_ids_counted)
+        ids, self._has_ids_counted = RepeatedIds(str(data.id)) if is_open else None, True
+        for frame in self._frames(data.columns()):
             try:
-                yield self._study(rules.kept_rows(frame, self.data))
+                rows = rules.kept_rows(frame, data)
+                study = self._with_losses(self._study(rows), frame, rows)
+                if ids:
+                    ids.add(rows if study.kept is None else rows[study.kept])
+                yield study
             except InputError as error:
                 if not self.data.stream or frame.empty:
                     raise
                 # The message counts the rows of this piece alone.
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise InputError(f"In data rows {span}: {error}") from None
+        if ids:
+            ids.warn()
+
+    def _with_losses(self, study: Study, frame: pd.DataFrame, kept: pd.DataFrame) -> Study:
+        """A rule on the outcome or the treatment loses rows as a gap in them does."""
+        data = self.data
+        after = [n for n in map(data.column, ("outcome", "treatment")) if n in data.keep_rows]
+        if not after:
+            return study
+        rows = rules.kept_rows(frame, data, but=after)
+        roles = {"instrument": self._role(rows, "instrument")}
+        roles |= {"frequency": rows[data.frequency_weight]} if data.frequency_weight else {}
+        lost = count_by_arm(roles, ~rows.index.isin(kept.index))
+        return replace(study, lost=study.lost + lost, lost_for=(*study.lost_for, *after))
 
     def rows_used(self) -> Iterator[pd.DataFrame]:
         """The rows that the studies hold, indexed by their position in the table."""
@@ -70,6 +94,7 @@ class Source:
         start = 0
         for frame in _read(self.data, columns):
             self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
+            frame.attrs.pop("labels")
             frame.index += start
             start += len(frame)
             yield frame
@@ -78,17 +103,35 @@ class Source:
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
-        return gather_study(
+        study = gather_study(
             frame[data.covariates],
             self._role(frame, "outcome"),
             treatment=self._role(frame, "treatment"),
             instrument=self._role(frame, "instrument"),
             controls=frame[data.controls],
             sample_weight=frame.get(data.weight),
-            groups=frame.get(data.cluster),
+            frequency_weight=frame.get(data.frequency_weight),
+            groups=frame[data.clusters],
+            strata=frame[data.strata],
             instrument_propensity=frame[propensity] if isinstance(propensity, str) else propensity,
             drop_missing=data.drop_missing,
         )
+        named = {role: self.labels.get(data.column(role)) for role in MAIN_ROLES}
+        derived = {
+            self._title(role, data.column(role)): self._title(role, label)
+            for role, label in named.items()
+            if label
+        }
+        return replace(study, labels=self.labels | derived)
+
+    def _title(self, role: str, name: str) -> str:
+        """What a role is called, given what its column is."""
+        rule = getattr(self.data, role)
+        if isinstance(rule, str) or (role == "treatment" and self.treated_value is not None):
+            return name
+        if "log" in rule:
+            return f"log {name}"
+        return f"{name} > {rule['above']}" if "above" in rule else f"{name} = {rule['value']}"
 
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
         rule, series = getattr(self.data, role), frame[self.data.column(role)]
@@ -96,9 +139,10 @@ class Source:
             return series.convert_dtypes()  # Pieces hold floats, but the label is 1, not 1.0.
         if isinstance(rule, str):
             return series
-        test = f"> {rule['above']}" if "above" in rule else f"= {rule['value']}"
-        met = rules.matches(series, rule, role)
-        return pd.Series(met, frame.index, name=f"{series.name} {test}").astype("Int8")
+        name = self._title(role, str(series.name))
+        if "log" in rule:
+            return pd.Series(rules.logarithm(series), frame.index, name=name)
+        return pd.Series(rules.matches(series, rule, role), frame.index, name=name).astype("Int8")
 
 
 def piece_rows(columns: Collection[str]) -> int:
@@ -123,15 +167,18 @@ def _read(data: Data, columns: Collection[str]) -> Iterator[pd.DataFrame]:
 
 def _how_to_read(data: Data) -> dict[str, Any]:
     """What the roles say about the columns. An id or a cluster with another role is read for it."""
-    amounts = [data.outcome, data.weight, data.instrument_propensity]
-    amounts += [column for column, rule in rules.rules_of(data).values() if "above" in rule]
+    amounts = [data.outcome, data.weight, data.frequency_weight, data.instrument_propensity]
+    amounts += [
+        column for column, rule in rules.rules_of(data).values() if {"above", "log"} & {*rule}
+    ]
     others = [*map(data.column, MAIN_ROLES), *data.covariates, *data.controls, *amounts, None]
+    groups = [*data.clusters, *data.strata]
     return {
         "numeric": [
             name for name in data.columns() if name in amounts and name not in data.categorical
         ],
-        "categorical": data.categorical + ([] if data.cluster in others else [data.cluster]),
-        "verbatim": [] if data.id in (*others, data.cluster, *data.keep_rows) else [data.id],
+        "categorical": data.categorical + [name for name in groups if name not in others],
+        "verbatim": [] if data.id in (*others, *groups, *data.keep_rows) else [data.id],
         "missing_values": data.missing_values,
         **{key: getattr(data, key) for key in FILE_KEYS},
     }

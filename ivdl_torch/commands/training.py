@@ -64,6 +64,8 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
         summary = json.dumps(model.summary().to_dict(), indent=2, allow_nan=False)
         (folder / "summary.json").write_text(f"{summary}\n", "utf-8")
         (folder / "config.yaml").write_text(dump_yaml(config_values(config)), "utf-8")
+        (folder / "comparison.md").write_text(model.summary().to_markdown(), "utf-8")
+        (folder / "comparison.tex").write_text(model.summary().to_latex(), "utf-8")
         name = "effects.parquet" if config.data.stream else "effects.csv"
         write_effects(_effects(model, source), folder / name)
         write_report(model, folder / "report.html")

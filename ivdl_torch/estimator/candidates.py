@@ -51,14 +51,18 @@ def rank_models(
     study.setdefault("drop_missing", any(getattr(m, "drop_missing", 0) for m in models.values()))
     if any(schema.controls.width for schema in schemas) and study.get("controls") is None:
         raise InputError("A candidate was fitted with controls, so its score needs them too.")
+    if any("stratum" in schema.names for schema in schemas) and study.get("strata") is None:
+        raise InputError("A candidate was fitted with strata, so its score needs them too.")
     covariates = X
     if isinstance(X, pd.DataFrame) and len(schemas) == len(models):
         # A further column may have been measured after the treatment, and would spoil the target.
         covariates = pd.concat([schema.covariates.select(X) for schema in schemas], axis=1)
         covariates = covariates.loc[:, ~covariates.columns.duplicated()]
     rows = gather_study(covariates, y, treatment=treatment, instrument=instrument, **study)
-    kept = np.ones(len(rows), dtype=bool) if rows.kept is None else rows.kept
-    effects = {name: effects_of(name, model, X, len(kept))[kept] for name, model in models.items()}
+    n_rows = rows.n_given + rows.dropped
+    kept = np.arange(n_rows) if rows.kept is None else np.flatnonzero(rows.kept)
+    kept = kept if rows.source is None else kept[rows.source]
+    effects = {name: effects_of(name, model, X, n_rows)[kept] for name, model in models.items()}
 
     trainer = next((model.trainer for model in models.values() if hasattr(model, "schema_")), None)
     device = {k: v for k, v in one_device(trainer).items() if k in ("accelerator", "devices")}

@@ -1,13 +1,13 @@
 """From a study to a `Fitted`: start the processes, load the rows, run the stages, summarise."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import fields, replace
 from functools import reduce
 from operator import add
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ import torch
 from ivdl_torch.checks.review import summarise
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
+from ivdl_torch.inference.comparison import comparison, linear_moments
+from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.learners.neural.trainer import Training
@@ -24,19 +26,22 @@ from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
 from ivdl_torch.rows import Rows, assign_folds
 from ivdl_torch.rows.blocks import gather
-from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.devices import as_guest, one_device, start_process
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
 from ivdl_torch.stages.loading import kept_rows, load
+from ivdl_torch.stages.lotteries import find_lotteries
+from ivdl_torch.stages.partialling import partial_out
 from ivdl_torch.stages.scores import floored_rows, score_frame, score_table
 from ivdl_torch.stages.sequence import run_stages
 from ivdl_torch.study.roles import Pieces
-from ivdl_torch.study.schema import Schema, learn_schema, tally_study
+from ivdl_torch.study.schema import learn_schema, tally_study
 
 # Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
 CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
+
+Sum = TypeVar("Sum", Moments, Totals)
 
 
 @as_guest()
@@ -59,13 +64,17 @@ def fit(
     folds = settings.folds or requirements.usual_folds(schema)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, schema, process, folds, seed, scratch)
+        loaded = load(pieces, schema, tally.strata, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
+        frames, rank = partial_out(loaded.rows, schema)
+        linear = summed(loaded.rows, map(linear_moments, frames)), rank
+        schema = find_lotteries(loaded.rows, settings, schema)
         rows, last, splits = run_stages(loaded.rows, settings, schema, training, workspace.stage)
-        sample = kept_rows(rows, loaded.share)
+        sample = kept_rows(rows, loaded)
         scored = Scored(score_table(sample, schema), loaded.covariates, schema, tally.index)
-        totals = streamed_totals(rows, schema) if stream else Totals.of(scored.scores)
-        kept = Kept(scored, sample, splits, floored_rows(rows), seed)
+        by_block = (Totals.of(score_frame(block, schema)) for block in rows)
+        totals = summed(rows, by_block) if stream else Totals.of(scored.scores)
+        kept = Kept(scored, sample, splits, linear, floored_rows(rows, schema.n_given), seed)
     return finish(parameters, kept, totals, training, last)
 
 
@@ -95,7 +104,9 @@ def finish(
     choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
     totals = totals.with_spread(splits.covariance)
     notes = requirements.pooling_notes(settings, schema)
-    summary = summarise(totals, kept.scored, choices, splits.leftover, notes)
+    compared = comparison(*kept.linear, schema.n_counted, totals)
+    known = {"choices": choices, "better": settings.better, "comparison": compared}
+    summary = summarise(totals, kept.scored, known, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
 
@@ -139,6 +150,6 @@ def alone(kept: Kept, parameters: Mapping[str, Any]) -> Training:
     return Training(*given, parameters["verbose"], tangled=kept.splits.tangled).at("effect")
 
 
-def streamed_totals(rows: Rows[Finished], schema: Schema) -> Totals:
-    own = reduce(add, (Totals.of(score_frame(block, schema)) for block in rows))
-    return reduce(add, rows.gather(own))
+def summed(rows: Rows, parts: Iterable[Sum]) -> Sum:
+    """Over this rank's parts and then over the ranks."""
+    return reduce(add, rows.gather(reduce(add, parts)))

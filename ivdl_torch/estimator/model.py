@@ -15,11 +15,20 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
+from ivdl_torch.checks.validity import ValidityTest, validity_test
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator import fitting, new_rows
 from ivdl_torch.estimator.candidates import rank_models
 from ivdl_torch.estimator.fitting import honest_halves, settings_of
 from ivdl_torch.inference import ComplierEstimate, Estimate, Summary
+from ivdl_torch.inference.bounds import ate_bounds
+from ivdl_torch.inference.comparison import comparison_table
+from ivdl_torch.inference.compliers import (
+    Compliers,
+    check_monotone,
+    describe_compliers,
+    quantile_effects,
+)
 from ivdl_torch.inference.groups import ate_row, late_row, tabulate
 from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, rank
 from ivdl_torch.inference.importance import permutation_importance
@@ -29,10 +38,10 @@ from ivdl_torch.persistence.folder import reading
 from ivdl_torch.persistence.onnx_file import write_onnx
 from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
-from ivdl_torch.settings import Clipping, Network, Nuisances, as_group
+from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
 from ivdl_torch.study.roles import gather_study
 
-LAST_STAGE = ("method", "residual", "final", "weighting", "network")
+LAST_STAGE = ("method", "residual", "final", "weighting", "network", "better")
 GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping": Clipping}
 
 
@@ -46,12 +55,12 @@ def fitted_part(name: str) -> Any:
 class IVDL(BaseEstimator):
     """Each row's treatment effect, identified by a binary instrument.
 
-    The arguments up to ``random_state`` are those of `ivdl_torch.settings.Settings`, and are
+    The arguments up to ``better`` are those of `ivdl_torch.settings.Settings`, and are
     checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
     ``stderr``, ``lower``, ``upper`` and ``p_value``, and their intervals miss a share ``alpha``
-    of the time. A loaded model holds no rows, and gives only ``ate``, ``late`` and ``summary``.
+    of the time. A loaded model holds no rows, and gives only the averages and `compare`.
 
     Args:
         drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
@@ -85,6 +94,7 @@ class IVDL(BaseEstimator):
         repeats: int | None = None,
         treated_value: Any = None,
         random_state: int | None = None,
+        better: str = "higher",
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
         verbose: int = 0,
@@ -100,6 +110,7 @@ class IVDL(BaseEstimator):
         self.repeats = repeats
         self.treated_value = treated_value
         self.random_state = random_state
+        self.better = better
         self.drop_missing = drop_missing
         self.trainer = trainer
         self.verbose = verbose
@@ -116,6 +127,8 @@ class IVDL(BaseEstimator):
         groups: Any = None,
         instrument_propensity: Any = None,
         nuisance_values: Any = None,
+        strata: Any = None,
+        frequency_weight: Any = None,
     ) -> Self:
         """Learn the effect of ``treatment`` on ``y`` as a function of ``X``.
 
@@ -126,13 +139,17 @@ class IVDL(BaseEstimator):
             instrument: Two values: the nudge, which is random given ``X`` and ``controls``.
             controls: Columns for the nuisance models only.
             sample_weight: Sampling weights.
-            groups: Cluster labels, for rows that are not independent.
+            groups: Cluster labels, for rows that are not independent: one column or two.
             instrument_propensity: The known chance that the instrument is 1, or one for each row.
             nuisance_values: Out-of-fold values that need no learning, by the nuisance's name.
+            strata: The groups within which the instrument was drawn: a column, or several whose
+                combinations are the groups.
+            frequency_weight: How many identical rows each one stands for.
         """
         self._fitted = None
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
+        design |= {"strata": strata, "frequency_weight": frequency_weight}
         known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
         study = gather_study(X, y, **roles, **design, **known, drop_missing=self.drop_missing)
         return self._keep(fitting.fit(lambda: [study], self._parameters()))
@@ -140,14 +157,15 @@ class IVDL(BaseEstimator):
     def refit(self, **changes: Any) -> Self:
         """A new model with another last stage, on this one's nuisance values.
 
-        ``method``, ``residual``, ``final``, ``weighting`` and ``network`` may change.
+        ``method``, ``residual``, ``final``, ``weighting``, ``network`` and ``better`` may change.
         """
         fitted = self.fitted_
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
             raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
         if fitted.kept is None or fitted.kept.rows.count < fitted.schema.n_rows:
             raise InputError("A loaded or streamed model holds no nuisance values. Call fit.")
-        model = clone(self).set_params(**vars(settings_of(fitted.parameters))).set_params(**changes)
+        model = clone(self).set_params(**vars(settings_of(fitted.parameters)))
+        model.set_params(**{"better": self.better} | changes)
         return model._keep(fitting.refit(fitted, model._parameters()))
 
     def score(
@@ -161,11 +179,14 @@ class IVDL(BaseEstimator):
         sample_weight: Any = None,
         groups: Any = None,
         instrument_propensity: Any = None,
+        strata: Any = None,
+        frequency_weight: Any = None,
     ) -> float:
         """Minus the error against effect scores on held-out data; see `rank_models`."""
         check_is_fitted(self)
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
+        design |= {"strata": strata, "frequency_weight": frequency_weight}
         design["instrument_propensity"] = instrument_propensity
         return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
 
@@ -182,11 +203,12 @@ class IVDL(BaseEstimator):
         return new_rows.effect_and_interval(self.fitted_, self.encode(X), alpha, self.trainer)[1:]
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
-        """The treatment's own labels: treated where the effect exceeds ``cost``.
+        """The treatment's own labels: treated where the gain exceeds ``cost``.
 
-        A higher outcome counts as better. ``cost`` is a number, or one for each row.
+        The gain is the effect, or minus it if lower is ``better``. ``cost`` is a number, or one for
+        each row.
         """
-        return new_rows.recommend(self.fitted_, self.effect(X), cost, X)
+        return new_rows.recommend(self.fitted_, direction(self.better) * self.effect(X), cost, X)
 
     def coefficients(self) -> pd.Series:
         """The intercept and slopes of a ``linear`` or ``lasso`` last stage, in the data's units."""
@@ -211,6 +233,34 @@ class IVDL(BaseEstimator):
     def summary(self) -> Summary:
         """The averages, what was chosen, the diagnostics and the warnings."""
         return self.fitted_.summary
+
+    def compare(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The rows ``ols``, ``2sls``, ``itt``, ``late`` and ``ate``, and levels to read them by.
+
+        The first two are linear in the covariates, the controls and indicators of the strata.
+        """
+        return comparison_table(self.summary().to_dict(), alpha)
+
+    def compliers(self, alpha: float = 0.05) -> Compliers:
+        """Their share, their covariates beside everyone's, and their mean outcomes."""
+        check_monotone(self.summary().to_dict()["diagnostics"], "Describing the compliers")
+        return describe_compliers(self.fitted_.scored, alpha)
+
+    def quantile_effects(
+        self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75), alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """How far the treatment moves quantiles of the compliers' outcome."""
+        check_monotone(self.summary().to_dict()["diagnostics"], "A quantile effect")
+        return quantile_effects(self.fitted_.scored, quantiles, alpha)
+
+    def bounds(self) -> tuple[float, float]:
+        """The least and greatest ATE on a two-valued outcome, if compliers may be untypical."""
+        return ate_bounds(self.fitted_.scored)
+
+    def validity_test(self) -> ValidityTest:
+        """Whether the outcome's distribution refutes the instrument."""
+        check_monotone(self.summary().to_dict()["diagnostics"], "The validity test", warn=False)
+        return validity_test(self.fitted_.scored)
 
     def ate_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The average effect within groups, beside the mean ``predicted`` out of fold.
@@ -242,7 +292,7 @@ class IVDL(BaseEstimator):
 
     def ranking(self, alpha: float = 0.05) -> Ranking:
         """How well the predictions order the rows: the TOC curve, AUTOC and Qini."""
-        return rank(self.fitted_.scored.scores, alpha)
+        return rank(self.fitted_.scored.gains(self.better), alpha)
 
     def importance(self) -> pd.DataFrame:
         """How much the predicted effect moves with each covariate, largest first.
@@ -253,13 +303,13 @@ class IVDL(BaseEstimator):
         return permutation_importance(self.fitted_.scored, self.effect)
 
     def policy(self, cost: float = 0.0, budget: float | None = None) -> Policy:
-        """The rule that treats where the effect exceeds the cost, and what it gains.
+        """The rule that treats where the gain exceeds the cost, and what it gains.
 
         Args:
             cost: The cost of treating a row, in the outcome's units.
             budget: The largest share of rows that may be treated.
         """
-        return threshold_policy(self.fitted_.scored, self.effect, cost, budget)
+        return threshold_policy(self.fitted_.scored, self.effect, cost, budget, self.better)
 
     def subgroup_tree(self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05) -> Tree:
         """Subgroups of like effect, each of about ``min_share`` of the rows or more.
@@ -274,7 +324,8 @@ class IVDL(BaseEstimator):
     ) -> PolicyTree:
         """A rule that people can read, chosen and measured as `subgroup_tree` is."""
         limits, labels = tree_limits(depth, min_share), self.fitted_.schema.treatment
-        return policy_tree(honest_halves(self.fitted_, self.trainer), labels, cost, limits, alpha)
+        halves = honest_halves(self.fitted_, self.trainer)
+        return policy_tree(halves, labels, cost, limits, alpha, self.better)
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""
@@ -282,7 +333,10 @@ class IVDL(BaseEstimator):
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model, its preprocessing and its summary as safetensors and JSON."""
-        write_fitted(self.fitted_, Path(folder).expanduser(), overwrite)
+        parameters = self.fitted_.parameters | {"better": self.better}
+        write_fitted(
+            replace(self.fitted_, parameters=parameters), Path(folder).expanduser(), overwrite
+        )
 
     @classmethod
     def load(

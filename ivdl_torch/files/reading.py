@@ -59,7 +59,8 @@ def read_table(
 
     Returns:
         The table, with text as pandas categories. ``attrs["reading"]`` says how each column was
-        read, and ``attrs["empty_rows"]`` counts the empty rows that were left out.
+        read, ``attrs["labels"]`` holds the columns' labels from Stata, SPSS or SAS, and
+        ``attrs["empty_rows"]`` counts the empty rows that were left out.
 
     Raises:
         InputError: The file is damaged, or can be read in more than one way.
@@ -101,6 +102,7 @@ def frames(
     with blame(f"Cannot read {path}."):
         source = opened()
         columns = plan(source, request, cache(lambda: shown_decimal(aside())))
+        titles = {c.name: source.titles[c.position] for c in columns if c.position in source.titles}
         # With no columns wanted, one is still read, to count the rows.
         for table in pieces(source, [column.position for column in columns] or [0], rows):
             values = {}
@@ -112,6 +114,7 @@ def frames(
                     values[column.name] = as_series(column.read(cells), column, whole=not rows)
             frame = pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
             frame.attrs["reading"] = {column.name: column.reading() for column in columns}
+            frame.attrs["labels"] = titles
             frame.attrs["empty_rows"] = source.empty_rows
             yield frame
     if source.empty_rows:

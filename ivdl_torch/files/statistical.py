@@ -46,4 +46,5 @@ def open_statistical(path: Path, form: str, encoding: str | None) -> Source:
         position: label_sets.get(about.variable_to_label.get(name), {})
         for position, name in enumerate(names)
     }
-    return Source(names, read, labels)
+    titles = {place: title for place, title in enumerate(about.column_labels) if title}
+    return Source(names, read, labels, titles)

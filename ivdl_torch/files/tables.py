@@ -26,6 +26,7 @@ class Source:
     names: list[str]  # "" where a column has none
     read: Callable[[list[int]], Iterator[pa.Table]]  # the columns at these positions, in batches
     labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # value labels, by position
+    titles: dict[int, str] = field(default_factory=dict)  # the columns' own labels, likewise
     point_is_usual: bool = True  # whether 1.234 needs no more proof that it has decimals
     empty_rows: int = 0  # left out so far
 

@@ -1,10 +1,12 @@
 """Numbers with their uncertainty."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from scipy.special import stdtr, stdtrit
 
+from ivdl_torch.errors import InputError
 from ivdl_torch.settings import check_number
 
 WEAK = 10  # The first stage's F under which the usual interval misleads.
@@ -60,6 +62,37 @@ class ComplierEstimate(Estimate):
         """The first stage's F statistic. Under 10, prefer ``robust_set`` to ``interval``."""
         return t_statistic(self.first_stage) ** 2
 
+    def interval(
+        self, alpha: float = 0.05, direct_effect: float | tuple[float, float] | None = None
+    ) -> tuple[float, float]:
+        """As for any estimate, or allowing the instrument its own effect on the outcome.
+
+        Args:
+            alpha: One less the interval's level.
+            direct_effect: What the instrument's value 1 adds to the outcome by other paths than
+                the treatment: a number, or the least and the most that it may be.
+        """
+        if direct_effect is None:
+            return super().interval(alpha)
+        ends = list(direct_effect) if isinstance(direct_effect, Iterable) else [direct_effect] * 2
+        if len(ends) != 2:
+            raise InputError(f"direct_effect must be a number or a pair, not {direct_effect!r}.")
+        limits: list[float] = []
+        for end in ends:
+            check_number("direct_effect", end, -math.inf, math.inf)
+            limits += self._less(end).interval(alpha)
+        return min(limits), max(limits)
+
+    def _less(self, direct_effect: float) -> Estimate:
+        top, bottom = self.reduced_form, self.first_stage
+        if not direct_effect or not math.isfinite(self.stderr):
+            return self
+        value = (top.value - direct_effect) / bottom.value
+        change = (value**2 - self.value**2) * bottom.stderr**2
+        change -= 2 * (value - self.value) * self.covariance
+        variance = max(self.stderr**2 + change / bottom.value**2, 0)
+        return Estimate(value, math.sqrt(variance), self.degrees)
+
     def robust_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
         """Every effect that the Anderson-Rubin test accepts, however weak the instrument.
 
@@ -105,8 +138,16 @@ def as_row(estimate: Estimate, alpha: float) -> dict[str, float]:
 
 
 def describe(value: float, stderr: float, lower: float, upper: float) -> str:
-    interval = f"95% interval {number(lower)} to {number(upper)}"
-    return f"{number(value)} (standard error {number(stderr)}; {interval})"
+    shown, error, low, high = (rounded(each, stderr) for each in (value, stderr, lower, upper))
+    return f"{shown} (standard error {error}; 95% interval {low} to {high})"
+
+
+def rounded(value: float, stderr: float | None, digits: int = 2) -> str:
+    """To the place of the standard error's last digit."""
+    if not (stderr and 1e-9 < stderr < 1e12 and stderr > 1e-9 * abs(value)):
+        return number(value)
+    places = digits - 1 - math.floor(math.log10(float(f"{stderr:.{digits}g}")))
+    return f"{round(value, places):z,.{max(places, 0)}f}"
 
 
 def number(value: float) -> str:

@@ -50,7 +50,7 @@ def tabulate(
             "number into ranges, or merge levels."
         )
     total = scores["weight"].sum()
-    parts = [rows for _, rows in scores.groupby(group)]
+    parts = [within_cluster(rows) for _, rows in scores.groupby(group)]
     labels = [column.iloc[firsts] for column in columns]
     table = pd.DataFrame(
         [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
@@ -59,6 +59,15 @@ def tabulate(
     for sentence in doubts(table, parts):
         warnings.warn(sentence, IVDLWarning, stacklevel=3)
     return table
+
+
+def within_cluster(rows: pd.DataFrame) -> pd.DataFrame:
+    """A group that is one cluster is measured from within, if it holds both arms."""
+    counted = rows[rows["weight"] > 0]
+    for name in ("second_cluster", "cluster"):
+        if name in rows and counted[name].nunique() == 1 and counted["instrument"].nunique() == 2:
+            rows = rows.drop(columns=name).rename(columns={"second_cluster": "cluster"})
+    return rows
 
 
 def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
@@ -81,7 +90,14 @@ def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
 
 
 def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
-    strength = table["strength"]
+    is_alone = np.array([Moments.of(rows).units < 2 for rows in parts])
+    if is_alone.any():
+        yield (
+            f"{is_alone.sum()} of {len(table)} groups, such as {quote(table.index[is_alone][0])}, "
+            "are one cluster with one value of the instrument, or have under two rows that count. "
+            "They have no interval. Merge groups."
+        )
+    strength = table["strength"][~is_alone]
     if weak := int((strength < WEAK).sum()):
         yield (
             f"The instrument is weak in {weak} of {len(table)} groups (F = {strength.min():.1f} "

@@ -1,7 +1,9 @@
 """Weighted means with cluster-robust errors, from which the standard errors come."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import add
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
 
 # Independent rows above this effective number need no small-sample correction.
 MANY_ROWS = 100
+# The columns that say how the rows were sampled.
+SAMPLING = ["weight", "cluster", "second_cluster", "copies", "inflation"]
 # Descriptions use a sample of this size, so that they cost little at any number of rows.
 SAMPLE_ROWS, LEAST_SAMPLE, SAMPLE_CELLS = 20_000, 2000, 2_000_000
 
@@ -27,12 +31,16 @@ class Moments:
         products: The sum of their outer products.
         units: The number of units with any weight.
         clustered: Whether units are clusters.
+        crossed: With two-way clusters, the moments by the second way and by pairs of the two.
+        vectors: The units' own, where a unit may be in several pieces.
     """
 
     sums: np.ndarray
     products: np.ndarray
     units: int
     clustered: bool
+    crossed: tuple["Moments", ...] = ()
+    vectors: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, rows: pd.DataFrame, *columns: ArrayLike) -> "Moments":
@@ -41,13 +49,44 @@ class Moments:
         vectors[0] = rows["weight"].to_numpy()
         for vector, column in zip(vectors[1:], columns, strict=True):
             np.multiply(vectors[0], np.asarray(column), out=vector)
-        vectors = sum_by_unit(rows, vectors)
-        units = int(np.count_nonzero(vectors[0]))
-        return cls(vectors.sum(axis=1), vectors @ vectors.T, units, "cluster" in rows)
+        sums, (first, *others) = vectors.sum(axis=1), ways(rows)
+        crossed = [cls.of_units(sums, sum_by_unit(rows, vectors, way), True) for way in others]
+        if crossed:
+            labels = pd.unique(rows["second_cluster"])
+            second = pd.DataFrame(sum_by_unit(rows, vectors, others[0]).T, labels)
+            crossed[0] = replace(crossed[0], vectors=second)
+        moments = cls.of_units(sums, sum_by_unit(rows, vectors, first), "cluster" in rows)
+        return replace(moments, crossed=tuple(crossed))
+
+    @classmethod
+    def of_units(cls, sums: np.ndarray, vectors: np.ndarray, clustered: bool) -> "Moments":
+        return cls(sums, vectors @ vectors.T, int(np.count_nonzero(vectors[0])), clustered)
 
     def __add__(self, other: "Moments") -> "Moments":
         sums, products = self.sums + other.sums, self.products + other.products
-        return Moments(sums, products, self.units + other.units, self.clustered)
+        if self.vectors is not None:
+            vectors = self.vectors.add(other.vectors, fill_value=0)
+            return replace(self.of_units(sums, vectors.to_numpy().T, True), vectors=vectors)
+        crossed = tuple(map(add, self.crossed, other.crossed))
+        return Moments(sums, products, self.units + other.units, self.clustered, crossed)
+
+    def widened(self, covariance: np.ndarray) -> "Moments":
+        """With more covariance in the means."""
+        products = self.products + np.pad(covariance, (1, 0)) * self.sums[0] ** 2
+        crossed = tuple(each.widened(covariance) for each in self.crossed)
+        return replace(self, products=products, crossed=crossed, vectors=None)
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = {"sums": self.sums.tolist(), "products": self.products.tolist()}
+        crossed = [each.to_dict() for each in self.crossed]
+        return arrays | {"units": self.units, "clustered": self.clustered, "crossed": crossed}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any], size: int) -> "Moments":
+        sums = np.array(saved["sums"], dtype=float).reshape(size)
+        products = np.array(saved["products"], dtype=float).reshape(size, size)
+        crossed = tuple(cls.from_dict(each, size) for each in saved.get("crossed", ()))
+        return cls(sums, products, int(saved["units"]), bool(saved["clustered"]), crossed)
 
     @property
     def effective_units(self) -> float:
@@ -56,9 +95,8 @@ class Moments:
 
     @property
     def degrees(self) -> float:
-        if self.clustered or self.effective_units < MANY_ROWS:
-            return max(self.effective_units - 1, 1.0)
-        return math.inf
+        units = min(each.effective_units for each in (self, *self.crossed[:1]))
+        return max(units - 1, 1.0) if self.clustered or units < MANY_ROWS else math.inf
 
     @property
     def means(self) -> np.ndarray:
@@ -68,39 +106,65 @@ class Moments:
     def covariance(self) -> np.ndarray:
         """The covariance of the means. It needs two units or more."""
         centring = np.column_stack([-self.means, np.eye(len(self.means))])
-        correction = 1 if math.isinf(self.degrees) else self.units / (self.units - 1)
-        return correction * centring @ self.products @ centring.T / self.sums[0] ** 2
+        correction = 1 if math.isinf(self.degrees) else self.units / max(self.units - 1, 1)
+        own = correction * centring @ self.products @ centring.T / self.sums[0] ** 2
+        return (
+            own + self.crossed[0].covariance - self.crossed[1].covariance if self.crossed else own
+        )
 
     def stderr(self, contrast: np.ndarray) -> float:
-        """The standard error of ``contrast @ means``."""
-        if self.units < 2:
+        """The standard error of ``contrast @ means``. Two ways never give less than either."""
+        each = [self, replace(self, crossed=()), self.crossed[0]] if self.crossed else [self]
+        if min(moments.units for moments in each) < 2:
             return math.inf
-        return math.sqrt(max(contrast @ self.covariance @ contrast, 0))
+        return math.sqrt(max(0, *(contrast @ moments.covariance @ contrast for moments in each)))
 
     def mean(self, column: int = 0) -> Estimate:
         stderr = self.stderr(np.eye(len(self.means))[column])
         return Estimate(float(self.means[column]), stderr, self.degrees)
 
-    def ratio(self) -> ComplierEstimate:
+    def ratio(self, first: int = 0, second: int = 1) -> ComplierEstimate:
         """The first column's mean over the second's."""
-        top, bottom = self.mean(0), self.mean(1)
+        top, bottom = self.mean(first), self.mean(second)
         value, stderr = math.nan, math.inf
         if abs(bottom.value) > 0:
-            value = top.value / bottom.value
-            contrast = np.pad([1, -value], (0, len(self.means) - 2))
-            stderr = self.stderr(contrast) / abs(bottom.value)
-        covariance = float(self.covariance[0, 1]) if self.units > 1 else 0.0
+            value, axes = top.value / bottom.value, np.eye(len(self.means))
+            stderr = self.stderr(axes[first] - value * axes[second]) / abs(bottom.value)
+        covariance = float(self.covariance[first, second]) if self.units > 1 else 0.0
         return ComplierEstimate(
             value, stderr, self.degrees, reduced_form=top, first_stage=bottom, covariance=covariance
         )
 
 
-def sum_by_unit(rows: pd.DataFrame, vectors: np.ndarray) -> np.ndarray:
-    """Add up ``(columns, rows)`` within clusters, giving ``(columns, units)``."""
-    if "cluster" not in rows:
-        return vectors
-    codes, _ = pd.factorize(rows["cluster"].to_numpy())
-    return np.stack([np.bincount(codes, vector) for vector in vectors])
+def ways(rows: pd.DataFrame) -> list[np.ndarray | None]:
+    """Each row's unit: none, its cluster, or its two clusters and their pair."""
+    first, second = (
+        pd.factorize(rows[name].to_numpy())[0] if name in rows else None
+        for name in ("cluster", "second_cluster")
+    )
+    if first is None or second is None:
+        return [first]
+    return [first, second, pd.factorize(first * len(rows) + second)[0]]
+
+
+def sum_by_unit(rows: pd.DataFrame, vectors: np.ndarray, way: np.ndarray | None) -> np.ndarray:
+    """From ``(columns, rows)`` to ``(columns, units)``, scaled so that squares give variances."""
+    if "inflation" in rows:
+        vectors = vectors * np.sqrt(rows["inflation"].to_numpy(float))
+    if way is not None:
+        return np.stack([np.bincount(way, vector) for vector in vectors])
+    return vectors / np.sqrt(rows["copies"].to_numpy()) if "copies" in rows else vectors
+
+
+def standard_errors(rows: pd.DataFrame, influence: np.ndarray) -> np.ndarray:
+    """Of estimates whose errors are the sums of ``influence``, ``(estimates, rows)``."""
+    variances, counted = [], rows["weight"].to_numpy() > 0
+    for way in ways(rows):
+        units = math.inf if way is None else max(len(np.unique(way[counted])), 2)
+        variances.append(np.square(sum_by_unit(rows, influence, way)).sum(1) / (1 - 1 / units))
+    if len(variances) == 3:
+        variances[2] = variances[0] + variances[1] - variances[2]
+    return np.sqrt(np.max(variances, axis=0))
 
 
 def average(rows: pd.DataFrame, column: ArrayLike, where: ArrayLike | None = None) -> Estimate:
@@ -112,7 +176,7 @@ def average(rows: pd.DataFrame, column: ArrayLike, where: ArrayLike | None = Non
 
 def reweighted(rows: pd.DataFrame, factor: ArrayLike) -> pd.DataFrame:
     """The weights and clusters of ``rows``, with each weight multiplied by ``factor``."""
-    units = rows.filter(["weight", "cluster"])
+    units = rows.filter(SAMPLING)
     return units.assign(weight=rows["weight"].to_numpy(float) * np.asarray(factor))
 
 
@@ -141,3 +205,8 @@ def sample_rows(rows: pd.DataFrame, most: int) -> pd.DataFrame:
     if len(rows) <= most:
         return rows
     return rows.take(np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False)))
+
+
+def copies_of(rows: pd.DataFrame) -> np.ndarray:
+    """The number of people in each row."""
+    return rows["copies"].to_numpy() if "copies" in rows else np.ones(len(rows))

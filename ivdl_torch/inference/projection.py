@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.inference.estimates import Estimate, as_row
-from ivdl_torch.inference.moments import MANY_ROWS, sum_by_unit
+from ivdl_torch.inference.moments import MANY_ROWS, copies_of, standard_errors, sum_by_unit, ways
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.features import CategoryColumn
@@ -62,16 +62,17 @@ def regress(
     pull = np.linalg.inv(gram) @ design.T * weight  # of each row on each coefficient
     coefficients = pull @ target
     residual = target - design @ coefficients
+    copies = copies_of(scores)
     if "cluster" in scores:
-        rows, units = np.count_nonzero(weight), scores["cluster"][weight > 0].nunique()
-        residual *= math.sqrt(units / max(units - 1, 1) * (rows - 1) / max(rows - len(gram), 1))
+        rows = copies[weight > 0].sum()
+        residual *= math.sqrt((rows - 1) / max(rows - len(gram), 1))
     else:
-        residual /= (1 - np.einsum("ji,ij->i", pull, design)).clip(1e-8)
+        residual /= (1 - np.einsum("ji,ij->i", pull, design) / copies).clip(1e-8)
     pull = contrasts @ pull
-    stderrs = np.linalg.norm(sum_by_unit(scores, pull * residual), axis=1)
+    stderrs = standard_errors(scores, pull * residual)
     # A coefficient may rest on a few units, as that of a rare level does.
-    says = sum_by_unit(scores, pull**2)
-    effective = says.sum(axis=1) ** 2 / (says**2).sum(axis=1)
+    says = [sum_by_unit(scores[[]], pull**2, way) for way in ways(scores)[:2]]
+    effective = np.min([each.sum(axis=1) ** 2 / (each**2).sum(axis=1) for each in says], axis=0)
     degrees = np.where(("cluster" in scores) | (effective < MANY_ROWS), effective - 1, math.inf)
     stderrs[degrees < 0.5] = math.inf
     columns = (contrasts @ coefficients, stderrs, degrees.clip(1))

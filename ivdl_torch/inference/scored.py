@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.settings import direction
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import as_frame, count_rows
 from ivdl_torch.study.schema import LEAST_ROWS, Schema
@@ -26,7 +27,7 @@ class Scored:
 
     def grouping(self, by: Any) -> pd.DataFrame:
         """The keys for these rows, from names of columns or from a value for each fitted row."""
-        n_rows = self.schema.n_rows
+        n_rows = self.schema.n_given
         if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < LEAST_ROWS):
             return self.covariates[known(by, list(self.covariates.columns))]
         is_indexed = isinstance(by, pd.Series | pd.DataFrame) and self.index is not None
@@ -41,7 +42,12 @@ class Scored:
                 f"by has {count_rows(len(keys))}, but the fit used {n_rows:,}. Give a value for "
                 "each of those, or the name of a covariate or control."
             )
-        return keys.take(self.scores.index)
+        return keys.take(self.scores.get("row", self.scores.index))
+
+    def gains(self, better: str) -> pd.DataFrame:
+        """The scores with effects turned so that more is better."""
+        sign = direction(better)
+        return self.scores.assign(**{n: sign * self.scores[n] for n in ("effect", "effect_score")})
 
     def encoder(self, names: Any) -> Encoder:
         """The encoding of named covariates or controls, or else of all the covariates."""

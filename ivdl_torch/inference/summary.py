@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ivdl_torch.inference.comparison import exported
 from ivdl_torch.inference.text import render
 
 
@@ -23,6 +24,14 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """The content of ``summary.json``. A number that is infinite or undefined is ``None``."""
         return copy.deepcopy(self._content)
+
+    def to_markdown(self) -> str:
+        """The comparison of OLS, 2SLS and this fit's averages, as a Markdown table."""
+        return exported(self._content, "pipe")
+
+    def to_latex(self) -> str:
+        """The same as a ``tabular``, for the package booktabs."""
+        return exported(self._content, "latex_booktabs")
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Summary":

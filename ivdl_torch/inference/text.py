@@ -5,17 +5,19 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
+from ivdl_torch.inference.comparison import printed_context
 from ivdl_torch.inference.estimates import WEAK, describe, number, percent
 from ivdl_torch.inference.moments import SAMPLE_ROWS
 
 Line = tuple[str, str]
-WIDTH = 100
+WIDTH, NAMED = 100, 5
 
 
 def render(content: dict[str, Any]) -> str:
     blocks = [
         list(study(content)),
         list(findings(content)),
+        list(beside(content)),
         list(checks(content)),
         [("Warning", warning) for warning in content["warnings"]],
     ]
@@ -31,7 +33,7 @@ def wrap(label: str, text: str) -> str:
 
 
 def study(content: dict[str, Any]) -> Iterator[Line]:
-    columns, choices = content["columns"], content["choices"]
+    columns, choices = labelled(content), content["choices"]
     treatment = f"{columns['treatment']} ({content['treated']} against {content['untreated']})"
     yield "Effect", f"of {treatment} on {columns['outcome']}; instrument {columns['instrument']}"
     if content["units"].startswith("risk"):
@@ -39,6 +41,10 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
     rows = f"{content['n_rows']:,}"
     if content["n_clusters"] is not None:
         rows += f" in {content['n_clusters']:,} clusters"
+    if content.get("n_second_clusters"):
+        rows += f" by {content['n_second_clusters']:,}"
+    if "frequency" in columns:
+        rows += f", counted by {columns['frequency']}"
     if columns.get("weight") is not None:
         rows += f", weighted by {columns['weight']}"
     if content["n_dropped"]:
@@ -46,6 +52,14 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
     if content.get("n_left_out"):  # only the train command selects rows
         rows += f" ({content['n_left_out']:,} more left out by keep_rows)"
     yield "Rows", rows
+    if strata := content.get("strata"):
+        names = ", ".join(strata["names_left_out"][:NAMED]) + ", ..." * (strata["left_out"] > NAMED)
+        left_out = (
+            f"; {strata['left_out']:,} with one value of the instrument, and their "
+            f"{strata['rows_left_out']:,} rows, are left out{': ' * bool(names)}{names}"
+        )
+        source = columns.get("stratum") or f"{' × '.join(strata['found_in'])}, found from the odds"
+        yield "Strata", f"{strata['count']:,}, by {source}{left_out * bool(strata['left_out'])}"
     yield "Design", content["design"]
     yield "Model", "; ".join(f"{name} {choice(value)}" for name, value in choices.items())
 
@@ -70,6 +84,22 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
         yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
     yield "Single effects", f"{span(content['effects'])} (middle 90%, out of fold)"
     yield "Variation", variation(content)
+
+
+def beside(content: dict[str, Any]) -> Iterator[Line]:
+    """A summary of format 1 has no comparison."""
+    if "comparison" in content:
+        for name, title in {"itt": "Intent to treat", "2sls": "2SLS", "ols": "OLS"}.items():
+            yield title, estimate(content["comparison"][name])
+        yield (
+            "Levels",
+            "; ".join(f"{a[0].lower()}{a[1:]}: {b}" for a, b in printed_context(content)),
+        )
+
+
+def labelled(content: dict[str, Any]) -> dict[str, str]:
+    """What to call the column in each role."""
+    return {role: content.get("labels", {}).get(n, n) for role, n in content["columns"].items()}
 
 
 def variation(content: dict[str, Any]) -> str:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
-from ivdl_torch.inference.moments import Moments
+from ivdl_torch.inference.moments import Moments, copies_of
 
 FLAGS = ("propensity_clipped", "compliance_floored", "weight_clipped")
+MOST_OUTLIERS = 5  # More rows that dominate together are a heavy tail, which the error allows for.
 
 
 @dataclass(frozen=True)
@@ -18,21 +19,25 @@ class Totals:
 
     moments: Moments  # Of the scores N, D and Γ.
     counts: dict[str, int]  # Of the ``rows``, and of those with each clipping flag.
+    largest: pd.DataFrame | None = None  # The rows with the largest N. They are not saved.
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> "Totals":
         columns = (scores[name] for name in ("outcome_score", "uptake_score", "effect_score"))
-        counts = {flag: int(np.count_nonzero(scores[flag])) for flag in FLAGS}
-        return cls(Moments.of(scores, *columns), {"rows": len(scores), **counts})
+        copies = copies_of(scores)
+        counts = {flag: int(copies @ scores[flag].to_numpy(bool)) for flag in FLAGS}
+        rows = scores[["outcome", "outcome_score", "uptake_score"]]
+        largest = largest_rows(rows.assign(weight=scores["weight"] / np.sqrt(copies)))
+        return cls(Moments.of(scores, *columns), {"rows": int(copies.sum()), **counts}, largest)
 
     def __add__(self, other: "Totals") -> "Totals":
         counts = {name: count + other.counts[name] for name, count in self.counts.items()}
-        return Totals(self.moments + other.moments, counts)
+        largest = largest_rows(pd.concat([self.largest, other.largest], ignore_index=True))
+        return Totals(self.moments + other.moments, counts, largest)
 
     def with_spread(self, covariance: np.ndarray) -> "Totals":
         """With more covariance in the three means, as the choice of folds adds."""
-        products = self.moments.products + np.pad(covariance, (1, 0)) * self.moments.sums[0] ** 2
-        return replace(self, moments=replace(self.moments, products=products))
+        return replace(self, moments=self.moments.widened(covariance))
 
     def ate(self) -> Estimate:
         return self.moments.mean(2)
@@ -41,17 +46,15 @@ class Totals:
         return self.moments.ratio()
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "sums": self.moments.sums.tolist(),
-            "products": self.moments.products.tolist(),
-            "units": self.moments.units,
-            "clustered": self.moments.clustered,
-            "counts": dict(self.counts),
-        }
+        return self.moments.to_dict() | {"counts": dict(self.counts)}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Totals":
-        sums = np.array(saved["sums"], dtype=float).reshape(4)
-        products = np.array(saved["products"], dtype=float).reshape(4, 4)
-        moments = Moments(sums, products, int(saved["units"]), bool(saved["clustered"]))
-        return cls(moments, {name: int(saved["counts"][name]) for name in ("rows", *FLAGS)})
+        counts = {name: int(saved["counts"][name]) for name in ("rows", *FLAGS)}
+        return cls(Moments.from_dict(saved, 4), counts)
+
+
+def largest_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.loc[
+        (rows["weight"] * rows["outcome_score"]).abs().nlargest(MOST_OUTLIERS + 1).index
+    ]

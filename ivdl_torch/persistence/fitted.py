@@ -11,6 +11,7 @@ from torch import nn
 
 from ivdl_torch import __version__
 from ivdl_torch.errors import InputError
+from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.totals import Totals
@@ -30,6 +31,7 @@ class Kept:
     scored: Scored
     rows: Rows[Finished]
     splits: Splits
+    linear: tuple[Moments, int]  # For OLS and 2SLS, with the number of their other coefficients.
     floored: np.ndarray
     seed: int
     # The trees' halves and the first half's effects, which are fitted when first asked for.

@@ -14,7 +14,7 @@ from ivdl_torch.inference.heterogeneity import Ranks
 from ivdl_torch.inference.moments import average, quantiles
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.policy.trees import Halves, Path, Tree, assign, read_paths
-from ivdl_torch.settings import check_number
+from ivdl_torch.settings import check_number, direction
 from ivdl_torch.study.labels import Labels
 
 
@@ -44,6 +44,13 @@ class PolicyTree(Tree):
     over_everyone: Estimate
     _labels: Labels
 
+    @property
+    def best(self) -> str:
+        """Which measured best, of ``"this rule"``, ``"everyone"`` and ``"no one"``."""
+        shortfalls = {"no one": self.over_no_one.value, "everyone": self.over_everyone.value}
+        simple = min(shortfalls, key=lambda name: shortfalls[name])
+        return "this rule" if shortfalls[simple] > 0 else simple
+
     def recommend(self, X: Any) -> np.ndarray:
         """The treatment for each row of ``X``, in the user's own labels."""
         return self._labels.decode(self.leaves["treat"].to_numpy()[self.leaf(X)])
@@ -52,7 +59,8 @@ class PolicyTree(Tree):
         return (
             f"{super().__repr__()}\n\nTreats {percent(self.share)} of rows.\n"
             f"Gain over treating no one: {self.over_no_one}\n"
-            f"Gain over treating everyone: {self.over_everyone}"
+            f"Gain over treating everyone: {self.over_everyone}\n"
+            f"Best as measured: {'' if self.best == 'this rule' else 'treating '}{self.best}."
         )
 
     def _verdict(self, leaf: pd.Series) -> str:
@@ -60,11 +68,15 @@ class PolicyTree(Tree):
 
 
 def threshold_policy(
-    scored: Scored, predict: Callable[..., np.ndarray], cost: float, budget: float | None
+    scored: Scored,
+    predict: Callable[..., np.ndarray],
+    cost: float,
+    budget: float | None,
+    better: str,
 ) -> Policy:
     """The rule on what the model predicts, judged by the same rule on out-of-fold predictions."""
     check_number("cost", cost, -math.inf, math.inf)
-    scores, effect = scored.scores, predict(scored.covariates)
+    scores, effect = scored.gains(better), direction(better) * predict(scored.covariates)
     threshold, treat = float(cost), scores["effect"].to_numpy() > cost
     if budget is not None and budget != 1:
         check_number("budget, a share of the rows,", budget, 0, 1)
@@ -87,12 +99,13 @@ def gains(scores: pd.DataFrame, treat: np.ndarray, cost: float) -> tuple[Estimat
 
 
 def policy_tree(
-    halves: Halves, labels: Labels, cost: float, limits: dict[str, Any], alpha: float
+    halves: Halves, labels: Labels, cost: float, limits: dict[str, Any], alpha: float, better: str
 ) -> PolicyTree:
     """A tree that classifies rows by whether they gain, and counts each by what is at stake."""
     check_number("cost", cost, -math.inf, math.inf)
     features, effect = halves.sample()
-    net = effect - cost
+    sign = direction(better)
+    net = sign * effect - cost
     paths: list[Path] = [()]
     if features.size and net.min() < 0 < net.max():
         learner = DecisionTreeClassifier(**limits).fit(features, net > 0, sample_weight=np.abs(net))
@@ -102,7 +115,8 @@ def policy_tree(
     paths, treat = list(decisions), np.array(list(decisions.values()))
     leaves = halves.leaves(paths, alpha).assign(treat=treat)
     held_out = ~halves.chose
-    both = gains(halves.scores[held_out], treat[assign(paths, halves.features[held_out])], cost)
+    scores = halves.scores[held_out].assign(effect_score=lambda rows: sign * rows["effect_score"])
+    both = gains(scores, treat[assign(paths, halves.features[held_out])], cost)
     return PolicyTree(leaves, paths, halves.encoder, float(leaves["share"] @ treat), *both, labels)
 
 

@@ -1,9 +1,9 @@
 """Shallow trees whose splits one half of the rows chooses and whose leaves the other measures."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,19 @@ SLACK = 50  # One in so many rows may cross a cut to make it a round number.
 
 @dataclass(frozen=True)
 class Condition:
-    """That a feature is ``above`` a bound, or is not."""
+    """That a feature is ``above`` a bound, or is not, and the parts of that in words."""
 
     feature: int
     bound: float
     above: bool
-    text: str
+    name: str
+    relation: str
+    value: str
+    or_missing: bool = False
+
+    @property
+    def text(self) -> str:
+        return f"{self.name} {self.relation} {self.value}{' (or missing)' * self.or_missing}"
 
 
 Path = tuple[Condition, ...]
@@ -51,6 +58,12 @@ class Tree:
         """The covariates that the tree splits on, from the root down."""
         steps = sorted((depth, step.feature) for p in self._paths for depth, step in enumerate(p))
         return list(dict.fromkeys(self._encoder.sources[feature] for _, feature in steps))
+
+    def labelled(self, labels: Mapping[str, str]) -> Self:
+        """The same tree with other names for its columns in the rules."""
+        paths = [tuple(replace(s, name=labels.get(s.name, s.name)) for s in p) for p in self._paths]
+        words = pd.DataFrame(map(path_words, paths))
+        return replace(self, leaves=self.leaves.assign(**words), _paths=paths)
 
     def leaf(self, X: Any) -> np.ndarray:
         """The leaf of each row of ``X``, as a position in ``leaves``."""
@@ -92,9 +105,8 @@ class Halves:
         table = []
         for place, path in enumerate(paths):
             held_out = self.scores[(leaf == place) & ~self.chose]
-            words = {"rule": rule(path), "path": tuple(step.text for step in path)}
             size = {"rows": len(held_out), "share": weight @ (leaf == place) / weight.sum()}
-            table.append(words | size | ate_row(held_out, alpha))
+            table.append(path_words(path) | size | ate_row(held_out, alpha))
         return pd.DataFrame(table).rename_axis("leaf")
 
 
@@ -124,10 +136,19 @@ def assign(paths: list[Path], features: np.ndarray) -> np.ndarray:
     return leaf
 
 
-def rule(path: Path) -> str:
-    """A path in words, without the conditions that later ones imply."""
-    tightest = {(step.feature, step.above): step.text for step in path}
-    return " and ".join(tightest.values()) or "everyone"
+def path_words(path: Path) -> dict[str, Any]:
+    """Each step's text, and the rule that they make once each column's are merged."""
+    tightest = {(step.feature, step.above): step for step in path}
+    fixed = {step.name for step in path if step.relation == "is" and step.value != "missing"}
+    words: dict[int, str] = {}
+    for step in tightest.values():
+        low, high = (tightest.get((step.feature, above)) for above in (True, False))
+        if low and high:
+            gap = " (or missing)" * (low.or_missing and high.or_missing)
+            words[step.feature] = f"{low.value} < {step.name} ≤ {high.value}{gap}"
+        elif step.relation != "is not" or step.name not in fixed:
+            words[step.feature] = step.text
+    return {"rule": " and ".join(words.values()) or "everyone", "path": tuple(s.text for s in path)}
 
 
 def read_paths(tree: Any, features: np.ndarray, encoder: Encoder, node: int = 0) -> Iterator[Path]:
@@ -137,22 +158,23 @@ def read_paths(tree: Any, features: np.ndarray, encoder: Encoder, node: int = 0)
         return
     feature = int(tree.feature[node])
     right = features[:, feature].astype(float) > tree.threshold[node]
-    bound, texts = question(encoder, feature, features[:, feature], int((~right).sum()))
+    conditions = question(encoder, feature, features[:, feature], int((~right).sum()))
     for above, child in ((False, tree.children_left[node]), (True, tree.children_right[node])):
         for rest in read_paths(tree, features[right == above], encoder, child):
-            yield (Condition(feature, bound, above, texts[above]), *rest)
+            yield (conditions[above], *rest)
 
 
 def question(
     encoder: Encoder, feature: int, values: np.ndarray, below: int
-) -> tuple[float, tuple[str, str]]:
-    """A bound with about ``below`` of a feature's values under it, and the words for each side."""
+) -> tuple[Condition, Condition]:
+    """The two sides of a bound that has about ``below`` of a feature's values under it."""
     name = encoder.sources[feature]
     part = encoder.parts[encoder.columns.index(name)]
     if not isinstance(part, NumberColumn) or encoder.feature_names[feature] != name:
         level = encoder.feature_names[feature].removeprefix(name)
         level = level[1:] if level.startswith("=") else level.removeprefix(" is ")
-        return 0.5, (f"{name} is not {level}", f"{name} is {level}")
+        other = Condition(feature, 0.5, False, name, "is not", level)
+        return other, replace(other, above=True, relation="is")
     # Moving a few rows across buys a round number, and the rule as printed is the rule applied.
     slack = min(below, len(values) - below) // SLACK
     low, high = np.sort(values)[[below - 1 - slack, below + slack]].tolist()
@@ -161,8 +183,10 @@ def question(
     if part.kind == "date":
         shown = str(np.datetime64(round(cut * 86_400), "s")).removesuffix("T00:00:00")
     # A missing number has the feature 0.
-    gaps = [" (or missing)" * (part.has_missing and side) for side in (bound >= 0, bound < 0)]
-    return bound, (f"{name} ≤ {shown}{gaps[0]}", f"{name} > {shown}{gaps[1]}")
+    lower = Condition(feature, bound, False, name, "≤", shown, part.has_missing and bound >= 0)
+    return lower, replace(
+        lower, above=True, relation=">", or_missing=part.has_missing and bound < 0
+    )
 
 
 def round_cut(part: NumberColumn, low: float, high: float) -> tuple[float, float]:

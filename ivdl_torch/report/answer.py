@@ -2,18 +2,59 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from ivdl_torch.checks.cautions import about_confounding
-from ivdl_torch.inference.estimates import WEAK, number
-from ivdl_torch.inference.text import filled, found_leftover, variation
+from ivdl_torch.inference.estimates import WEAK, rounded
+from ivdl_torch.inference.text import filled, found_leftover, labelled, variation
+from ivdl_torch.study.labels import key_of
+
+MOST_NAMED = 40  # More would bury the answer. The summary lists them all.
+ROLES = {
+    "outcome": "Outcome",
+    "treatment": "Treatment",
+    "instrument": "Instrument",
+    "covariates": "The effect may vary with",
+    "controls": "Also adjusted for",
+    "stratum": "Strata",
+    "cluster": "Clusters",
+    "second_cluster": "Crossed with",
+    "weight": "Sampling weights",
+    "frequency": "Counts",
+}
+
+
+def question(content: dict[str, Any]) -> str:
+    names = labelled(content)
+    return (
+        f"What does {cause_of(content)} do to {names['outcome']}, and for whom? People chose the "
+        f"treatment, so the answer rests only on the choices that {names['instrument']} changed."
+    )
+
+
+def cause_of(content: dict[str, Any]) -> str:
+    """The treatment, with its values unless they only say yes and no."""
+    name, values = labelled(content)["treatment"], (content["untreated"], content["treated"])
+    is_plain = tuple(map(key_of, values)) in ((0, 1), ("no", "yes"))
+    return name if is_plain else f"{name} ({values[1]} rather than {values[0]})"
+
+
+def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    def shown(name: str) -> str:
+        return f"{content['labels'][name]} [{name}]" if name in content["labels"] else name
+
+    roles = {role: [name] for role, name in content["columns"].items()}
+    roles |= {role: content[role] for role in ("covariates", "controls")}
+    for role, title in ROLES.items():
+        if names := roles.get(role):
+            more = f", and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)
+            yield title, ", ".join(map(shown, names[:MOST_NAMED])) + more
 
 
 def answer(content: dict[str, Any]) -> Iterator[str]:
     """What the treatment does: among compliers, over everyone, and from row to row."""
-    names, doubted = content["columns"], doubts(content)
-    outcome = names["outcome"]
-    cause = f"{names['treatment']} ({content['treated']} rather than {content['untreated']})"
+    outcome, cause, doubted = labelled(content)["outcome"], cause_of(content), doubts(content)
     yield from about_confounding(content["diagnostics"])
     if is_weak(content):
         yield "The instrument is weak, so the usual estimates and intervals cannot be trusted."
@@ -23,7 +64,10 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
         )
         return
     if found_leftover(content["diagnostics"]):
-        late, ate = (number(filled(content[key]["value"], math.nan)) for key in ("late", "ate"))
+        late, ate = (
+            rounded(filled(content[key]["value"], math.nan), content[key]["stderr"])
+            for key in ("late", "ate")
+        )
         yield (
             f"With that bias in them, the estimates of the effect of {cause} on {outcome} are "
             f"{late} among compliers and {ate} over everyone."
@@ -57,20 +101,21 @@ def is_weak(content: dict[str, Any]) -> bool:
 
 def finding(estimate: dict[str, Any], outcome: str) -> str:
     value, lower, upper = (filled(estimate[key], math.nan) for key in ("value", "lower", "upper"))
+    shown = partial(rounded, stderr=estimate["stderr"])
     if lower > 0 or upper < 0:
-        ends = " to ".join(map(number, sorted((abs(lower), abs(upper)))))
+        ends = " to ".join(map(shown, sorted((abs(lower), abs(upper)))))
         verb = "raises" if value > 0 else "lowers"
-        return f"{verb} {outcome} by {number(abs(value))} on average (95% interval {ends})."
+        return f"{verb} {outcome} by {shown(abs(value))} on average (95% interval {ends})."
     return (
-        f"has an average effect on {outcome} that cannot be told from zero: {number(value)} "
-        f"(95% interval {span(estimate['lower'], estimate['upper'])})."
+        f"has an average effect on {outcome} that cannot be told from zero: {shown(value)} "
+        f"(95% interval {span(estimate['lower'], estimate['upper'], estimate['stderr'])})."
     )
 
 
-def span(lower: float | None, upper: float | None) -> str:
+def span(lower: float | None, upper: float | None, stderr: float | None = None) -> str:
     """A range in words. An end that is ``None`` or infinite is open."""
     ends = (filled(end, math.inf) for end in (lower, upper))
-    low, high = (number(end) if math.isfinite(end) else "" for end in ends)
+    low, high = (rounded(end, stderr) if math.isfinite(end) else "" for end in ends)
     if low and high:
         return f"{low} to {high}"
     return f"at least {low}" if low else f"at most {high}" if high else "any value"

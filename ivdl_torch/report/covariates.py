@@ -27,7 +27,8 @@ def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.Dat
 
 
 def effect_label(model: "IVDL") -> str:
-    return f"effect on {plain(model.schema_.names['outcome'], 24)}"
+    name = model.schema_.names["outcome"]
+    return f"effect on {plain(model.schema_.labels.get(name, name), 30)}"
 
 
 def leading_columns(model: "IVDL") -> list[str]:
@@ -53,8 +54,8 @@ class Covariate:
     ) -> "Covariate":
         """Read the column as the fit read it."""
         (part,) = model.fitted_.scored.encoder(name).parts
-        name = part.name
-        values = part.read(covariates[name], name, None)
+        values = part.read(covariates[part.name], part.name, None)
+        name = model.schema_.labels.get(part.name, part.name)
         if isinstance(part, NumberColumn):
             return cls(name, part.kind, values.astype(float), [])
         labels = [*part.levels, *["(rare)"] * part._pools, *["(missing)"] * part.has_missing]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import WEAK, as_record
 from ivdl_torch.inference.groups import ate_row
+from ivdl_torch.inference.moments import SAMPLING
 from ivdl_torch.report import style
 from ivdl_torch.report.covariates import Covariate, effect_label, leading_columns, sample
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 # More show finer detail, in smaller panels and with wider intervals.
 MOST_PANELS, LEAST_RANGES, MOST_RANGES = 6, 4, 10
-GROUP_SCORES = ["weight", "cluster", "effect", "effect_score", "uptake_score", "compliance"]
+GROUP_SCORES = [*SAMPLING, "effect", "effect_score", "uptake_score", "compliance"]
 
 
 def plot_effects(model: "IVDL") -> Figure:

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
-from ivdl_torch.inference.estimates import number, percent
+from ivdl_torch.inference.comparison import printed_context, printed_rows
+from ivdl_torch.inference.estimates import number, percent, rounded
 from ivdl_torch.report import answer, effect_plots, style, subgroup_plots, trust_plots
 
 if TYPE_CHECKING:
@@ -38,10 +39,21 @@ def render(model: "IVDL") -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "percent": percent, "picture": picture}
+    environment.filters |= {
+        "number": number,
+        "percent": percent,
+        "rounded": rounded,
+        "picture": picture,
+    }
     test = content["heterogeneity"]
     return environment.get_template("page.html.jinja").render(
         summary=content,
+        names=text.labelled(content),
+        question=answer.question(content),
+        columns=list(answer.columns_used(content)),
+        comparison=printed_rows(content),
+        levels=printed_context(content),
+        better=model.better,
         answer=list(answer.answer(content)),
         doubts=answer.doubts(content),
         is_weak=answer.is_weak(content),
@@ -65,13 +77,17 @@ def analyses(model: "IVDL") -> dict[str, Any]:
         plots["training"] = trust_plots.plot_training(model)
     if not (varying := set(model.schema_.covariates.sources)):
         return {"plots": plots}
-    tree = model.subgroup_tree()
+    tree, labels = model.subgroup_tree(), model.schema_.labels
     plots["covariates"] = effect_plots.plot_covariates(model)
     plots["calibration"] = trust_plots.plot_calibration(model)
     plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
         plots["scatter"] = subgroup_plots.plot_scatter(model, tree)
-    return {"plots": plots, "tree": tree, "rule": model.policy_tree()}
+    return {
+        "plots": plots,
+        "tree": tree.labelled(labels),
+        "rule": model.policy_tree().labelled(labels),
+    }
 
 
 def picture(figure: Figure) -> str:

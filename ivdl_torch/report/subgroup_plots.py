@@ -28,7 +28,7 @@ def plot_subgroups(model: "IVDL", tree: Tree | None = None) -> Figure:
     effect, leaf, leaves = model.effect(covariates), tree.leaf(covariates), tree.leaves
     figure = style.blank_figure(0.8 + 0.62 * len(leaves))
     branches, predicted, measured = figure.subplots(1, 3, sharey=True, width_ratios=[5, 2.2, 2.2])
-    draw_branches(branches, list(leaves["path"]))
+    draw_branches(branches, list(tree.labelled(model.schema_.labels).leaves["path"]))
 
     edges = style.bin_edges(effect, 30)
     for place, share in enumerate(leaves["share"]):

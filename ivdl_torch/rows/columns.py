@@ -20,6 +20,12 @@ class Block(TypedDict):
     position: Tensor
     fold: Tensor
     cluster: NotRequired[Tensor]
+    second_cluster: NotRequired[Tensor]
+    copies: NotRequired[Tensor]  # The people in a piece of a counted row.
+    row: NotRequired[Tensor]  # That row's place in the input.
+    stratum: NotRequired[Tensor]
+    inflation: NotRequired[Tensor]  # Of a row's variance, for its stratum's fitted mean.
+    late_weight: NotRequired[Tensor]
 
 
 class CrossFitted(Block):
@@ -74,6 +80,7 @@ class Chunk(Targeted):
 # The same names as values, so that a column which is written or named is checked too.
 Column = Literal[
     "features", "outcome", "treatment", "instrument", "weight", "position", "fold", "cluster",
+    "second_cluster", "copies", "row", "stratum", "inflation", "late_weight",
     "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1",
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
     "precision", "loss_weight", "weight_clipped", "effect",

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ivdl_torch.rows import Rows, cluster_sums
 from ivdl_torch.rows.columns import CrossFitted
-from ivdl_torch.stages.sides import instrument_scores
+from ivdl_torch.stages.sides import late_scores
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,17 @@ class Average:
         return self.top / self.bottom if self.bottom else 0.0
 
     def influence(self, block: CrossFitted) -> Tensor:
-        top, bottom = instrument_scores(block)
+        top, bottom = late_scores(block)
         return top - self.late * bottom
 
 
 def stored_average(rows: Rows[CrossFitted]) -> Average:
     weight = rows.total_weight()
-    sums = rows.total(
-        lambda block: (torch.stack(instrument_scores(block)) * block["weight"]).sum(1)
-    )
+    sums = rows.total(lambda block: (late_scores(block) * block["weight"]).sum(1))
     means = Average(*(sums / weight).tolist())
 
     def squares(block: CrossFitted) -> Tensor:
-        errors = torch.stack([means.influence(block), instrument_scores(block)[1] - means.bottom])
+        errors = torch.stack([means.influence(block), late_scores(block)[1] - means.bottom])
         return cluster_sums(block, (errors * block["weight"]).T).square().sum(0)
 
     stderr, noise = (rows.total(squares).sqrt() / weight).tolist()

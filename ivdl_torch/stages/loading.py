@@ -1,8 +1,11 @@
 """Encode a study into shuffled blocks, and take back those that the fitted model keeps."""
 
 import hashlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,51 +16,65 @@ from ivdl_torch.rows.devices import Process
 from ivdl_torch.rows.shuffle import Shuffler, scramble
 from ivdl_torch.study.roles import Pieces
 from ivdl_torch.study.schema import Schema
+from ivdl_torch.study.strata import StrataTally
 
 # All that a streamed fit holds in memory for its diagnostics.
 KEPT_ROWS = 250_000
+SMALL_STRATUM = 1000  # Strata up to this size are kept whole, so that their rows can be compared.
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """The rows, and the covariates and controls of the ``share`` of them that is kept."""
+    """The rows, and the covariates and controls of those that are kept."""
 
     rows: Rows
     covariates: pd.DataFrame
     digest: str
-    share: float
+    is_kept: Callable[[Mapping[str, Any]], np.ndarray] | None  # If not all are.
 
 
-def kept_rows(rows: Rows[Kind], share: float) -> Rows[Kind]:
+def kept_rows(rows: Rows[Kind], loaded: Loaded) -> Rows[Kind]:
     """The kept rows of every rank, on the host."""
-    if share < 1:
-        rows = rows.select(lambda b: torch.from_numpy(is_kept(b["position"].cpu().numpy(), share)))
+    if is_kept := loaded.is_kept:
+        rows = rows.select(lambda block: torch.from_numpy(is_kept(block)))
     rows = rows.to(torch.device("cpu"))
     blocks = [block for own in rows.gather(rows.blocks) for block in own]
-    if share < 1:
+    if is_kept:
         blocks = [{name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}]
     return replace(rows, blocks=blocks, ranks=1)
 
 
-def is_kept(position: np.ndarray, share: float) -> np.ndarray:
-    return scramble(position, 2**32) < share * 2.0**63
+def sampled(key: str, share: float, columns: Mapping[str, Any]) -> np.ndarray:
+    return scramble(torch.as_tensor(columns[key]).cpu().numpy(), 2**32) < share * 2.0**63
 
 
 def load(
-    pieces: Pieces, schema: Schema, process: Process, folds: int, seed: int, folder: Path | None
+    pieces: Pieces,
+    schema: Schema,
+    strata: StrataTally | None,
+    process: Process,
+    folds: int,
+    seed: int,
+    folder: Path | None,
 ) -> Loaded:
     """With a ``folder`` the blocks stay on disk there."""
     shuffler = Shuffler(schema.n_rows, seed, process, folder, schema.n_clusters)
-    share = 1 if folder is None else KEPT_ROWS / schema.n_rows
-    frames, hashed = [], hashlib.sha256()
+    is_kept = None
+    if folder and schema.n_rows > KEPT_ROWS:
+        is_small = strata and strata.table["rows"].max() <= SMALL_STRATUM
+        is_kept = partial(sampled, "stratum" if is_small else "position", KEPT_ROWS / schema.n_rows)
+    frames, hashed, n_given = [], hashlib.sha256(), 0
     for study in pieces():
-        positions = pd.RangeIndex(shuffler.seen, shuffler.seen + len(study))
-        encoded = schema.encode(study)
+        positions = np.arange(shuffler.seen, shuffler.seen + len(study))
+        encoded = schema.encode(study) | (strata.encode(study) if strata else {})
+        encoded |= {} if study.source is None else {"row": n_given + study.source}
+        n_given += study.n_given
         for column in encoded.values():
             hashed.update(np.ascontiguousarray(column).data)
         shuffler.add(encoded)
-        frame = pd.concat([study.covariates, study.controls], axis=1).set_axis(positions)
-        frames.append(frame.loc[is_kept(positions.to_numpy(), share)] if share < 1 else frame)
+        frame = pd.concat([study.covariates, study.controls], axis=1)
+        frame.index = pd.RangeIndex(shuffler.seen - len(study), shuffler.seen)
+        frames.append(frame.loc[is_kept(encoded | {"position": positions})] if is_kept else frame)
     covariates = frames[0] if len(frames) == 1 else pd.concat(frames)
     rows = shuffler.rows(folds, tuple(map(Category._make, schema.categories)))
-    return Loaded(rows, covariates, hashed.hexdigest(), share)
+    return Loaded(rows, covariates, hashed.hexdigest(), is_kept)

@@ -1,5 +1,6 @@
 """Store each row's out-of-fold propensity, and its outcome and uptake on each side."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypedDict
@@ -12,12 +13,14 @@ from ivdl_torch.learners.heads import as_values, attempts
 from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress
-from ivdl_torch.learners.sums import TINY
+from ivdl_torch.learners.sums import TINY, independent_rows
 from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.leftover import Leftover, describe, examine
+from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, clip_propensity
+from ivdl_torch.stages.strata import balanced
 from ivdl_torch.study.schema import Schema
 
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
@@ -26,6 +29,7 @@ OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
 LEAST_EXPLAINED = 0.08
 # No probe sees a rare level change a slope. With this many, a network with embeddings is tried.
 MANY_RARE_LEVELS, LEAST_ROWS = 100, 20_000
+FEW_DRAWS = 100  # Of the instrument. With more, the priors alone keep noise out of π.
 
 
 class Findings(TypedDict):
@@ -46,7 +50,7 @@ def cross_fit(
             built_in.append(head)
             continue
         for name in OWN[head]:
-            store_own_model(rows.pooled(), head, name, learner, training)
+            store_own_model(balanced(rows).pooled(), head, name, learner, training)
     rung, leftover = grow(rows, built_in, settings, training)
     sources = schema.covariates.sources + schema.controls.sources
     return rows, rows.agree(Findings(tangled=rung > 0, leftover=describe(leftover, sources)))
@@ -75,13 +79,22 @@ def grow(
         block = changed(block, values)
         return changed(block, clip(block))
 
-    for rung, logits in enumerate(attempts(rows, heads, training)):
+    for rung, logits in enumerate(attempts(balanced(rows), heads, training)):
         blend.append((logits, store_attempt(rows, heads, logits, blend=rung > 0)))
+        if "propensity" in heads and "cluster" in rows.blocks[0]:
+            steady_propensity(rows)
         rows.store(clip)
         leftover = examine(rows, seen)
         if not rows.agree(leftover is not None and should_grow(leftover, rung, rows)):
             break
     return rung, leftover
+
+
+def steady_propensity(rows: Rows[CrossFitted]) -> None:
+    """An instrument drawn for a few clusters seems to follow any of their traits."""
+    regression = rows.regression(lambda block: {"target": block["instrument"].float()})
+    if independent_rows(regression) < FEW_DRAWS:
+        shrink(regression, "raw_propensity", math.inf, most_slope=1)
 
 
 def should_grow(leftover: Leftover, rung: int, rows: Rows) -> bool:

@@ -14,6 +14,7 @@ from ivdl_torch.study.tally import StudyTally
 USUAL_FOLDS, LEAST_ARM_ROWS = 5, 5  # More folds train each member on more rows, and cost time.
 # On a small study more folds cost nothing, and each member trains on more of the rows.
 MORE_FOLDS, SMALL_STUDY, SMALL_ARM = 10, 1000, 50
+WEIGHING = {"weight", "frequency", "stratum"}
 UNWEIGHTED = ("nuisances.propensity", "nuisances.outcome", "nuisances.uptake")
 
 
@@ -51,7 +52,7 @@ def check_learners(settings: Settings, schema: Schema) -> None:
             check_module(name, learner, width + schema.controls.width * (name != "final"))
             continue
         two_valued = name != "nuisances.outcome" or schema.outcome_gap is not None
-        weighted = name not in UNWEIGHTED or "weight" in schema.names
+        weighted = name not in UNWEIGHTED or not WEIGHING.isdisjoint(schema.names)
         check_model(name, learner, weighted=weighted, binary=name in UNWEIGHTED and two_valued)
 
 

@@ -10,7 +10,7 @@ from ivdl_torch import functional
 from ivdl_torch.rows import Column, Rows, read
 from ivdl_torch.rows.columns import Derived, Finished, changed
 from ivdl_torch.stages.compliance import is_floored
-from ivdl_torch.stages.sides import Sides, instrument_scores
+from ivdl_torch.stages.sides import Sides, instrument_scores, late_scores
 from ivdl_torch.study.schema import Schema
 
 LEVELS: tuple[Column, ...] = ("outcome", "outcome_0", "outcome_1")
@@ -20,6 +20,7 @@ NUMBERS: tuple[Column, ...] = (
     *("weight", "precision", "loss_weight", "effect"),
 )
 AS_STORED: tuple[Column, ...] = ("treatment", "instrument", "cluster", "fold", "weight_clipped")
+AS_STORED += ("second_cluster", "copies", "row", "stratum", "inflation", "late_weight")
 
 
 def score_frame(block: Finished, schema: Schema) -> pd.DataFrame:
@@ -27,15 +28,15 @@ def score_frame(block: Finished, schema: Schema) -> pd.DataFrame:
     for name in (*LEVELS, "effect"):
         numbers[name] *= schema.outcome_scale
     scaled, anchor = changed(block, numbers), block["preliminary"].double() * schema.outcome_scale
-    top, bottom = instrument_scores(scaled)
+    (top, bottom), weighted = instrument_scores(scaled), late_scores(scaled)
     for name in LEVELS:
         numbers[name] += schema.outcome_center
     if schema.outcome_gap is not None:
         numbers["effect"].clamp_(-schema.outcome_gap, schema.outcome_gap)
     numbers |= {name: read(block, name) for name in AS_STORED if name in block}
     scores = {
-        "outcome_score": top,
-        "uptake_score": bottom,
+        "outcome_score": weighted[0],
+        "uptake_score": weighted[1],
         "effect_score": functional.effect_score(top, bottom, scaled["compliance"], anchor),
         "propensity_clipped": block["propensity"] != block["raw_propensity"],
         "compliance_floored": is_floored(block),
@@ -57,9 +58,9 @@ def score_table(rows: Rows[Finished], schema: Schema) -> pd.DataFrame:
     return score_frame(block, schema).set_axis(block["position"].numpy())
 
 
-def floored_rows(rows: Rows[Derived]) -> np.ndarray:
+def floored_rows(rows: Rows[Derived], count: int) -> np.ndarray:
     """Whether each row's δ was floored, in input order."""
-    flags = np.zeros(rows.count, dtype=bool)
+    flags = np.zeros(count, dtype=bool)
     for block in rows:
-        flags[block["position"][is_floored(block)].cpu().numpy()] = True
+        flags[block.get("row", block["position"])[is_floored(block)].cpu().numpy()] = True
     return np.logical_or.reduce(rows.gather(flags))

@@ -7,12 +7,13 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Kind, Rows
-from ivdl_torch.rows.columns import Finished
+from ivdl_torch.rows.columns import CrossFitted, Finished
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.compliance import derive
 from ivdl_torch.stages.effects import LastStage, fit_final, fit_preliminary
 from ivdl_torch.stages.nuisances import cross_fit
 from ivdl_torch.stages.splits import Splits, average_splits
+from ivdl_torch.stages.strata import absorb_strata, stratify
 from ivdl_torch.study.schema import Schema
 
 Result = TypeVar("Result")
@@ -31,9 +32,9 @@ def run_stages(
         work = partial(step, rows, settings, schema, training.at(name))
         return keep(rows, name, columns_added_by(step), work)
 
-    cross_fitted, splits = average_splits(
-        lambda name: run(name, cross_fit, loaded), settings, schema
-    )
+    within = stratify(loaded, schema)
+    splits = average_splits(lambda name: run(name, cross_fit, within), settings, schema)
+    absorb_strata(cross_fitted := loaded.gaining(CrossFitted), schema)
     training = replace(training, tangled=splits.tangled)
     derived = run("compliance", derive, cross_fitted)
     anchored = run("preliminary", fit_preliminary, derived)

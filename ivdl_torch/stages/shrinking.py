@@ -14,7 +14,9 @@ LEAST_EVIDENCE, WEAK_EVIDENCE = 2, 150
 MOST_SLOPE = 1.5  # A shrunken fit may be stretched this far. More would magnify its noise.
 
 
-def shrink(regression: Regression, name: Column, strength: float) -> None:
+def shrink(
+    regression: Regression, name: Column, strength: float, most_slope: float = MOST_SLOPE
+) -> None:
     """Replace an out-of-fold column by the line in it that best fits ``target``.
 
     The line is flat unless its slope is clear, so that pure noise becomes a constant.
@@ -26,8 +28,10 @@ def shrink(regression: Regression, name: Column, strength: float) -> None:
         return torch.stack([block["target"] - level, variation]) * variation * block["weight"]
 
     def squares(block: Targeted) -> Tensor:
-        agreement, spread = products(block)
-        return cluster_sums(block, agreement - fitted * spread).square().sum()
+        """By the jackknife, since a unit with much of the spread hides its own noise."""
+        agreement, own = cluster_sums(block, products(block).T).T
+        rest = (1 - own / (spread + TINY)).clamp(min=1e-3)
+        return ((agreement - fitted * own) / rest).square().sum()
 
     agreement, spread = regression.total(lambda block: products(block).sum(1)).tolist()
     fitted = agreement / (spread + TINY)
@@ -35,5 +39,5 @@ def shrink(regression: Regression, name: Column, strength: float) -> None:
     needed = noise * (LEAST_EVIDENCE + WEAK_EVIDENCE / max(strength, 1))
     slope = 0.0
     if agreement > needed**0.5:
-        slope = min(fitted, MOST_SLOPE) * (1 - (needed / agreement**2) ** 2)
+        slope = min(fitted, most_slope) * (1 - (needed / agreement**2) ** 2)
     regression.store(lambda block: {name: level + slope * (read(block, name) - center)})

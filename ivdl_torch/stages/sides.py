@@ -50,6 +50,7 @@ def clip_propensity(rows: Rows, settings: Settings) -> Callable[[CrossFitted], C
     """The function that gives a block's ``propensity`` from its ``raw_propensity``."""
     share = rows.mean(lambda block: block["instrument"])
     margin = min(settings.clipping.propensity, MOST_MARGIN * min(share, 1 - share))
+    margin *= "stratum" not in rows.blocks[0]  # A stratum's own share is exact.
     return lambda block: {"propensity": functional.clip_propensity(block["raw_propensity"], margin)}
 
 
@@ -60,6 +61,12 @@ def instrument_scores(block: CrossFitted) -> tuple[Tensor, Tensor]:
         sides.score(block["outcome"], block["outcome_0"], block["outcome_1"]),
         sides.score(block["treatment"], block["uptake_0"], block["uptake_1"]),
     )
+
+
+def late_scores(block: CrossFitted) -> Tensor:
+    """N and D as the LATE weighs them. A stratum counts by π(1 − π), as in 2SLS."""
+    scores = torch.stack(instrument_scores(block))
+    return scores * block["late_weight"] if "late_weight" in block else scores
 
 
 def side_residuals(block: CrossFitted) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,7 @@ def average_splits(
     cross_fit: Callable[[str], tuple[Rows[CrossFitted], Findings]],
     settings: Settings,
     schema: Schema,
-) -> tuple[Rows[CrossFitted], Splits]:
+) -> Splits:
     """Call ``cross_fit`` with each split's name, and keep the means of the values it stores."""
     rows, first = cross_fit("nuisance")
     found, averages = [first], [stored_average(rows)]
@@ -52,7 +52,7 @@ def average_splits(
     checks = sorted((each["leftover"] for each in found), key=itemgetter("found", "bias"))
     tangled = any(each["tangled"] for each in found)
     covariance = split_covariance(averages, schema.outcome_scale)
-    return rows, Splits(len(found), tangled, checks[len(found) // 2], covariance)
+    return Splits(len(found), tangled, checks[len(found) // 2], covariance)
 
 
 def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:

@@ -112,7 +112,7 @@ class ColumnTally:
         pooled = 1 - sum(kept[level] for level in levels) / (self.n_rows - self.n_missing)
         notes += self._level_notes(kept, pooled)
         names = sorted(levels), sorted(ranked[len(levels) :])
-        numbered = len(kept) > FEW_LEVELS
+        numbered = len(kept) > min(FEW_LEVELS, len(levels) + 1)
         return CategoryColumn(self.name, "category", self.n_missing > 0, *names, pooled, numbered)
 
     def _level_notes(self, kept: dict[str, int], pooled: float) -> list[str]:

@@ -14,7 +14,8 @@ DAY = pd.Timedelta(days=1)
 
 def describe(role: str, name: object) -> str:
     """How messages refer to an input: ``The outcome 'wage'``, or ``The outcome`` if unnamed."""
-    return f"The {role}" if name is None or name == role else f"The {role} {name!r}"
+    subject = f"The {role.replace('_', ' ')}" if role == "second_cluster" else f"The {role}"
+    return subject if name is None or name == role else f"{subject} {name!r}"
 
 
 def quote(value: object) -> str:

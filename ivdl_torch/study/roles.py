@@ -1,5 +1,6 @@
 """Gathers the inputs of a fit into aligned rows, and checks what single rows can show."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -10,9 +11,9 @@ import pandas as pd
 from pandas.api import types
 
 from ivdl_torch.errors import InputError, suggestion
-from ivdl_torch.study import inputs
+from ivdl_torch.study import inputs, layout
 from ivdl_torch.study.inputs import as_frame, as_series, count_rows, describe, distinct
-from ivdl_torch.study.labels import key_of
+from ivdl_torch.study.labels import Key, key_of
 
 MOST_COLUMNS = 2000  # The closed forms' time grows with the square of this.
 ANY_NUMBER = (-np.inf, np.inf)
@@ -33,8 +34,9 @@ ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0, **dict.fromkeys(inputs.MIS
 class Study:
     """Aligned rows of a study, in the user's units and labels.
 
-    ``known`` holds nuisance values that need no learning. ``kept`` marks these rows among those
-    given, if ``dropped`` of them were left out for missing values. ``index`` is the user's own.
+    ``known`` holds nuisance values that need no learning. ``kept`` marks the rows given that were
+    not ``lost``, for the columns in ``lost_for``, and ``index`` is the user's own for them. With a
+    ``frequency``, each of those is cut into several rows here, and ``source`` says which it was.
     """
 
     covariates: pd.DataFrame
@@ -44,13 +46,29 @@ class Study:
     instrument: pd.Series
     weight: pd.Series | None = None
     cluster: pd.Series | None = None
+    second_cluster: pd.Series | None = None
+    stratum: pd.Series | None = None
+    frequency: pd.Series | None = None
     known: dict[str, np.ndarray] = field(default_factory=dict)
-    dropped: int = 0
     kept: np.ndarray | None = None
     index: pd.Index | None = None
+    source: np.ndarray | None = None
+    n_given: int = 0
+    dropped: int = 0
+    lost: Counter[Key] = field(default_factory=Counter)  # By the instrument's value.
+    lost_for: tuple[str, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # What to call columns, by name.
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    @property
+    def copies(self) -> np.ndarray:
+        return np.ones(len(self)) if self.frequency is None else self.frequency.to_numpy()
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.copies if self.weight is None else self.copies * self.weight.to_numpy()
 
 
 Pieces = Callable[[], Iterable[Study]]
@@ -67,13 +85,17 @@ def gather_study(
     groups: Any = None,
     instrument_propensity: Any = None,
     nuisance_values: Any = None,
+    strata: Any = None,
+    frequency_weight: Any = None,
     drop_missing: bool = False,
 ) -> Study:
     """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
     given = {"outcome": y, "treatment": treatment, "instrument": instrument}
-    optional = {"weight": sample_weight, "cluster": groups}
+    optional = {"weight": sample_weight, "frequency": frequency_weight}
     given |= {role: data for role, data in optional.items() if data is not None}
     roles = {role: as_series(data, role) for role, data in given.items()}
+    roles |= layout.cluster_roles(groups) | layout.stratum_role(strata)
+    given |= {"cluster": groups, "second_cluster": groups, "stratum": strata}
     n_rows = len(roles["outcome"])
 
     empty = pd.DataFrame(index=range(n_rows))
@@ -86,14 +108,22 @@ def gather_study(
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 
     roles["outcome"] = _outcome_numbers(roles["outcome"])
-    if "weight" in roles:
-        roles["weight"] = _numbers(roles["weight"], "weight")
-    kept = _complete_rows(roles, drop_missing)
+    roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
+    kept, lost_for = _complete_rows(roles, drop_missing)
+    lost = Counter() if kept is None else count_by_arm(roles, ~kept)
+    rows, source = None if kept is None else np.flatnonzero(kept), None
+    n_given = n_rows if rows is None else len(rows)
 
     def select(data: Any) -> Any:
-        return (data if kept is None else data.iloc[kept]).reset_index(drop=True)
+        return (data if rows is None else data.iloc[rows]).reset_index(drop=True)
+
+    if "frequency" in roles:
+        source, copies = layout.cut_counts(select(roles["frequency"]))
+        rows = source if rows is None else rows[source]
 
     roles = {role: select(series) for role, series in roles.items()}
+    if source is not None:
+        roles["frequency"] = pd.Series(copies, name=roles["frequency"].name)
     covariates, extra = _check_columns(
         select(tables["covariates"]), select(tables["controls"]), roles
     )
@@ -106,10 +136,34 @@ def gather_study(
         extra,
         **roles,
         known={key: _check_known(key, select(series)) for key, series in known.items()},
-        dropped=n_rows - len(covariates),
         kept=kept,
         index=indexed[0].index[slice(None) if kept is None else kept] if indexed else None,
+        source=source,
+        n_given=n_given,
+        dropped=n_rows - n_given,
+        lost=lost,
+        lost_for=lost_for,
+        labels=_labels(X, controls, *given.values()),
     )
+
+
+def count_by_arm(roles: Mapping[str, pd.Series], marked: np.ndarray) -> Counter[Key]:
+    """How many people the marked rows stand for, by their value of the instrument."""
+    codes, values = distinct(roles["instrument"][marked], "The instrument")
+    copies = None
+    if "frequency" in roles:
+        copies = np.nan_to_num(roles["frequency"].to_numpy(float, na_value=0)[marked], posinf=0)
+    counts: Counter[Key] = Counter()
+    for value, count in zip(values, np.bincount(codes + 1, copies, 1)[1:], strict=True):
+        counts[key_of(value)] += int(count)
+    return counts
+
+
+def _labels(*given: Any) -> dict[str, str]:
+    """Those that `read_table` or the user left in a frame's ``attrs["labels"]``."""
+    found = (getattr(each, "attrs", {}).get("labels") for each in given)
+    tables = (each for each in found if isinstance(each, Mapping))
+    return {str(name): str(label) for table in tables for name, label in table.items()}
 
 
 def _known_values(propensity: Any, nuisance_values: Any) -> dict[str, Any]:
@@ -181,9 +235,11 @@ def _outcome_numbers(series: pd.Series) -> pd.Series:
     return _numbers(series, "outcome")
 
 
-def _complete_rows(roles: dict[str, pd.Series], drop_missing: bool) -> np.ndarray | None:
-    """Which rows have a value in every role, or ``None`` if all do."""
-    kept = np.ones(len(roles["outcome"]), dtype=bool)
+def _complete_rows(
+    roles: dict[str, pd.Series], drop_missing: bool
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """Which rows have a value in every role, or ``None`` if all do, and the columns with gaps."""
+    kept, gaps = np.ones(len(roles["outcome"]), dtype=bool), []
     for role, series in roles.items():
         subject = describe(role, series.name)
         blank = inputs.is_blank(series, subject)
@@ -193,7 +249,8 @@ def _complete_rows(roles: dict[str, pd.Series], drop_missing: bool) -> np.ndarra
                 f"{len(blank):,}. Set drop_missing to leave such rows out."
             )
         kept &= ~blank
-    return None if kept.all() else kept
+        gaps += [str(series.name or role)] * bool(blank.any())
+    return None if kept.all() else kept, tuple(gaps)
 
 
 def _check_columns(

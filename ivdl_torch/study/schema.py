@@ -1,24 +1,25 @@
 """What a model remembers of its data's form, and the checks that need all the rows."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.study.doubts.assignment import about_attrition, about_propensity
+from ivdl_torch.study.doubts.dependence import about_dependence
+from ivdl_torch.study.doubts.nesting import check_nesting
+from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
-from ivdl_torch.study.inputs import count_rows, describe, quote
+from ivdl_torch.study.inputs import count_rows, describe
 from ivdl_torch.study.labels import Labels, key_of
-from ivdl_torch.study.nesting import check_nesting
+from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Pieces, Study
-from ivdl_torch.study.tally import StudyTally, cluster_codes
+from ivdl_torch.study.tally import StudyTally
 
 LEAST_ROWS, MOST_FEATURES = 20, 5000  # Past these, folds are empty or the sums too large.
-# Standard errors by which a stated propensity may miss the instrument's share without a warning.
-MOST_MISMATCH = 5
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
-TIED_TO_AN_ARM = ("outcome_0", "uptake_0", "compliance")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Schema:
     instrument: Labels
     known: tuple[str, ...]
     warnings: list[str]
+    n_given: int = 0  # Of the user's rows. Counts are cut into ``n_rows``, which may be more.
+    n_counted: int = 0  # Of the people with any weight.
+    strata: dict[str, Any] | None = None
+    labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def categories(self) -> list[tuple[int, int, int]]:
@@ -56,10 +61,9 @@ class Schema:
             features = np.hstack([features, self.controls.transform(study.controls, **options)])
         floats = {
             "outcome": (study.outcome.to_numpy() - self.outcome_center) / self.outcome_scale,
-            "weight": np.ones(len(study))
-            if study.weight is None
-            else study.weight.to_numpy() / self.mean_weight,
+            "weight": study.weights / self.mean_weight,
         }
+        clusters = {"cluster": study.cluster, "second_cluster": study.second_cluster}
         floats["outcome"][floats["weight"] == 0] = 0
         for key, values in study.known.items():
             center = self.outcome_center if key in OUTCOME_LEVELS else 0
@@ -71,7 +75,8 @@ class Schema:
             "treatment": self.treatment.encode(study.treatment),
             "instrument": self.instrument.encode(study.instrument),
             **{key: values.astype(np.float32) for key, values in floats.items()},
-            **({} if study.cluster is None else {"cluster": cluster_codes(study.cluster)}),
+            **{name: cluster_codes(each) for name, each in clusters.items() if each is not None},
+            **({} if study.frequency is None else {"copies": study.copies}),
         }
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,7 +104,9 @@ def tally_study(pieces: Pieces) -> StudyTally:
     if tally is None or tally.n_rows < LEAST_ROWS:
         n_rows, dropped = (tally.n_rows, tally.n_dropped) if tally else (0, 0)
         after = f" after {dropped:,} with missing values were dropped" if dropped else ""
-        raise InputError(f"The data have {count_rows(n_rows)}{after}; a fit needs {LEAST_ROWS}.")
+        hint = " Give counts as frequency_weight." * bool(tally and tally.is_weighted)
+        need = f"a fit needs {LEAST_ROWS}.{hint}"
+        raise InputError(f"The data have {count_rows(n_rows)}{after}; {need}")
     _check_design(tally)
     return tally
 
@@ -112,11 +119,15 @@ def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
         for seen, pair in ((tally.instrument, instrument), (tally.treatment, treatment))
     )
     counts = tally.counts[np.ix_(rows, columns)]
-    notes = _check_known(tally, instrument, counts[1].sum() / tally.n_rows)
+    notes = [*about_propensity(tally, instrument), *about_attrition(tally)]
+    notes += tally.outcomes.notes(tally.subjects["outcome"], tally.instrument.quoted)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
     _check_features(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    values = tally.outcome_values
+    notes = [*about_timing(tally, covariates, controls), *about_dependence(tally), *notes]
+    strata = tally.strata.describe(LEAST_ROWS, notes) if tally.strata else None
+    values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
+    used |= set(controls.columns)
     return Schema(
         n_rows=tally.n_rows,
         n_dropped=tally.n_dropped,
@@ -131,8 +142,12 @@ def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
         mean_weight=tally.total_weight / tally.n_rows,
         treatment=treatment,
         instrument=instrument,
-        known=tally.known,
+        known=tuple(dict.fromkeys([*tally.known, *["propensity"] * bool(strata)])),
         warnings=notes,
+        n_given=tally.n_given,
+        n_counted=tally.n_counted,
+        strata=strata,
+        labels={name: label for name, label in tally.labels.items() if name in used},
     )
 
 
@@ -153,26 +168,6 @@ def _check_design(tally: StudyTally) -> None:
             f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "
             "row, so there is no effect to estimate."
         )
-
-
-def _check_known(tally: StudyTally, instrument: Labels, share: float) -> list[str]:
-    """Known values refer to one of the instrument's values, so it must be clear to which."""
-    subject = tally.instrument.subject
-    is_tied = not tally.propensity_is_half or any(key in tally.known for key in TIED_TO_AN_ARM)
-    if is_tied and not tally.instrument.is_plain:
-        raise InputError(
-            f"{subject} has the values {quote(instrument.untreated)} and "
-            f"{quote(instrument.treated)}, so it is unclear which one instrument_propensity or "
-            "nuisance_values count as 1. Code the instrument as 0/1."
-        )
-    stated = tally.total_propensity / tally.n_rows
-    stderr = math.sqrt(share * (1 - share) / (tally.n_clusters or tally.n_rows))
-    if "propensity" not in tally.known or abs(stated - share) < MOST_MISMATCH * stderr:
-        return []
-    return [
-        f"{subject} is {quote(instrument.treated)} in {share:.1%} of the rows, but "
-        f"instrument_propensity averages {stated:.1%}. It must be the chance of that value."
-    ]
 
 
 def _encoder(tally: StudyTally, role: str, notes: list[str]) -> Encoder:

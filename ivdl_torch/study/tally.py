@@ -1,35 +1,23 @@
 """Running totals of a study, gathered in one pass and in bounded memory."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
-from ivdl_torch.study.inputs import as_text, describe, distinct
-from ivdl_torch.study.labels import LabelTally
+from ivdl_torch.study.doubts.outcomes import OutcomeTally
+from ivdl_torch.study.inputs import describe
+from ivdl_torch.study.labels import Key, LabelTally
+from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Study
+from ivdl_torch.study.strata import StrataTally
 
 SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
-ROLES = ("outcome", "treatment", "instrument", "weight", "cluster")
-
-
-def cluster_codes(series: pd.Series) -> np.ndarray:
-    """A non-negative hash of each label that is the same in every piece and process."""
-    if types.is_numeric_dtype(series.dtype):
-        numbers = series.to_numpy()
-        # A gap turns a piece's integers into floats, and must not change their hashes.
-        if numbers.dtype.kind == "f":
-            numbers = numbers.astype(np.float64)
-            whole = (numbers == numbers.round()) & (np.abs(numbers) < 2**63)
-            integers = np.where(whole, numbers, 0).astype(np.int64)
-            numbers = np.where(whole, integers, numbers.view(np.int64))
-        hashes = pd.util.hash_array(numbers.astype(np.int64))
-    else:
-        codes, values = distinct(series, describe("cluster", series.name))
-        hashes = pd.util.hash_array(as_text(values).to_numpy(), categorize=False)[codes]
-    return (hashes >> np.uint64(1)).astype(np.int64)
+ROLES: tuple[str, ...] = ("outcome", "treatment", "instrument", "weight", "frequency")
+ROLES += ("cluster", "second_cluster", "stratum")
 
 
 class StudyTally:
@@ -56,8 +44,12 @@ class StudyTally:
         self.counts = np.zeros((2, 2), dtype=np.int64)
         self.weighted_rows = np.zeros(2, dtype=np.int64)
         self.clusters = [np.empty(0, dtype=np.int64)] * 2
-        self.n_rows = self.n_dropped = 0
-        self.total_weight = self.total_propensity = 0.0
+        self.n_rows = self.n_given = self.n_dropped = self.n_counted = 0
+        self.lost: Counter[Key] = Counter()
+        self.lost_for: dict[str, None] = {}
+        self.labels, self.outcomes = first.labels, OutcomeTally()
+        self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
+        self.arm_weights, self.arm_squares, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
         self.propensity_is_half = True
         self.outcome_mean = self.outcome_squares = 0.0
         self.outcome_values: set[float] = set()
@@ -67,6 +59,9 @@ class StudyTally:
 
     def add(self, study: Study) -> None:
         self.n_dropped += study.dropped
+        self.lost += study.lost
+        self.lost_for |= dict.fromkeys(study.lost_for)
+        self.n_given += study.n_given
         if len(study) == 0:
             return
         for role, table in (("covariate", study.covariates), ("control", study.controls)):
@@ -76,11 +71,17 @@ class StudyTally:
         # A third value is refused after the pass, when its count is known.
         treated = self.treatment.add(study.treatment) > 0
         arm = self.instrument.add(study.instrument) > 0
-        self.counts += np.bincount(2 * arm + treated, minlength=4).reshape(2, 2)
-        weight = np.ones(len(study)) if study.weight is None else study.weight.to_numpy()
-        self.total_weight += float(weight.sum())
-        if (weight > 0).any():  # A row of no weight may hold anything, such as a missing code.
-            self._add_outcome(study.outcome.to_numpy()[weight > 0])
+        weight, copies = study.weights, study.copies
+        self.counts += np.bincount(2 * arm + treated, copies, 4).reshape(2, 2).astype(np.int64)
+        self.arm_weights += np.bincount(arm, weight, 2)
+        with np.errstate(over="ignore"):
+            self.arm_squares += np.bincount(arm, weight**2 / copies, 2)
+        if (use := weight > 0).any():  # A row of no weight may hold anything, such as a code.
+            self._add_outcome(study.outcome.to_numpy()[use])
+            self.outcomes.add(study.outcome.to_numpy()[use], arm[use], copies[use])
+            self.n_counted += int(copies[use].sum())
+        if self.strata:
+            self.strata.add(study, arm)
         self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
@@ -89,10 +90,18 @@ class StudyTally:
                     new = codes[(arm == place) & (weight > 0)]
                     self.clusters[place] = pd.unique(np.concatenate([seen, new]))
         if "propensity" in study.known:
-            self.total_propensity += float(study.known["propensity"].sum())
+            self.total_propensity += float(study.known["propensity"] @ weight)
             self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
         self._add_sample(study, treated, arm)
         self.n_rows += len(study)
+
+    @property
+    def is_weighted(self) -> bool:
+        return "weight" in self.names
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.arm_weights.sum())
 
     @property
     def n_clusters(self) -> int | None:
@@ -134,8 +143,11 @@ class StudyTally:
             "control": study.controls.iloc[rows],
             "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
         }
-        if study.cluster is not None:
-            sample["cluster"] = pd.DataFrame({"code": cluster_codes(study.cluster.iloc[rows])})
+        own = self.n_given - study.n_given + (rows if study.source is None else study.source[rows])
+        units = {"unit": study.cluster, "second_unit": study.second_cluster}
+        layout = {k: own if v is None else cluster_codes(v.iloc[rows]) for k, v in units.items()}
+        layout["propensity"] = study.known.get("propensity", np.zeros(len(study)))[rows]
+        sample["layout"] = pd.DataFrame(layout | {"weight": study.weights[rows]})
         self._priorities = np.concatenate([self._priorities, priorities[rows]])
         if self.sample:
             kept = _lowest(self._priorities)

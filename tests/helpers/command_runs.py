@@ -18,6 +18,7 @@ PROJECT = Path(__file__).parents[2]
 ROLES = {"outcome": "wage", "treatment": "trained", "instrument": "offer"}
 QUICK = {"final": "linear", "folds": 2, "network": {"steps": 10}}
 RUN_FILES = {"model", "config.yaml", "effects.csv", "summary.json", "report.html"}
+RUN_FILES |= {"comparison.md", "comparison.tex"}
 
 
 def people(n_rows=1001, seed=0):

@@ -83,9 +83,15 @@ class Oracle(IVDL):
         scores = true_scores(data, truth, effect=self.effect(covariates), **columns)
         self.chose = np.asarray(scores.get("cluster", scores.index) % 2 == 0)
         scored, totals = Scored(scores, covariates, schema), Totals.of(scores)
-        kept = Kept(scored, None, None, None, 0, [self.chose, self.effect(covariates)])
+        kept = Kept(scored, None, None, None, None, 0, [self.chose, self.effect(covariates)])
         self._fitted = Fitted(
-            {}, schema, None, totals, summarise(totals, scored, {}, None, []), {}, kept=kept
+            {},
+            schema,
+            None,
+            totals,
+            summarise(totals, scored, {"choices": {}}, None, []),
+            {},
+            kept=kept,
         )
 
     def effect(self, X):

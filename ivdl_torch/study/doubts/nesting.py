@@ -14,9 +14,9 @@ LEAST_MARKED, LEAST_EVIDENCE = 0.25, 4
 
 def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
     """An error if such indicators seem needed to make the instrument random, else a warning."""
-    if "cluster" not in tally.sample:
+    if "cluster" not in tally.names or tally.strata:
         return []
-    cluster = tally.sample["cluster"]["code"].to_numpy()
+    cluster = tally.sample["layout"]["unit"].to_numpy()
     marked, sources = np.zeros(len(cluster), dtype=bool), []
     for encoder in encoders:
         features = encoder.transform(tally.sample[encoder.role], warn=False, numbered_levels=True)
@@ -35,10 +35,11 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
     if "propensity" in tally.known or not shares_differ(
         tally.sample["roles"]["instrument"], cluster
     ):
-        return [f"{cause}. Describe the clusters by their traits instead."]
+        return [f"{cause}. Give the clusters as strata too, or describe them by their traits."]
     raise InputError(
-        f"{cause}, and the instrument's share does differ between clusters. Give each cluster's "
-        "share as instrument_propensity, or as a control in their place."
+        f"{cause}, and the instrument's share does differ between clusters. If it was drawn "
+        "within them, give them as strata too. Or give each cluster's share as "
+        "instrument_propensity, or as a control in their place."
     )
 
 

@@ -1,0 +1,83 @@
+"""The doubly robust score N for any outcome v that is made of a row's y and a."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import logit
+
+from ivdl_torch.inference.moments import quantiles
+from ivdl_torch.inference.scored import Scored
+
+KNOTS = (0.2, 0.4, 0.6, 0.8)  # More follow a mean more closely, and fit more noise.
+MOST_TERMS, MOST_CELLS = 64, 2**25  # They bound the time and the memory.
+ROWS_PER_TERM = 30  # In the smaller arm. The regression is not cross-fitted, so it must be small.
+
+
+class Adjuster:
+    """Regresses v, in each arm, on curves of the fitted nuisances and of the features.
+
+    That makes up for small errors in π and removes most of the noise, with no new networks.
+    """
+
+    def __init__(self, scored: Scored) -> None:
+        rows, schema = scored.scores, scored.schema
+        self.side, self.omega = rows["instrument"].to_numpy(bool), rows["instrument_weight"].values
+        self.weight = rows["weight"].to_numpy()
+        self.tilt = rows["late_weight"].to_numpy() if schema.strata else np.ones(len(rows))
+        self.stratum = pd.factorize(rows["stratum"])[0] if schema.strata else None
+        room = np.bincount(self.side[self.weight > 0], minlength=2).min() // ROWS_PER_TERM
+        room *= bool(schema.covariates.width + schema.controls.width)
+        room = min(room, MOST_TERMS, MOST_CELLS // len(rows))
+        self.terms = scaled(islice(terms(scored), room), rows)
+        self.masses = np.stack([~self.side, self.side]) * self.weight * self.tilt * self.omega
+        squares = np.stack([self.terms.T * mass @ self.terms for mass in self.masses])
+        self.inverses = np.linalg.pinv(squares, 1e-9, hermitian=True)
+
+    def arm_scores(self, values: np.ndarray) -> np.ndarray:
+        """Shape ``(2, rows)``. The means are those of v had everyone been in each arm."""
+        fits = self.fitted(self.masses * values)
+        error = values - np.where(self.side, fits[1], fits[0])
+        if self.stratum is not None:
+            sums, sizes = (np.bincount(self.stratum, self.weight * each) for each in (error, 1))
+            level = (sums / sizes.clip(1e-300))[self.stratum]
+            fits, error = fits + level, error - level
+        return fits + np.stack([~self.side, self.side]) * self.omega * error
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """N[v], weighted as the LATE's scores are."""
+        zero, one = self.arm_scores(values)
+        return self.tilt * (one - zero)
+
+    def implied_weights(self) -> np.ndarray:
+        """The h for which the weighted sum of N[v] is h · v, whatever v."""
+        zero, one = self.masses * (1 + self.fitted(self.weight * self.tilt - self.masses))
+        return one - zero
+
+    def fitted(self, weighted: np.ndarray) -> np.ndarray:
+        """Each arm's regression, from its weighted values of shape ``(2, rows)``."""
+        return np.einsum("aij,aj->ai", self.inverses, weighted @ self.terms) @ self.terms.T
+
+
+def terms(scored: Scored) -> Iterator[ArrayLike]:
+    """Curves of the fitted nuisances, and then of the features: the most useful ones first."""
+    rows, encoder = scored.scores, scored.encoder(list(scored.covariates))
+    mean, uptake = ((rows[f"{name}_0"] + rows[f"{name}_1"]) / 2 for name in ("outcome", "uptake"))
+    odds, mean = logit(rows["propensity"]), mean - mean.median()
+    bends = [mean.clip(lower=knot) - knot for knot in quantiles(rows, mean, KNOTS)]
+    yield from (mean, uptake, odds, rows["compliance"], mean * uptake, *bends)
+    yield from (rows["outcome_1"] - rows["outcome_0"], odds**2, odds * mean)
+    yield from (bend * uptake for bend in bends)
+    # The logarithmic tails keep a few rows from deciding a slope.
+    features = np.arcsinh(encoder.transform(scored.covariates, warn=False)).T
+    yield from features
+    yield from (each.clip(min=0) for each in features if each.min() < 0 < each.max())
+
+
+def scaled(columns: Iterable[ArrayLike], rows: pd.DataFrame) -> np.ndarray:
+    """Shape ``(rows, terms)``: the constant, and the columns that vary, standardised."""
+    arrays = (np.asarray(column, float) for column in columns)
+    varying = [(each - each.mean()) / each.std() for each in arrays if np.ptp(each) > 0]
+    return np.column_stack([np.ones(len(rows)), *varying])

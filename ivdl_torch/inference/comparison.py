@@ -1,0 +1,99 @@
+"""OLS, 2SLS, the intention to treat, the LATE and the ATE, side by side."""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from tabulate import tabulate
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.inference.estimates import Estimate, as_record, as_row, number, percent, rounded
+from ivdl_torch.inference.moments import Moments
+from ivdl_torch.inference.totals import Totals
+
+TITLES = {
+    "ols": "OLS",
+    "2sls": "2SLS",
+    "itt": "Intention to treat",
+    "late": "Compliers (LATE)",
+    "ate": "Everyone (ATE)",
+}
+CONTEXT = ("uptake_0", "uptake_1", "untreated_mean", "control_mean")
+
+
+def linear_moments(rows: pd.DataFrame) -> Moments:
+    """From the three roles, ``y``, ``a`` and ``z``, and what the other columns leave of them."""
+    y, a, z, net_y, net_a, net_z = (rows[name].to_numpy() for name in rows.columns[:6])
+    slopes = net_a * net_y, net_a * net_a, net_z * net_y, net_z * net_a
+    return Moments.of(rows, *slopes, 1 - z, z, 1 - a, a * (1 - z), a * z, y * (1 - a), y * (1 - z))
+
+
+def comparison(linear: Moments, rank: int, n_rows: int, totals: Totals) -> dict[str, Any]:
+    """The summary's ``comparison``. The linear errors are HC1, or CR1 with clusters."""
+    spare = n_rows - rank - 1
+    factor = (n_rows - math.isfinite(linear.degrees)) / spare if spare > 0 else math.inf
+    ols, two_stage = (linear.ratio(top, top + 1) for top in (0, 2))
+    slopes = [replace(each, stderr=each.stderr * factor**0.5) for each in (ols, two_stage)]
+    estimates = *slopes, totals.late().reduced_form, totals.late(), totals.ate()
+    records = [as_record(each) | {"degrees": each.degrees} for each in estimates]
+    means = linear.means[7:] / linear.means[[4, 5, 6, 4]]
+    return dict(zip([*TITLES, *CONTEXT], [*records, *means], strict=True))
+
+
+def estimates_of(content: dict[str, Any]) -> dict[str, Estimate]:
+    if "comparison" not in content:
+        raise InputError("This model was saved before it could compare. Fit it again.")
+    blanks = {"value": math.nan, "stderr": math.inf, "degrees": math.inf}
+    records = {name: content["comparison"][name] for name in TITLES}
+    return {
+        name: Estimate(
+            *(blank if record[key] is None else record[key] for key, blank in blanks.items())
+        )
+        for name, record in records.items()
+    }
+
+
+def comparison_table(content: dict[str, Any], alpha: float) -> pd.DataFrame:
+    rows = {name: as_row(estimate, alpha) for name, estimate in estimates_of(content).items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimate")
+    return table.assign(**{name: content["comparison"][name] for name in CONTEXT})
+
+
+def printed_rows(content: dict[str, Any], digits: int = 2) -> list[list[str]]:
+    """Each estimate's title, value, error and interval, to so many digits of its error."""
+    rows = []
+    for name, each in estimates_of(content).items():
+        values = each.value, each.stderr, *each.interval()
+        value, stderr, lower, upper = (rounded(v, each.stderr, digits) for v in values)
+        rows.append([TITLES[name], value, stderr, f"{lower} to {upper}"])
+    return rows
+
+
+def printed_context(content: dict[str, Any]) -> list[list[str]]:
+    found, (zero, one) = content["comparison"], content["instrument_values"]
+    return [
+        [f"Uptake where the instrument is {zero}", percent(found["uptake_0"])],
+        [f"Uptake where the instrument is {one}", percent(found["uptake_1"])],
+        ["Mean outcome of the untreated", number(found["untreated_mean"] or 0)],
+        [f"Mean outcome where the instrument is {zero}", number(found["control_mean"])],
+    ]
+
+
+def exported(content: dict[str, Any], style: str) -> str:
+    """The table in one of tabulate's styles, which escapes LaTeX's special characters."""
+    counts = {"Rows": content["n_rows"], "Clusters": content["n_clusters"]}
+    rows = printed_rows(content, digits=3) + printed_context(content)
+    rows += [[name, f"{count:,}"] for name, count in counts.items() if count]
+    name = content["columns"]["outcome"]
+    rows.insert(
+        0, [content["labels"].get(name, name), "Estimate", "Standard error", "95% interval"]
+    )
+    for row in rows:
+        row[0] = " ".join(row[0].split())
+        if style == "pipe":
+            row[0] = re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", row[0])
+    sides = ("left", "right", "right", "right")
+    cells = [row + [""] * (len(sides) - len(row)) for row in rows]
+    return tabulate(cells, "firstrow", style, disable_numparse=True, colalign=sides) + "\n"

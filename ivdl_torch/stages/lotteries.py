@@ -1,0 +1,122 @@
+"""Find strata that the user gave as ordinary columns.
+
+Where the instrument's odds depend on some discrete columns and on nothing else, each combination
+of their values is a lottery. Its own share is then a far better π than any held-out model's.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from ivdl_torch.learners.probes import has_pattern
+from ivdl_torch.nn.embeddings import level_index
+from ivdl_torch.rows import Block, Rows
+from ivdl_torch.settings import Settings
+from ivdl_torch.study.schema import Schema
+from ivdl_torch.study.strata import MANY_LOST
+
+# A model learns a few lotteries, or those of a large study, as well. Tiny ones lose their rows.
+LEAST_COUNT, LEAST_SIZE, MOST_ROWS = 13, 10, 2**17
+CLEAR = 5  # Standard deviations of χ² that show odds to differ. Fewer would cut on noise.
+FALSE_SIGNS = 1e-4  # How often a feature may seem to matter by chance, which costs the usual fit.
+
+
+def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Schema:
+    """If there are some, store each row's ``stratum`` and give a schema that has them."""
+    is_open = settings.nuisances.propensity == "auto" and "propensity" not in schema.known
+    if not is_open or schema.n_clusters or rows.count > MOST_ROWS:
+        return schema
+    sources = np.array(schema.covariates.sources + schema.controls.sources, object)
+    is_discrete = 1 + (np.diff(rows.sorted_sample) != 0).sum(1) <= len(rows.sample) / LEAST_SIZE
+    if not is_discrete.any():
+        return schema
+    found = rows.collect(["features", "instrument", "weight", "position"])
+    order = np.argsort(found["position"])
+    features, side, weight = (found[name][order] for name in ("features", "instrument", "weight"))
+    keys = dict(discrete_keys(rows, features, sources, is_discrete))
+    names, stratum = best_combination(keys, side, weight)
+    sides = np.stack([np.bincount(stratum, weight * arm) for arm in (~side, side)])
+    is_lost, sizes = (sides == 0).any(0), np.bincount(stratum)
+    if len(sizes) < LEAST_COUNT or sizes[is_lost].sum() > MANY_LOST * rows.count:
+        return schema
+    error, is_other = within(side, stratum, weight), ~np.isin(sources, names)
+    other_keys = [key for name, key in keys.items() if name not in names]
+    if follows(error * weight, stratum, features[:, is_other], other_keys):
+        return schema
+
+    def of(values: np.ndarray, block: Block) -> Tensor:
+        return torch.from_numpy(values).to(rows.device)[block["position"]]
+
+    mask = torch.from_numpy(is_other).to(rows.device)
+    others = rows.regression(lambda block: {"features": block["features"] * mask})
+    if is_other.any() and has_pattern(others, lambda block: of(error, block)[:, None]):
+        return schema
+    inflation = (sizes / (sizes - 1).clip(1)).astype(np.float32)[stratum]
+    rows.store(lambda block: {"stratum": of(stratum, block), "inflation": of(inflation, block)})
+    lost = {"left_out": int(is_lost.sum()), "rows_left_out": int(sizes[is_lost].sum())}
+    strata = {"count": len(sizes), **lost, "names_left_out": [], "found_in": names}
+    return replace(schema, known=(*schema.known, "propensity"), strata=strata)
+
+
+def discrete_keys(
+    rows: Rows, features: np.ndarray, sources: np.ndarray, is_discrete: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column of few values, with those values numbered."""
+    levels = {sources[each.start]: each for each in rows.categories}
+    for name in dict.fromkeys(sources):
+        if name in levels:
+            yield name, level_index(torch.from_numpy(features), *levels[name]).numpy()
+        elif is_discrete[own := sources == name].all():
+            columns = pd.DataFrame(features[:, own])
+            yield name, columns.groupby(list(columns)).ngroup().to_numpy()
+
+
+def best_combination(
+    keys: dict[str, np.ndarray], side: np.ndarray, weight: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """Cut by one column after another, for as long as the odds clearly differ within the cells."""
+    names: list[str] = []
+    stratum = np.zeros(len(side), np.int64)
+    while True:
+        error, scores = weight * within(side, stratum, weight), {}
+        for name in (name for name in keys if name not in names):
+            finer = pd.factorize(stratum * (keys[name].max() + 1) + keys[name])[0]
+            if finer.max() < len(side) / LEAST_SIZE:
+                scores[name] = excess(error, finer, stratum.max() + 1)
+        best = max(scores, key=lambda name: scores[name], default=None)
+        if best is None or scores[best] < CLEAR:
+            return names, stratum
+        names.append(best)
+        stratum = pd.factorize(stratum * (keys[best].max() + 1) + keys[best])[0]
+
+
+def follows(
+    error: np.ndarray, stratum: np.ndarray, features: np.ndarray, keys: list[np.ndarray]
+) -> bool:
+    """Whether the instrument's errors still follow any feature, or the levels of another column."""
+    ones = np.ones(len(error))
+    terms = (error * within(feature, stratum, ones) for feature in features.T)
+    scores = np.array([each.sum() / (np.linalg.norm(each) or np.inf) for each in terms])
+    if not len(scores):
+        return False
+    together = (scores @ scores - len(scores)) / np.sqrt(2 * len(scores))
+    by_level = (excess(error, key, 1) for key in keys)
+    alone = np.abs(scores).max() > -ndtri(FALSE_SIGNS / 2 / scores.size)
+    return bool(alone or together > CLEAR or any(each > CLEAR for each in by_level))
+
+
+def within(values: np.ndarray, stratum: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    means = np.bincount(stratum, weight * values) / np.bincount(stratum, weight).clip(1e-300)
+    return values - means[stratum]
+
+
+def excess(error: np.ndarray, key: np.ndarray, fitted: int) -> float:
+    """χ² for means of zero at every key, in standard deviations above its own mean."""
+    sums, squares = np.bincount(key, error), np.bincount(key, error**2)
+    degrees = max(int(np.count_nonzero(squares)) - fitted, 1)
+    return float((sums**2 / squares.clip(1e-300)).sum() - degrees) / np.sqrt(2 * degrees)

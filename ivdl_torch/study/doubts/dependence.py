@@ -1,0 +1,79 @@
+"""Rows that share one draw of the instrument, though no ``groups`` say so."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.study.tally import StudyTally
+
+# Of the mixed groups that chance would give, the most that may be seen, and by how many standard
+# errors they must fall short. Looser bounds would warn of strong but sound propensities.
+MOST_MIXED, LEAST_EVIDENCE = 0.25, 5.5
+LEAST_REPEATED = 0.05  # Of the rows. Fewer repeats hardly move an error.
+LEAST_PEOPLE = 30  # Fewer groups that share an outcome are its few values, not people.
+MOST_LEFT_OUT = 30  # Rows may differ in any one of so many columns. More take longer.
+LEAST_MEAN_COUNT = 5  # Whole weights with a lower mean are as likely those of a survey.
+
+
+def about_dependence(tally: StudyTally) -> Iterator[str]:
+    layout = tally.sample["layout"]
+    is_first = ~layout["unit"].duplicated() & ~layout["second_unit"].duplicated()
+    use = (is_first & (layout["weight"] > 0)).to_numpy()
+    tables = (tally.sample[role][use] for role in ("covariate", "control"))
+    codes = {name: pd.factorize(column)[0] for table in tables for name, column in table.items()}
+    roles = tally.sample["roles"][use]
+    side, outcome = roles["instrument"].to_numpy(), pd.factorize(roles["outcome"])[0]
+    least = LEAST_REPEATED * len(side) * len(layout) / tally.n_rows
+    remedy = "as groups (cluster in a config)" + ", in place of the present ones" * (
+        tally.n_clusters is not None
+    )
+    repeating = {name: each for name, each in codes.items() if len(side) - each.max() > least}
+    for key in joint_keys([outcome, *repeating.values()]):
+        if shared_draws(key, side, least) >= LEAST_PEOPLE:
+            yield (
+                f"Rows repeat: those that agree in {tally.names['outcome']!r} and most columns "
+                f"also agree in {tally.names['instrument']!r}, far beyond chance. If one person is "
+                f"in several rows, the intervals are too narrow. Name the people {remedy}, or "
+                "keep one row for each."
+            )
+            return
+    for name, key in repeating.items():
+        if count := shared_draws(key, side, least):
+            yield (
+                f"{tally.instrument.subject} is constant within the values of {name!r} "
+                f"({count:,} of them), so it was probably drawn for clusters of rows, and the "
+                f"intervals are far too narrow. Give the clusters {remedy}."
+            )
+            return
+    weight, keys = layout["weight"], [outcome, side, roles["treatment"], *codes.values()]
+    cells = np.prod([len(np.unique(key)) for key in keys], dtype=float)
+    are_counts = (weight % 1 == 0).all() and weight.mean() >= LEAST_MEAN_COUNT
+    is_table = cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(keys), axis=0))
+    if "weight" in tally.names and "frequency" not in tally.names and are_counts and is_table:
+        yield (
+            f"{tally.subjects['weight']} holds whole numbers, in a table with a row for each cell. "
+            "If they count people, the intervals are far too wide: give them as frequency_weight."
+        )
+
+
+def joint_keys(columns: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """A key of all the columns together, and then of all but one. The first is always in."""
+    salts = np.random.default_rng(0).integers(2**62, size=len(columns))
+    hashes = [pd.util.hash_array(each + salt) for each, salt in zip(columns, salts, strict=True)]
+    whole = np.sum(hashes, axis=0)
+    yield from (whole, *(whole - each for each in hashes[1:MOST_LEFT_OUT]))
+
+
+def shared_draws(key: np.ndarray, side: np.ndarray, least_repeats: float) -> int:
+    """The number of repeated keys, if the instrument all but never varies within one. Else 0."""
+    place = pd.factorize(key)[0]
+    size, ones = np.bincount(place), np.bincount(place, side)
+    size, ones = size[size > 1], ones[size > 1]
+    if (size - 1).sum() <= least_repeats:
+        return 0
+    share = ones.sum() / size.sum()
+    chance = 1 - share**size - (1 - share) ** size
+    mixed, noise = np.sum((ones > 0) & (ones < size)), np.sqrt(chance @ (1 - chance) + 0.25)
+    is_clear = mixed <= MOST_MIXED * chance.sum() and chance.sum() - mixed > LEAST_EVIDENCE * noise
+    return len(size) * int(is_clear)

@@ -1,0 +1,78 @@
+"""The roles that say how rows were sampled and assigned: clusters, strata and counts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.study.inputs import as_series, as_table, as_text, count_rows, describe, distinct
+
+# Counts become single rows up to so many, and beyond that rows of several. More take longer.
+MOST_EXPANDED = 500_000
+# A count is then still cut into some pieces, or a cell's whole outcome would sit in one fold.
+LEAST_PIECES, USUAL_PIECES = 2, 10
+
+
+def cluster_codes(series: pd.Series) -> np.ndarray:
+    """A non-negative hash of each label that is the same in every piece and process."""
+    if types.is_numeric_dtype(series.dtype):
+        numbers = series.to_numpy()
+        # A gap turns a piece's integers into floats, and must not change their hashes.
+        if numbers.dtype.kind == "f":
+            numbers = numbers.astype(np.float64)
+            whole = (numbers == numbers.round()) & (np.abs(numbers) < 2**63)
+            integers = np.where(whole, numbers, 0).astype(np.int64)
+            numbers = np.where(whole, integers, numbers.view(np.int64))
+        hashes = pd.util.hash_array(numbers.astype(np.int64))
+    else:
+        codes, values = distinct(series, describe("cluster", series.name))
+        hashes = pd.util.hash_array(as_text(values).to_numpy(), categorize=False)[codes]
+    return (hashes >> np.uint64(1)).astype(np.int64)
+
+
+def columns_of(data: Any, role: str) -> list[pd.Series]:
+    table = as_table(data, f"The {role}")
+    return [as_series(table.iloc[:, [place]], role) for place in range(table.shape[1])]
+
+
+def cluster_roles(groups: Any) -> dict[str, pd.Series]:
+    columns = [] if groups is None else columns_of(groups, "cluster")
+    if len(columns) > 2:
+        raise InputError(f"groups takes one column of clusters or two, not {len(columns):,}.")
+    return dict(zip(("cluster", "second_cluster"), columns, strict=False))
+
+
+def stratum_role(strata: Any) -> dict[str, pd.Series]:
+    """A label for each combination of the columns' values, missing where any of them is."""
+    if strata is None or not (columns := columns_of(strata, "strata")):
+        return {}
+    place, labels = np.zeros(len(columns[0]), np.int64), np.array([""], object)
+    is_missing = np.zeros(len(place), bool)
+    for number, column in enumerate(columns):
+        codes, values = distinct(column, describe("stratum", column.name))
+        texts = np.append(as_text(values).str.removesuffix(" 00:00:00").to_numpy(object), "")
+        is_missing |= texts[codes] == ""
+        place, pairs = pd.factorize(place * len(texts) + codes % len(texts))
+        labels = labels[pairs // len(texts)] + " / " * (number > 0) + texts[pairs % len(texts)]
+    merged, labels = pd.factorize(labels)
+    strata = pd.Categorical.from_codes(np.where(is_missing, -1, merged[place]), labels)
+    name = " × ".join(str(column.name) for column in columns if column.name) or None
+    return {"stratum": pd.Series(strata, columns[0].index, name=name)}
+
+
+def cut_counts(counts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each row's count into pieces. Returns each piece's row and its own count."""
+    values = counts.to_numpy()
+    if wrong := int(((values < 0) | (values != values.round()) | (values > 2**53)).sum()):
+        raise InputError(
+            f"{describe('frequency', counts.name)} is not a whole number of 0 or more in "
+            f"{count_rows(wrong)}. It counts identical rows; give other weights as sample_weight."
+        )
+    least = np.clip(MOST_EXPANDED // max(len(values), 1), LEAST_PIECES, USUAL_PIECES)
+    wanted = np.ceil(values * (MOST_EXPANDED / max(values.sum(), 1))).clip(min=least)
+    pieces = np.minimum(values, wanted).astype(np.int64)
+    rows = np.arange(len(values)).repeat(pieces)
+    size, spare = np.divmod(values[rows], pieces[rows])
+    return rows, size + (np.arange(len(rows)) - (pieces.cumsum() - pieces)[rows] < spare)

@@ -1,0 +1,87 @@
+"""Count the strata within which the instrument was drawn, and number them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.study.inputs import count_rows, describe, quote
+from ivdl_torch.study.layout import cluster_codes
+from ivdl_torch.study.roles import Study
+
+MOST_NAMED = 1000  # More would swell the summary.
+MANY_LOST = 0.1  # Of the rows. Small lotteries lose a few by chance, which needs no warning.
+SUMS = {"label": "first", "rows": "sum", "side_0": "sum", "side_1": "sum"}
+SUMS |= {"low": "min", "high": "max"}
+
+
+class StrataTally:
+    """Each stratum's rows, its rows on each side, its clusters, and any stated propensities."""
+
+    def __init__(self, name: object) -> None:
+        self.subject = describe("stratum", name)
+        self.parts: list[pd.DataFrame] = []
+        self.pairs: list[pd.DataFrame] = []
+
+    def add(self, study: Study, arm: np.ndarray) -> None:
+        assert study.stratum is not None
+        codes, counted = cluster_codes(study.stratum), study.copies * (study.weights > 0)
+        stated = study.known.get("propensity", 0.0)
+        sides = {"side_0": counted * ~arm, "side_1": counted * arm, "low": stated, "high": stated}
+        rows = pd.DataFrame({"label": study.stratum.array, "rows": study.copies, **sides}, codes)
+        self.parts.append(rows.groupby(level=0).agg(SUMS).astype({"label": object}))
+        if study.cluster is not None:
+            pairs = pd.DataFrame({"stratum": codes, "cluster": cluster_codes(study.cluster)})
+            self.pairs.append(pairs[counted > 0].drop_duplicates())
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """With the number of independent ``units`` in each, and whether it is ``usable``."""
+        table = pd.concat(self.parts).groupby(level=0).agg(SUMS)
+        units = table["side_0"] + table["side_1"]
+        if self.pairs:
+            units = pd.concat(self.pairs).drop_duplicates()["stratum"].value_counts()
+        usable = (table["side_0"] > 0) & (table["side_1"] > 0)
+        return table.assign(units=units.reindex(table.index, fill_value=0), usable=usable)
+
+    def describe(self, least_rows: int, notes: list[str]) -> dict[str, Any]:
+        """The summary's ``strata``. Refuses strata that leave nothing to compare."""
+        table, lost = self.table, self.table[~self.table["usable"]]
+        if (varying := table["high"] - table["low"] > 1e-6).any():
+            raise InputError(
+                f"instrument_propensity varies within the stratum "
+                f"{quote(table['label'][varying].iloc[0])}, so that is not one lottery. Add what "
+                "the odds depend on to the strata, or leave one of the two out."
+            )
+        if (left := int(table["rows"].sum() - lost["rows"].sum())) < least_rows:
+            raise InputError(
+                f"{self.subject} leaves {count_rows(left)} in strata that have both values of the "
+                "instrument. If it was drawn for whole strata, give them as groups instead."
+            )
+        names = sorted(lost["label"])
+        if (share := lost["rows"].sum() / table["rows"].sum()) > MANY_LOST:
+            notes.append(
+                f"{self.subject} has one value of the instrument in {len(lost):,} of its "
+                f"{len(table):,} strata, such as {quote(names[0])}. Their rows, {share:.0%} of "
+                "all, have no say in any estimate. Merge strata only if they had the same odds."
+            )
+        return {
+            "count": len(table),
+            "left_out": len(lost),
+            "rows_left_out": int(lost["rows"].sum()),
+            "names_left_out": names[:MOST_NAMED],
+            "found_in": [],
+            "within_clusters": bool(self.pairs) and bool(table["units"].max() <= 1),
+        }
+
+    def encode(self, study: Study) -> dict[str, np.ndarray]:
+        """Each row's stratum, from 0, and the variance that taking out its mean hides."""
+        assert study.stratum is not None
+        place = self.table.index.get_indexer(cluster_codes(study.stratum))
+        if (place < 0).any():
+            raise InputError("The strata changed while the data were being read.")
+        units = self.table["units"].to_numpy()[place]
+        inflation = np.where(units > 1, units / np.maximum(units - 1, 1), 1)
+        return {"stratum": place, "inflation": inflation.astype(np.float32)}
