@@ -6,7 +6,6 @@ from typing import Any
 from ivdl_torch.inference.estimates import WEAK, number, percent
 from ivdl_torch.inference.moments import MANY_ROWS
 from ivdl_torch.inference.text import found_leftover
-from ivdl_torch.study.doubts.timing import AFTERWARDS
 from ivdl_torch.study.schema import Schema
 
 # Each bound trades a missed fault for a needless warning.
@@ -22,14 +21,11 @@ WORST_FIT = -0.1  # A nuisance's held-out R².
 def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
     """The warnings that a summary's content calls for, the gravest first."""
     diagnostics = content["diagnostics"]
-    # A column from after the treatment mimics other faults, whose remedies would mislead.
-    if any(AFTERWARDS in note for note in schema.warnings):
-        return [*schema.warnings, *about_size(content, schema)]
     return [
         *about_confounding(diagnostics),
         *schema.warnings,
         *about_outliers(diagnostics, schema),
-        *about_compliance(diagnostics),
+        *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics),
         *about_size(content, schema),
         *about_nuisances(diagnostics),
@@ -51,7 +47,7 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:
+def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
     compliance = diagnostics["compliance"]
     if diagnostics["strength"] < WEAK:
         yield (
@@ -69,11 +65,14 @@ def about_compliance(diagnostics: dict[str, Any]) -> Iterator[str]:
             "the instrument moves one way."
         )
     share = compliance["floored_share"]
+    remedy = "Report the LATE, or leave out the groups that the instrument misses."
+    if schema.has_late_column:
+        remedy = "A column from after the treatment has this effect."
     if share > MANY_FLOORED or (share > SOME_ROWS and compliance["floored_reach"] < LEAST_REACH):
         yield (
             f"The ATE is not identified: the instrument barely moves treatment for "
             f"{percent(share)} of rows (δ was floored), so their effects are extrapolated from "
-            "other rows. Report the LATE, or leave out the groups that the instrument misses."
+            f"other rows. {remedy}"
         )
 
 

@@ -19,11 +19,11 @@ FEW_TAKERS = 1 / 200
 
 
 def summarise(
-    totals: Totals, scored: Scored, known: dict[str, Any], leftover: Any, notes: Sequence[str]
+    totals: Totals, scored: Scored, entries: dict[str, Any], leftover: Any, notes: Sequence[str]
 ) -> Summary:
     """Summarise a fit. ``totals`` cover all rows; ``scored`` may be a sample.
 
-    ``known`` are more entries, ``leftover`` is what the check for leftover confounding found, and
+    ``entries`` go in as they are, ``leftover`` is what the check for confounding found, and
     ``notes`` are more warnings.
     """
     late, scores, schema = totals.late(), scored.scores, scored.schema
@@ -48,7 +48,7 @@ def summarise(
         "robust_set": late.robust_set(),
         "effects": spread(sample, sample["effect"]),
         "heterogeneity": heterogeneity(scores) if schema.covariates.width else None,
-        **known,
+        **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }
     return Summary(content | {"warnings": [*cautions(content, schema), *notes]})

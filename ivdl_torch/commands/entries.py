@@ -88,7 +88,8 @@ def _rule(key: str, rule: dict[str, Any]) -> dict[str, Any]:
 def role(key: str, value: Any) -> str | dict[str, Any]:
     if not isinstance(value, dict):
         return name(key, value)
-    check_keys(f"{key}.", value, ("column", *RULES, *["log"] * key.endswith("outcome")))
+    forms = (*RULES, "log") if key.endswith("outcome") else RULES
+    check_keys(f"{key}.", value, ("column", *forms))
     rule = {part: item for part, item in value.items() if part not in ("column", "log")}
     column = name(f"{key}.column", value.get("column"))
     if flag(f"{key}.log", value.get("log", False)):

@@ -9,12 +9,13 @@ import pandas as pd
 
 from ivdl_torch.commands import rules
 from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
-from ivdl_torch.commands.repeated_ids import RepeatedIds
+from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.reading import read_pieces, read_table
 from ivdl_torch.files.value_labels import as_read
-from ivdl_torch.study.roles import Study, count_by_arm, gather_study
+from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
+from ivdl_torch.study.roles import Study, gather_study
 
 
 class Source:
@@ -28,7 +29,7 @@ class Source:
 
     def __init__(self, config: Config) -> None:
         self.data = data = config.data
-        self._versions, self._has_ids_counted = _versions(data), False
+        self._versions = _versions(data)
         if data.dataset:
             first = _built_in(data, config.model.random_state or 0)
         else:
@@ -50,14 +51,12 @@ class Source:
 
     def studies(self) -> Iterator[Study]:
         data = self.data
-        is_open = data.id and not (data.cluster or data.frequency_weight or self._has_ids_counted)
-        ids, self._has_ids_counted = RepeatedIds(str(data.id)) if is_open else None, True
+        watch = Watch(data)
         for frame in self._frames(data.columns()):
             try:
                 rows = rules.kept_rows(frame, data)
                 study = self._with_losses(self._study(rows), frame, rows)
-                if ids:
-                    ids.add(rows if study.kept is None else rows[study.kept])
+                watch.add(rows if study.kept is None else rows[study.kept])
                 yield study
             except InputError as error:
                 if not self.data.stream or frame.empty:
@@ -65,20 +64,21 @@ class Source:
                 # The message counts the rows of this piece alone.
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise InputError(f"In data rows {span}: {error}") from None
-        if ids:
-            ids.warn()
+        watch.warn()
 
     def _with_losses(self, study: Study, frame: pd.DataFrame, kept: pd.DataFrame) -> Study:
         """A rule on the outcome or the treatment loses rows as a gap in them does."""
         data = self.data
-        after = [n for n in map(data.column, ("outcome", "treatment")) if n in data.keep_rows]
-        if not after:
+        after = {*map(data.column, ("outcome", "treatment"))} - {data.column("instrument")}
+        if not (after := after & data.keep_rows.keys()):
             return study
         rows = rules.kept_rows(frame, data, but=after)
         roles = {"instrument": self._role(rows, "instrument")}
+        roles |= cluster_roles(rows[data.clusters]) | stratum_role(rows[data.strata])
         roles |= {"frequency": rows[data.frequency_weight]} if data.frequency_weight else {}
-        lost = count_by_arm(roles, ~rows.index.isin(kept.index))
-        return replace(study, lost=study.lost + lost, lost_for=(*study.lost_for, *after))
+        used = kept.index if study.kept is None else kept.index[study.kept]
+        losses = count_losses(roles, ~rows.index.isin(used))
+        return replace(study, losses=losses, lost_for=(*study.lost_for, *sorted(after)))
 
     def rows_used(self) -> Iterator[pd.DataFrame]:
         """The rows that the studies hold, indexed by their position in the table."""

@@ -36,7 +36,7 @@ from ivdl_torch.stages.partialling import partial_out
 from ivdl_torch.stages.scores import floored_rows, score_frame, score_table
 from ivdl_torch.stages.sequence import run_stages
 from ivdl_torch.study.roles import Pieces
-from ivdl_torch.study.schema import learn_schema, tally_study
+from ivdl_torch.study.schema import learn_schema, tally_study, with_drawn_clusters_first
 
 # Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
 CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
@@ -53,7 +53,7 @@ def fit(
     process = start_process(parameters["trainer"])
     if stream or process.ranks > 1:
         requirements.check_shareable(settings)
-    tally = tally_study(pieces)
+    pieces, tally = with_drawn_clusters_first(pieces, tally_study(pieces))
     requirements.check_folds(tally, settings.folds or requirements.USUAL_FOLDS)
     schema = learn_schema(tally, settings.treated_value)
     requirements.check_learners(settings, schema)
@@ -105,8 +105,8 @@ def finish(
     totals = totals.with_spread(splits.covariance)
     notes = requirements.pooling_notes(settings, schema)
     compared = comparison(*kept.linear, schema.n_counted, totals)
-    known = {"choices": choices, "better": settings.better, "comparison": compared}
-    summary = summarise(totals, kept.scored, known, splits.leftover, notes)
+    entries = {"choices": choices, "better": settings.better, "comparison": compared}
+    summary = summarise(totals, kept.scored, entries, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
 

@@ -26,10 +26,10 @@ class Adjuster:
         rows, schema = scored.scores, scored.schema
         self.side, self.omega = rows["instrument"].to_numpy(bool), rows["instrument_weight"].values
         self.weight = rows["weight"].to_numpy()
-        self.tilt = rows["late_weight"].to_numpy() if schema.strata else np.ones(len(rows))
+        self.tilt = rows["late_weight"].to_numpy() if "late_weight" in rows else np.ones(len(rows))
         self.stratum = pd.factorize(rows["stratum"])[0] if schema.strata else None
         room = np.bincount(self.side[self.weight > 0], minlength=2).min() // ROWS_PER_TERM
-        room *= bool(schema.covariates.width + schema.controls.width)
+        room = room if schema.covariates.width or schema.controls.width else 0
         room = min(room, MOST_TERMS, MOST_CELLS // len(rows))
         self.terms = scaled(islice(terms(scored), room), rows)
         self.masses = np.stack([~self.side, self.side]) * self.weight * self.tilt * self.omega

@@ -25,9 +25,11 @@ CONTEXT = ("uptake_0", "uptake_1", "untreated_mean", "control_mean")
 
 def linear_moments(rows: pd.DataFrame) -> Moments:
     """From the three roles, ``y``, ``a`` and ``z``, and what the other columns leave of them."""
-    y, a, z, net_y, net_a, net_z = (rows[name].to_numpy() for name in rows.columns[:6])
+    y, a, z = (rows[name].to_numpy() for name in "yaz")
+    net_y, net_a, net_z = (rows[f"net_{name}"].to_numpy() for name in "yaz")
     slopes = net_a * net_y, net_a * net_a, net_z * net_y, net_z * net_a
-    return Moments.of(rows, *slopes, 1 - z, z, 1 - a, a * (1 - z), a * z, y * (1 - a), y * (1 - z))
+    levels = a * (1 - z), a * z, y * (1 - a), y * (1 - z)
+    return Moments.of(rows, *slopes, *levels, 1 - z, z, 1 - a, 1 - z)
 
 
 def comparison(linear: Moments, rank: int, n_rows: int, totals: Totals) -> dict[str, Any]:
@@ -38,8 +40,8 @@ def comparison(linear: Moments, rank: int, n_rows: int, totals: Totals) -> dict[
     slopes = [replace(each, stderr=each.stderr * factor**0.5) for each in (ols, two_stage)]
     estimates = *slopes, totals.late().reduced_form, totals.late(), totals.ate()
     records = [as_record(each) | {"degrees": each.degrees} for each in estimates]
-    means = linear.means[7:] / linear.means[[4, 5, 6, 4]]
-    return dict(zip([*TITLES, *CONTEXT], [*records, *means], strict=True))
+    _, levels, shares = linear.means.reshape(3, 4)
+    return dict(zip([*TITLES, *CONTEXT], [*records, *levels / shares], strict=True))
 
 
 def estimates_of(content: dict[str, Any]) -> dict[str, Estimate]:
@@ -73,10 +75,11 @@ def printed_rows(content: dict[str, Any], digits: int = 2) -> list[list[str]]:
 
 def printed_context(content: dict[str, Any]) -> list[list[str]]:
     found, (zero, one) = content["comparison"], content["instrument_values"]
+    untreated = found["untreated_mean"]
     return [
         [f"Uptake where the instrument is {zero}", percent(found["uptake_0"])],
         [f"Uptake where the instrument is {one}", percent(found["uptake_1"])],
-        ["Mean outcome of the untreated", number(found["untreated_mean"] or 0)],
+        ["Mean outcome of the untreated", "undefined" if untreated is None else number(untreated)],
         [f"Mean outcome where the instrument is {zero}", number(found["control_mean"])],
     ]
 

@@ -1,5 +1,6 @@
 """Who the compliers are, and how the treatment moves their outcome's distribution."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ from ivdl_torch.settings import check_number
 from ivdl_torch.study.features import NumberColumn
 
 DRAWS = 4000  # Of a quantile's error. More only steady its last digit.
+FEW_VALUES = 20  # With fewer, as for a count, the draws are far from normal and give the limits.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,9 +71,9 @@ def describe_compliers(scored: Scored, alpha: float) -> Compliers:
 
 
 def profile(scored: Scored, alpha: float) -> pd.DataFrame:
-    """A number's means leave out the rows that lack it."""
+    """Strata count by their size here. A number's means leave out the rows that lack it."""
     rows, table = scored.scores, {}
-    bottom = rows["uptake_score"].to_numpy()
+    bottom = (rows["uptake_score"] / rows.get("late_weight", 1)).to_numpy()
     for column in scored.covariates:
         encoder = scored.encoder(column)
         features = encoder.transform(scored.covariates[[column]], warn=False)
@@ -104,6 +106,8 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
         check_number("A quantile", share, 0, 1)
     rows, adjuster = scored.scores, Adjuster(scored)
     outcome, treated = rows["outcome"].to_numpy(), rows["treatment"].to_numpy(float)
+    # The stored outcomes have six good digits of their spread.
+    outcome = outcome.round(5 - math.floor(math.log10(scored.schema.outcome_scale)))
     choices, implied = (treated - 1, treated), adjuster.implied_weights()
     curves = [Distribution(outcome, implied * choice) for choice in choices]
     bottom, table = adjuster.score(treated), {}
@@ -116,15 +120,25 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
             errors.append(adjuster.score(below * choice))
         moments = Moments.of(rows, *errors, bottom)
         effect = Estimate(float(points[1] - points[0]), np.inf, moments.degrees)
+        row = as_row(effect, alpha)
         if moments.units > 1 and moments.means[2]:
             sizes, axes = np.linalg.eigh(moments.covariance[:2, :2] / moments.means[2] ** 2)
             draws = share + axes * np.sqrt(sizes.clip(0)) @ normal
             effects = curves[1].quantile(draws[1]) - curves[0].quantile(draws[0])
-            # The width of the middle 95%, since the inverse has long tails where data are thin.
-            width = np.ptp(np.quantile(effects, [0.025, 0.975]))
-            effect = replace(effect, stderr=float(width / (2 * ndtri(0.975))))
-        table[share] = as_row(effect, alpha) | {"treated": points[1], "untreated": points[0]}
+            row = drawn_row(effect, effects, alpha)
+        table[share] = row | {"treated": points[1], "untreated": points[0]}
     return pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
+
+
+def drawn_row(effect: Estimate, draws: np.ndarray, alpha: float) -> dict[str, float]:
+    """The error is from the middle 95% of the draws, whose tails are long where data are thin."""
+    width = np.ptp(np.quantile(draws, [0.025, 0.975]))
+    row = as_row(replace(effect, stderr=float(width / (2 * ndtri(0.975)))), alpha)
+    if len(np.unique(draws)) < FEW_VALUES:
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], method="nearest")
+        beyond = min(np.sum(draws <= 0), np.sum(draws >= 0))
+        row |= {"lower": lower, "upper": upper, "p_value": min(1, 2 * (beyond + 1) / len(draws))}
+    return row
 
 
 class Distribution:

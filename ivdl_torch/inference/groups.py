@@ -19,6 +19,7 @@ from ivdl_torch.study.inputs import as_text, distinct, quote
 MOST_GROUPS = 200  # More are surely a number that was meant to be cut.
 # Between the weighted sizes of a group's two arms. Less would warn of what biases little.
 MOST_GAP = 0.2
+MOST_BLUR = 0.05  # The part of a difference that small strata may hide without a warning.
 
 
 def ate_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def tabulate(
         [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
         labels if len(labels) > 1 else pd.Index(labels[0]),
     )
-    for sentence in doubts(table, parts):
+    for sentence in (*doubts(table, parts), *blurred(scored, keys, group)):
         warnings.warn(sentence, IVDLWarning, stacklevel=3)
     return table
 
@@ -94,8 +95,8 @@ def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
     if is_alone.any():
         yield (
             f"{is_alone.sum()} of {len(table)} groups, such as {quote(table.index[is_alone][0])}, "
-            "are one cluster with one value of the instrument, or have under two rows that count. "
-            "They have no interval. Merge groups."
+            "are one cluster with one value of the instrument, a stratum that was left out, or a "
+            "single row. They have no interval. Merge groups."
         )
     strength = table["strength"][~is_alone]
     if weak := int((strength < WEAK).sum()):
@@ -118,3 +119,19 @@ def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
                 "treatment, and add that column to the controls."
             )
             return
+
+
+def blurred(scored: Scored, keys: pd.DataFrame, group: np.ndarray) -> Iterator[str]:
+    """A stratum's mean carries a part of each row's unexplained effect over to the others."""
+    rows = scored.scores
+    if "stratum" not in rows or keys.columns.isin(scored.covariates.columns).all():
+        return
+    is_mixed = pd.Series(group).groupby(rows["stratum"].to_numpy()).transform("nunique") > 1
+    if (
+        share := average(rows, (1 - 1 / rows["inflation"]) * is_mixed.to_numpy()).value
+    ) > MOST_BLUR:
+        yield (
+            f"These groups cut across small strata, so their differences are understated by up to "
+            f"{share:.0%}, unless the fit's columns tell them apart. Add "
+            f"{', '.join(map(repr, keys))} to the controls, fit again, and group by that name."
+        )

@@ -3,10 +3,11 @@
 import math
 import textwrap
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from ivdl_torch.inference.comparison import printed_context
-from ivdl_torch.inference.estimates import WEAK, describe, number, percent
+from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
 from ivdl_torch.inference.moments import SAMPLE_ROWS
 
 Line = tuple[str, str]
@@ -82,7 +83,8 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             for lower, upper in content["robust_set"]
         )
         yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
-    yield "Single effects", f"{span(content['effects'])} (middle 90%, out of fold)"
+    single = span(content["effects"], content["ate"]["stderr"])
+    yield "Single effects", f"{single} (middle 90%, out of fold)"
     yield "Variation", variation(content)
 
 
@@ -109,7 +111,7 @@ def variation(content: dict[str, Any]) -> str:
     chance = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.2g}"
     if test["p_value"] >= 0.05:
         return f"The variation cannot be told from noise ({chance}): rely on the averages."
-    slope = number(test["slope"]["value"])
+    slope = rounded(test["slope"]["value"], test["slope"]["stderr"])
     return f"The variation is more than noise ({chance}; calibration slope {slope}, ideally 1)."
 
 
@@ -140,11 +142,12 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
     ]
     yield "Clipped", ", ".join(clipped) or "nothing"
     direct = found["direct_effect"]
+    shown = partial(rounded, stderr=content.get("comparison", {}).get("itt", {}).get("stderr"))
     sensitivity = (
-        f"a direct effect of the instrument of {number(direct['to_zero'])} would erase the LATE"
+        f"a direct effect of the instrument of {shown(direct['to_zero'])} would erase the LATE"
     )
     if direct["to_insignificance"]:
-        sensitivity += f"; {number(direct['to_insignificance'])} would make it insignificant"
+        sensitivity += f"; {shown(direct['to_insignificance'])} would make it insignificant"
     yield "Sensitivity", sensitivity
 
 
@@ -153,8 +156,8 @@ def estimate(record: dict[str, float | None]) -> str:
     return describe(**{name: filled(record[name], blank) for name, blank in blanks.items()})
 
 
-def span(spread: dict[str, float]) -> str:
-    return f"{number(spread['low'])} to {number(spread['high'])}"
+def span(spread: dict[str, float], stderr: float | None = None) -> str:
+    return f"{rounded(spread['low'], stderr)} to {rounded(spread['high'], stderr)}"
 
 
 def filled(value: float | None, blank: float) -> float:

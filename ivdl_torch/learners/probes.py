@@ -27,6 +27,8 @@ LEAST_ROWS, EVERY, MOST_ROWS, MOST_CELLS = 2**16, 8, 2**18, 2**23
 TREES, NEIGHBOURS, AXIS_ROWS, RELEVANCE_ROWS = 25, 8, 2**12, 2**13
 # Neighbours are found fast, and are near, only in a few dimensions.
 MOST_DIMENSIONS, MOST_WEIGHTED = 10, 6
+# The trees see a number with fewer values whole, and one with a larger share hardly repeats.
+FEW_VALUES, MOST_DISTINCT = 12, 0.9
 # Standard errors by which guesses must follow the errors for a larger model to be worth its time.
 PATTERN_EVIDENCE = 4.5
 
@@ -131,6 +133,30 @@ def same_level(
     return lambda features: means[level(features)]
 
 
+def same_value(column: int, features: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Guess:
+    """The mean errors of the rows that share a number, which may be the name of a group."""
+    values, place = np.unique(features[:, column], return_inverse=True)
+    sums = np.column_stack([np.bincount(place, weight * error) for error in errors.T])
+    means = sums / np.bincount(place, weight)[:, None]
+
+    def guess(features: np.ndarray) -> np.ndarray:
+        nearest = np.searchsorted(values, features[:, column]).clip(max=len(values) - 1)
+        return means[nearest] * (values[nearest] == features[:, column])[:, None]
+
+    return guess
+
+
+def likeliest_names(sample: Sample, errors: np.ndarray) -> list[int]:
+    """The number whose repeated values say most about some errors, if any has many such values."""
+    excess, errors = {}, errors[:RELEVANCE_ROWS]
+    for column, values in enumerate(sample.features[:RELEVANCE_ROWS].T):
+        distinct, place = np.unique(values, return_inverse=True)
+        if FEW_VALUES < len(distinct) < len(values) * MOST_DISTINCT:
+            squares = np.bincount(place, errors) ** 2 / np.bincount(place)
+            excess[column] = squares.sum() - len(distinct) * errors.var()
+    return sorted(excess, key=lambda column: -excess[column])[:1]
+
+
 def probes(
     sample: Sample, categories: Sequence[Category], relevance: np.ndarray
 ) -> Iterator[Probe]:
@@ -148,6 +174,7 @@ def probes(
         projection[leading, range(len(leading))] = np.sqrt(relevance[leading] / relevance.max())
         yield partial(neighbours, projection)
     yield from (partial(same_level, category) for category in categories)
+    yield from (partial(same_value, each) for each in likeliest_names(sample, sample.values[:, 1]))
 
 
 def relevance_to(sample: Sample, values: np.ndarray) -> np.ndarray:

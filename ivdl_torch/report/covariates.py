@@ -1,5 +1,6 @@
 """The rows of a fit in the forms that plots need."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -28,7 +29,7 @@ def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.Dat
 
 def effect_label(model: "IVDL") -> str:
     name = model.schema_.names["outcome"]
-    return f"effect on {plain(model.schema_.labels.get(name, name), 30)}"
+    return textwrap.fill(f"effect on {plain(model.schema_.labels.get(name, name), 40)}", 28)
 
 
 def leading_columns(model: "IVDL") -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.estimates import Estimate, number
+from ivdl_torch.inference.estimates import Estimate, rounded
 from ivdl_torch.report import style
 from ivdl_torch.report.covariates import effect_label, sample
 
@@ -42,7 +42,8 @@ def plot_calibration(model: "IVDL") -> Figure:
 def with_error(estimate: Estimate) -> str:
     if not np.isfinite(estimate.stderr):
         return "undefined"
-    return f"{number(estimate.value)} ({number(estimate.stderr)})"
+    value, stderr = (rounded(each, estimate.stderr) for each in (estimate.value, estimate.stderr))
+    return f"{value} ({stderr})"
 
 
 def plot_overlap(model: "IVDL") -> Figure:

@@ -13,40 +13,47 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.nn.embeddings import level_index
-from ivdl_torch.rows import Block, Rows
+from ivdl_torch.rows import Block, Column, Rows
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.schema import Schema
-from ivdl_torch.study.strata import MANY_LOST
+from ivdl_torch.study.strata import MANY_LOST, hidden_variance
 
 # A model learns a few lotteries, or those of a large study, as well. Tiny ones lose their rows.
-LEAST_COUNT, LEAST_SIZE, MOST_ROWS = 13, 10, 2**17
+LEAST_COUNT, LEAST_SIZE, MOST_ROWS = 13, 4, 2**17
+# A lottery of this size is not one-sided by chance. Losing this share of the rows to such is said.
+NO_CHANCE, SOME_LOST = 30, 0.03
 CLEAR = 5  # Standard deviations of χ² that show odds to differ. Fewer would cut on noise.
 FALSE_SIGNS = 1e-4  # How often a feature may seem to matter by chance, which costs the usual fit.
+
+Unit = np.ndarray | None  # Each row's cluster, numbered.
 
 
 def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Schema:
     """If there are some, store each row's ``stratum`` and give a schema that has them."""
-    is_open = settings.nuisances.propensity == "auto" and "propensity" not in schema.known
-    if not is_open or schema.n_clusters or rows.count > MOST_ROWS:
+    is_built_in = all(isinstance(getattr(settings.nuisances, head), str) for head in HEADS)
+    if not is_built_in or "propensity" in schema.known or rows.count > MOST_ROWS:
         return schema
     sources = np.array(schema.covariates.sources + schema.controls.sources, object)
     is_discrete = 1 + (np.diff(rows.sorted_sample) != 0).sum(1) <= len(rows.sample) / LEAST_SIZE
     if not is_discrete.any():
         return schema
-    found = rows.collect(["features", "instrument", "weight", "position"])
+    units: Column = "cluster" if schema.n_clusters else "position"
+    found = rows.collect(["features", "instrument", "weight", "position", units])
     order = np.argsort(found["position"])
     features, side, weight = (found[name][order] for name in ("features", "instrument", "weight"))
+    unit = pd.factorize(found[units][order])[0] if schema.n_clusters else None
     keys = dict(discrete_keys(rows, features, sources, is_discrete))
-    names, stratum = best_combination(keys, side, weight)
+    names, stratum = best_combination(keys, side, weight, unit)
     sides = np.stack([np.bincount(stratum, weight * arm) for arm in (~side, side)])
     is_lost, sizes = (sides == 0).any(0), np.bincount(stratum)
     if len(sizes) < LEAST_COUNT or sizes[is_lost].sum() > MANY_LOST * rows.count:
         return schema
     error, is_other = within(side, stratum, weight), ~np.isin(sources, names)
     other_keys = [key for name, key in keys.items() if name not in names]
-    if follows(error * weight, stratum, features[:, is_other], other_keys):
+    if follows(error * weight, stratum, features[:, is_other], other_keys, unit):
         return schema
 
     def of(values: np.ndarray, block: Block) -> Tensor:
@@ -56,11 +63,18 @@ def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Sch
     others = rows.regression(lambda block: {"features": block["features"] * mask})
     if is_other.any() and has_pattern(others, lambda block: of(error, block)[:, None]):
         return schema
-    inflation = (sizes / (sizes - 1).clip(1)).astype(np.float32)[stratum]
+    counts = sizes if unit is None else pd.Series(unit).groupby(stratum).nunique().to_numpy()
+    inflation = hidden_variance(counts)[stratum]
     rows.store(lambda block: {"stratum": of(stratum, block), "inflation": of(inflation, block)})
     lost = {"left_out": int(is_lost.sum()), "rows_left_out": int(sizes[is_lost].sum())}
     strata = {"count": len(sizes), **lost, "names_left_out": [], "found_in": names}
-    return replace(schema, known=(*schema.known, "propensity"), strata=strata)
+    notes = list(schema.warnings)
+    if (share := sizes[is_lost & (sizes >= NO_CHANCE)].sum() / rows.count) > SOME_LOST:
+        notes.append(
+            f"{share:.1%} of rows lack overlap: their values of {', '.join(map(repr, names))} "
+            "fix the instrument, so they have no say in any average. Say so, or leave them out."
+        )
+    return replace(schema, known=(*schema.known, "propensity"), strata=strata, warnings=notes)
 
 
 def discrete_keys(
@@ -77,7 +91,7 @@ def discrete_keys(
 
 
 def best_combination(
-    keys: dict[str, np.ndarray], side: np.ndarray, weight: np.ndarray
+    keys: dict[str, np.ndarray], side: np.ndarray, weight: np.ndarray, unit: Unit
 ) -> tuple[list[str], np.ndarray]:
     """Cut by one column after another, for as long as the odds clearly differ within the cells."""
     names: list[str] = []
@@ -87,7 +101,7 @@ def best_combination(
         for name in (name for name in keys if name not in names):
             finer = pd.factorize(stratum * (keys[name].max() + 1) + keys[name])[0]
             if finer.max() < len(side) / LEAST_SIZE:
-                scores[name] = excess(error, finer, stratum.max() + 1)
+                scores[name] = excess(error, finer, stratum.max() + 1, unit)
         best = max(scores, key=lambda name: scores[name], default=None)
         if best is None or scores[best] < CLEAR:
             return names, stratum
@@ -96,16 +110,17 @@ def best_combination(
 
 
 def follows(
-    error: np.ndarray, stratum: np.ndarray, features: np.ndarray, keys: list[np.ndarray]
+    error: np.ndarray, stratum: np.ndarray, features: np.ndarray, keys: list[np.ndarray], unit: Unit
 ) -> bool:
     """Whether the instrument's errors still follow any feature, or the levels of another column."""
     ones = np.ones(len(error))
     terms = (error * within(feature, stratum, ones) for feature in features.T)
-    scores = np.array([each.sum() / (np.linalg.norm(each) or np.inf) for each in terms])
+    sums = terms if unit is None else (np.bincount(unit, each) for each in terms)
+    scores = np.array([each.sum() / (np.linalg.norm(each) or np.inf) for each in sums])
     if not len(scores):
         return False
     together = (scores @ scores - len(scores)) / np.sqrt(2 * len(scores))
-    by_level = (excess(error, key, 1) for key in keys)
+    by_level = (excess(error, key, 1, unit) for key in keys)
     alone = np.abs(scores).max() > -ndtri(FALSE_SIGNS / 2 / scores.size)
     return bool(alone or together > CLEAR or any(each > CLEAR for each in by_level))
 
@@ -115,8 +130,11 @@ def within(values: np.ndarray, stratum: np.ndarray, weight: np.ndarray) -> np.nd
     return values - means[stratum]
 
 
-def excess(error: np.ndarray, key: np.ndarray, fitted: int) -> float:
+def excess(error: np.ndarray, key: np.ndarray, fitted: int, unit: Unit) -> float:
     """χ² for means of zero at every key, in standard deviations above its own mean."""
+    if unit is not None:
+        cell, pairs = pd.factorize(key.astype(np.int64) * len(unit) + unit)
+        error, key = np.bincount(cell, error), pairs // len(unit)
     sums, squares = np.bincount(key, error), np.bincount(key, error**2)
     degrees = max(int(np.count_nonzero(squares)) - fitted, 1)
     return float((sums**2 / squares.clip(1e-300)).sum() - degrees) / np.sqrt(2 * degrees)

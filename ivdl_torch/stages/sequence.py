@@ -32,7 +32,7 @@ def run_stages(
         work = partial(step, rows, settings, schema, training.at(name))
         return keep(rows, name, columns_added_by(step), work)
 
-    within = stratify(loaded, schema)
+    within = stratify(loaded, settings, schema)
     splits = average_splits(lambda name: run(name, cross_fit, within), settings, schema)
     absorb_strata(cross_fitted := loaded.gaining(CrossFitted), schema)
     training = replace(training, tangled=splits.tangled)

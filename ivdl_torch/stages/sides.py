@@ -50,7 +50,8 @@ def clip_propensity(rows: Rows, settings: Settings) -> Callable[[CrossFitted], C
     """The function that gives a block's ``propensity`` from its ``raw_propensity``."""
     share = rows.mean(lambda block: block["instrument"])
     margin = min(settings.clipping.propensity, MOST_MARGIN * min(share, 1 - share))
-    margin *= "stratum" not in rows.blocks[0]  # A stratum's own share is exact.
+    if "stratum" in rows.blocks[0]:  # A stratum's own share is exact.
+        margin = 0
     return lambda block: {"propensity": functional.clip_propensity(block["raw_propensity"], margin)}
 
 

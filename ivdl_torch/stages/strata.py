@@ -8,11 +8,12 @@ from torch import Tensor
 from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Block, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted
+from ivdl_torch.settings import Settings
 from ivdl_torch.stages.sides import Sides, side_residuals
 from ivdl_torch.study.schema import Schema
 
 
-def stratify(loaded: Rows[Block], schema: Schema) -> Rows[Block]:
+def stratify(loaded: Rows[Block], settings: Settings, schema: Schema) -> Rows[Block]:
     """Store π, which given a stratum's count is its own share, and the LATE's weight π(1 − π).
 
     A stratum with one side loses its weight. The view that is returned has outcomes less the mean
@@ -35,8 +36,10 @@ def stratify(loaded: Rows[Block], schema: Schema) -> Rows[Block]:
     rows.store(lottery)
     mean = rows.mean(variance)
     # Strata that were found change how the LATE is estimated, but not what it is.
-    power = int(not schema.strata["found_in"])
-    rows.store(lambda block: {"late_weight": (variance(block) / mean) ** power})
+    if not schema.strata["found_in"]:
+        rows.store(lambda block: {"late_weight": variance(block) / mean})
+    if not isinstance(settings.nuisances.outcome, str):  # The user's model may be a classifier.
+        return rows
     gap = rows.mean(lambda block: Sides.of(block).push * block["outcome"]) / mean
 
     def level(block: Block) -> Tensor:

@@ -1,5 +1,6 @@
 """The roles that say how rows were sampled and assigned: clusters, strata and counts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.inputs import as_series, as_table, as_text, count_rows, describe, distinct
+from ivdl_torch.study.labels import key_of
 
 # Counts become single rows up to so many, and beyond that rows of several. More take longer.
 MOST_EXPANDED = 500_000
@@ -76,3 +78,16 @@ def cut_counts(counts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     rows = np.arange(len(values)).repeat(pieces)
     size, spare = np.divmod(values[rows], pieces[rows])
     return rows, size + (np.arange(len(rows)) - (pieces.cumsum() - pieces)[rows] < spare)
+
+
+def count_losses(roles: Mapping[str, pd.Series], is_lost: np.ndarray) -> pd.DataFrame:
+    """The people given and lost in each stratum, cluster and arm. A row with no arm is in none."""
+    codes, values = distinct(roles["instrument"], "The instrument")
+    arms = np.array([*(str(key_of(value)) for value in values), ""])
+    rows = np.ones(len(codes))
+    if "frequency" in roles:
+        rows = np.nan_to_num(roles["frequency"].to_numpy(float, na_value=0), posinf=0)
+    table = pd.DataFrame({"arm": pd.Categorical(arms)[codes], "rows": rows, "lost": rows * is_lost})
+    for role in ("stratum", "cluster"):
+        table[role] = cluster_codes(roles[role].astype(object).fillna("")) if role in roles else 0
+    return table.groupby(["stratum", "cluster", "arm"], observed=True).sum().reset_index()

@@ -1,6 +1,5 @@
 """Gathers the inputs of a fit into aligned rows, and checks what single rows can show."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -13,7 +12,7 @@ from pandas.api import types
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.study import inputs, layout
 from ivdl_torch.study.inputs import as_frame, as_series, count_rows, describe, distinct
-from ivdl_torch.study.labels import Key, key_of
+from ivdl_torch.study.labels import key_of
 
 MOST_COLUMNS = 2000  # The closed forms' time grows with the square of this.
 ANY_NUMBER = (-np.inf, np.inf)
@@ -35,8 +34,8 @@ class Study:
     """Aligned rows of a study, in the user's units and labels.
 
     ``known`` holds nuisance values that need no learning. ``kept`` marks the rows given that were
-    not ``lost``, for the columns in ``lost_for``, and ``index`` is the user's own for them. With a
-    ``frequency``, each of those is cut into several rows here, and ``source`` says which it was.
+    not ``dropped``, for the columns in ``lost_for``, and ``index`` is the user's own for them.
+    With a ``frequency``, each of those is cut into several rows, and ``source`` says which it was.
     """
 
     covariates: pd.DataFrame
@@ -55,7 +54,7 @@ class Study:
     source: np.ndarray | None = None
     n_given: int = 0
     dropped: int = 0
-    lost: Counter[Key] = field(default_factory=Counter)  # By the instrument's value.
+    losses: pd.DataFrame | None = None  # As `count_losses` gives them, if rows may be dropped.
     lost_for: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)  # What to call columns, by name.
 
@@ -110,7 +109,8 @@ def gather_study(
     roles["outcome"] = _outcome_numbers(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
     kept, lost_for = _complete_rows(roles, drop_missing)
-    lost = Counter() if kept is None else count_by_arm(roles, ~kept)
+    is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
+    losses = layout.count_losses(roles, is_lost) if drop_missing else None
     rows, source = None if kept is None else np.flatnonzero(kept), None
     n_given = n_rows if rows is None else len(rows)
 
@@ -141,22 +141,10 @@ def gather_study(
         source=source,
         n_given=n_given,
         dropped=n_rows - n_given,
-        lost=lost,
+        losses=losses,
         lost_for=lost_for,
         labels=_labels(X, controls, *given.values()),
     )
-
-
-def count_by_arm(roles: Mapping[str, pd.Series], marked: np.ndarray) -> Counter[Key]:
-    """How many people the marked rows stand for, by their value of the instrument."""
-    codes, values = distinct(roles["instrument"][marked], "The instrument")
-    copies = None
-    if "frequency" in roles:
-        copies = np.nan_to_num(roles["frequency"].to_numpy(float, na_value=0)[marked], posinf=0)
-    counts: Counter[Key] = Counter()
-    for value, count in zip(values, np.bincount(codes + 1, copies, 1)[1:], strict=True):
-        counts[key_of(value)] += int(count)
-    return counts
 
 
 def _labels(*given: Any) -> dict[str, str]:

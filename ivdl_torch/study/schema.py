@@ -1,7 +1,8 @@
 """What a model remembers of its data's form, and the checks that need all the rows."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally
 
 LEAST_ROWS, MOST_FEATURES = 20, 5000  # Past these, folds are empty or the sums too large.
+SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
 
 
@@ -44,6 +46,7 @@ class Schema:
     n_given: int = 0  # Of the user's rows. Counts are cut into ``n_rows``, which may be more.
     n_counted: int = 0  # Of the people with any weight.
     strata: dict[str, Any] | None = None
+    has_late_column: bool = False  # One that seems to be from after the treatment.
     labels: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -95,6 +98,23 @@ class Schema:
         return cls(**(saved | built))
 
 
+def with_drawn_clusters_first(pieces: Pieces, tally: StudyTally) -> tuple[Pieces, StudyTally]:
+    """Folds hold the first way's clusters whole, so that must be the way of the instrument."""
+    if "second_cluster" not in tally.names:
+        return pieces, tally
+    side, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
+    first, second = (
+        side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
+    )
+    if not second < SAME_DRAW * first:
+        return pieces, tally
+
+    def swapped() -> Iterator[Study]:
+        return (replace(s, cluster=s.second_cluster, second_cluster=s.cluster) for s in pieces())
+
+    return swapped, tally_study(swapped)
+
+
 def tally_study(pieces: Pieces) -> StudyTally:
     """Read the pieces once, and refuse a study that is too small or has a constant role."""
     tally = None
@@ -120,11 +140,13 @@ def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
     )
     counts = tally.counts[np.ix_(rows, columns)]
     notes = [*about_propensity(tally, instrument), *about_attrition(tally)]
-    notes += tally.outcomes.notes(tally.subjects["outcome"], tally.instrument.quoted)
+    notes += tally.outcomes.about_codes(tally.subjects["outcome"])
+    notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
     _check_features(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    notes = [*about_timing(tally, covariates, controls), *about_dependence(tally), *notes]
+    timing = list(about_timing(tally, covariates, controls))
+    notes = [*timing, *about_dependence(tally), *notes]
     strata = tally.strata.describe(LEAST_ROWS, notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
     used |= set(controls.columns)
@@ -142,11 +164,12 @@ def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
         mean_weight=tally.total_weight / tally.n_rows,
         treatment=treatment,
         instrument=instrument,
-        known=tuple(dict.fromkeys([*tally.known, *["propensity"] * bool(strata)])),
+        known=tuple(dict.fromkeys([*tally.known, "propensity"])) if strata else tally.known,
         warnings=notes,
         n_given=tally.n_given,
         n_counted=tally.n_counted,
         strata=strata,
+        has_late_column=bool(timing),
         labels={name: label for name, label in tally.labels.items() if name in used},
     )
 

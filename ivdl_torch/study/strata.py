@@ -82,6 +82,9 @@ class StrataTally:
         place = self.table.index.get_indexer(cluster_codes(study.stratum))
         if (place < 0).any():
             raise InputError("The strata changed while the data were being read.")
-        units = self.table["units"].to_numpy()[place]
-        inflation = np.where(units > 1, units / np.maximum(units - 1, 1), 1)
-        return {"stratum": place, "inflation": inflation.astype(np.float32)}
+        return {"stratum": place, "inflation": hidden_variance(self.table["units"].values)[place]}
+
+
+def hidden_variance(units: np.ndarray) -> np.ndarray:
+    """The factor m / (m − 1) for strata of m units. A stratum within one cluster hides none."""
+    return np.where(units > 1, units / np.maximum(units - 1, 1), 1).astype(np.float32)

@@ -1,7 +1,5 @@
 """Running totals of a study, gathered in one pass and in bounded memory."""
 
-from collections import Counter
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
 from ivdl_torch.study.doubts.outcomes import OutcomeTally
 from ivdl_torch.study.inputs import describe
-from ivdl_torch.study.labels import Key, LabelTally
+from ivdl_torch.study.labels import LabelTally
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Study
 from ivdl_torch.study.strata import StrataTally
@@ -45,7 +43,7 @@ class StudyTally:
         self.weighted_rows = np.zeros(2, dtype=np.int64)
         self.clusters = [np.empty(0, dtype=np.int64)] * 2
         self.n_rows = self.n_given = self.n_dropped = self.n_counted = 0
-        self.lost: Counter[Key] = Counter()
+        self.losses: list[pd.DataFrame] = []
         self.lost_for: dict[str, None] = {}
         self.labels, self.outcomes = first.labels, OutcomeTally()
         self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
@@ -59,7 +57,7 @@ class StudyTally:
 
     def add(self, study: Study) -> None:
         self.n_dropped += study.dropped
-        self.lost += study.lost
+        self.losses += [] if study.losses is None else [study.losses]
         self.lost_for |= dict.fromkeys(study.lost_for)
         self.n_given += study.n_given
         if len(study) == 0:
@@ -146,6 +144,8 @@ class StudyTally:
         own = self.n_given - study.n_given + (rows if study.source is None else study.source[rows])
         units = {"unit": study.cluster, "second_unit": study.second_cluster}
         layout = {k: own if v is None else cluster_codes(v.iloc[rows]) for k, v in units.items()}
+        strata = study.stratum
+        layout["stratum"] = 0 * rows if strata is None else cluster_codes(strata.iloc[rows])
         layout["propensity"] = study.known.get("propensity", np.zeros(len(study)))[rows]
         sample["layout"] = pd.DataFrame(layout | {"weight": study.weights[rows]})
         self._priorities = np.concatenate([self._priorities, priorities[rows]])

@@ -39,13 +39,32 @@ def test_an_allocation_that_ramps_up_by_date_gives_the_effect():
         (8000, 40, lambda lottery: lottery),
         (20_000, 200, pd.Categorical),
         (2000, 80, pd.Categorical),
+        (2000, 250, lambda lottery: lottery),
         (15_000, 96, lambda s: pd.DataFrame(np.c_[s // 12, s // 4 % 3, s % 4]).astype("category")),
     ],
-    ids=["whole numbers", "200 levels", "80 small levels", "three columns"],
+    ids=["whole numbers", "200 levels", "80 small levels", "tiny ones", "three columns"],
 )
 def test_lotteries_among_the_controls_give_what_fixed_effects_give(n, count, as_columns):
     data, lottery = lotteries(n, count)
     assert_like_fixed_effects(data, lottery, as_columns(lottery))
+
+
+def test_numbered_lotteries_that_cannot_be_taken_for_strata_give_the_effect_or_a_warning():
+    lottery, random = np.arange(3000) % 100, np.random.default_rng(0)
+    odds, lean = random.uniform(0.2, 0.8, 100)[lottery], random.uniform(-1, 1, 3000)
+    controls = pd.DataFrame({"lottery": lottery, "lean": lean})
+    model = fit(trial(3000, 0, odds + 0.15 * lean, 4 * odds) | {"controls": controls}, **QUICK)
+    is_near = abs(model.late().value - 1) < 3 * model.late().stderr
+    assert is_near or "'lottery'" in model.summary().warnings[0]
+
+
+def test_losses_that_differ_by_village_or_by_stratum_are_not_blamed_on_the_instrument():
+    place, random = np.arange(6000) // 150, np.random.default_rng(0)
+    rate = random.uniform(0, 0.6, 40)[place]
+    is_lost = random.random(6000) < rate
+    by_village = trial(6000, instrument=(random.random(40) < 0.5)[place]) | {"groups": place}
+    for data in (by_village, trial(6000, odds=0.2 + rate) | {"strata": place}):
+        assert notes(data, y=np.where(is_lost, np.nan, data["y"]), drop_missing=True) == []
 
 
 def test_a_propensity_in_the_wrong_row_order_is_said_not_to_predict():
@@ -88,6 +107,10 @@ def test_an_outcome_that_only_the_treated_can_have_needs_no_events_in_the_other_
         (lambda y: y, 999),
         (lambda y: (3000 * np.exp(y)).round(), -1),
         (lambda y: y, 12345),
+        (lambda y: y, -9),
+        (lambda y: (y + 3).round().clip(1, 7), -1),
+        (lambda y: (y + 3).round().clip(1, 7), 9),
+        (lambda y: (500 + 60 * y).round(), 999),
     ],
 )
 def test_a_code_for_missing_in_the_outcome_is_named(values, code):
@@ -100,7 +123,14 @@ def test_a_code_for_missing_in_the_outcome_is_named(values, code):
 
 @pytest.mark.parametrize(
     "values",
-    [np.sign, np.round, lambda y: (y + 5).round().clip(0, 9), lambda y: (y > 0) * (100 + y)],
+    [
+        np.sign,
+        np.round,
+        lambda y: (y + 5).round().clip(0, 9),
+        lambda y: (y > 0) * (100 + y),
+        lambda y: y.round().clip(-1),
+        lambda y: np.array([0, 9, 29, 99])[np.digitize(y, [1, 2, 3])],
+    ],
 )
 def test_outcomes_with_ends_of_their_own_hold_no_code(values):
     data = trial(10_000)
@@ -129,7 +159,7 @@ def test_arms_that_lose_different_shares_are_reported_whichever_column_had_the_g
 @pytest.mark.parametrize("kind", ["category", "amount", "gaps"])
 def test_a_control_from_after_the_treatment_is_named(kind):
     data, random = trial(6000), np.random.default_rng(0)
-    has_one = (data["treatment"] == 1) & (random.random(6000) < 0.7)
+    has_one = random.random(6000) < np.where(data["treatment"], 0.7, 0.02 * (kind == "category"))
     tier = {
         "category": np.where(has_one, random.choice(["basic", "plus"], 6000), "none"),
         "amount": has_one * random.exponential(size=6000),

@@ -71,6 +71,14 @@ def test_a_rule_that_drops_more_of_one_arm_is_reported_as_a_loss(tmp_path):
     assert "lost different shares of its arms" in summary_of(run)["warnings"][0]
 
 
+@pytest.mark.usefixtures("blank_report")
+def test_a_code_for_missing_is_noticed_before_a_rule_hides_it(tmp_path):
+    frame = people()
+    frame.loc[::20, "wage"] = 9999
+    run = trained(write_study(tmp_path, frame, outcome={"column": "wage", "above": 1}))
+    assert "is 9999 in 51 rows" in summary_of(run)["warnings"][0]
+
+
 def test_statas_labels_name_the_columns_unless_the_config_does(tmp_path):
     titles = {"wage": "Hourly pay", "age": "Years lived", "offer": "Got a letter"}
     frame = people().assign(wage=lambda rows: np.exp(rows["wage"]))

@@ -77,6 +77,7 @@ class Oracle(IVDL):
     """The inference on true nuisance values, for a model that predicts with a given function."""
 
     def __init__(self, data, truth, predict=lambda X: 1 + X.x0, **columns):
+        super().__init__()
         study = gather_study(**data)
         self.function, schema = predict, learn_schema(tally_study(lambda: [study]))
         covariates = study.covariates.join(study.controls)

@@ -115,6 +115,13 @@ def test_quantile_effects_follow_a_treatment_that_spreads_the_outcome(known):
     assert table["stderr"].max() < 0.2
 
 
+def test_a_counts_quantile_effects_have_whole_limits():
+    data = trial(1000)
+    table = fit(data | {"y": (data["y"] + 2).round().clip(0)}, **QUICK).quantile_effects()
+    assert (table[["value", "lower", "upper"]] % 1 == 0).all(axis=None)
+    assert table["p_value"].min() > 0
+
+
 def test_which_value_of_the_instrument_is_1_changes_nothing_about_the_compliers():
     data = trial(2000)
     one, other = (fit(d, **QUICK) for d in (data, data | {"instrument": 1 - data["instrument"]}))

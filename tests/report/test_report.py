@@ -205,7 +205,7 @@ def test_twenty_rows_give_a_page_with_no_undefined_number_and_no_interval_for_a_
     data = study(20, compliance=0.8)
     page = page_of(IVDL(random_state=0).fit(**data | {"X": data["X"][["x0", "x1"]]}), tmp_path)
     assert not re.search(r"\b(nan|inf|None)\b", re.sub('src=".*?"', "", page))
-    assert not re.search(r'class="number">\S+ to \S+<', page)
+    assert not re.search(r'class="number">\S+ to \S+<', page.partition('id="columns"')[2])
 
 
 @pytest.mark.parametrize(
@@ -224,7 +224,7 @@ def test_a_loaded_model_says_why_it_has_no_report(model, tmp_path):
 
 
 def test_sentences_keep_the_sign_and_the_open_ends():
-    fall = {"value": -0.11, "lower": -0.16, "upper": -0.06}
+    fall = {"value": -0.1123, "stderr": 0.12, "lower": -0.1623, "upper": -0.0623}
     assert finding(fall, "work") == "lowers work by 0.11 on average (95% interval 0.06 to 0.16)."
     assert "cannot be told from zero" in finding(fall | {"upper": 0.01}, "work")
     assert [span(None, 2), span(0, np.inf), span(None, None)] == [

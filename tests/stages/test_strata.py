@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from fits import fit
 from lotteries import fixed_effects, lotteries, trial
+from sklearn.linear_model import LogisticRegression
 
-from ivdl_torch import IVDL, InputError
+from ivdl_torch import IVDL, InputError, IVDLWarning
 
 QUICK = {"final": "linear"}
 
@@ -76,6 +77,32 @@ def test_columns_that_leave_some_of_the_odds_unexplained_are_not_taken_for_strat
     odds = np.random.default_rng(0).uniform(0.3, 0.7, 40)[lottery] + 0.2 * X["a"].to_numpy()
     model = fit(trial(4000, odds=odds) | {"controls": pd.Categorical(lottery)}, **QUICK)
     assert model.summary().to_dict()["strata"] is None
+
+
+def test_a_classifier_of_the_users_serves_with_strata():
+    data, lottery = lotteries(2000, 40)
+    data |= {"y": data["y"] > 1}
+    late = fit(data | {"strata": lottery}, nuisances={"outcome": LogisticRegression()}).late()
+    assert late.value == pytest.approx(fixed_effects(data, lottery)[0], abs=late.stderr / 4)
+
+
+def test_groups_that_split_pairs_warn_and_the_compliers_profile_ignores_the_odds():
+    pair = np.arange(2000) // 2
+    model = fit(trial(2000, instrument=np.arange(2000) % 2) | {"strata": pair}, **QUICK)
+    with pytest.warns(IVDLWarning, match="cut across small strata"):
+        model.late_by(np.random.default_rng(0).integers(2, size=2000))
+    urban = np.arange(8000) % 2
+    data = trial(8000, odds=0.1 + 0.4 * urban) | {"strata": urban, "controls": urban}
+    assert fit(data, **QUICK).compliers().covariates["value"].iloc[-1] == pytest.approx(
+        0.5, abs=0.04
+    )
+
+
+def test_the_order_of_two_ways_does_not_matter_where_one_draws_the_instrument():
+    ways = np.random.default_rng(0).integers(30, size=(1500, 2))
+    data = trial(1500, instrument=ways[:, 1] % 2)
+    one, other = (fit(data | {"groups": each}, **QUICK) for each in (ways, ways[:, ::-1]))
+    assert one.late() == other.late()
 
 
 def cells(n=6000):

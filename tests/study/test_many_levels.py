@@ -58,7 +58,7 @@ def test_categories_locate_the_features_of_each_category_column():
     town = columns.CategoryColumn("town", "category", True, ["Bern", "Chur"], [], 0, True)
     person = columns.CategoryColumn("person", "category", False, [], None)
     [shop] = learn(shops([9] * 3 + [2] * 10))[0].parts
-    [few] = learn(shops([9] * 3 + [2] * 9))[0].parts
+    [few] = learn(shops([9] * 11 + [2]))[0].parts
     encoder = Encoder((age, town, person, shop, few))
     assert encoder.categories == [(2, 2, 0), (5, 3, 11)]
     assert encoder.feature_names[5 + 3] == "shop is rare"

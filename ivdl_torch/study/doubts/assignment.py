@@ -61,11 +61,23 @@ def about_propensity(tally: StudyTally, instrument: Labels) -> Iterator[str]:
 
 
 def about_attrition(tally: StudyTally) -> Iterator[str]:
-    lost = np.array([tally.lost[key] for key in tally.instrument.spellings])
-    rows = tally.counts.sum(1) + lost
-    shares, pooled = lost / rows, lost.sum() / rows.sum()
-    if np.ptp(shares) > MOST_ATTRITION * math.sqrt(pooled * (1 - pooled) * (1 / rows).sum()):
-        arms = pd.Series(shares, tally.instrument.quoted).sort_index()
+    """The arms are compared within strata, and the error allows for clusters."""
+    if not tally.lost_for:
+        return
+    keys = [str(key) for key in tally.instrument.spellings]
+    cells = pd.concat(tally.losses, ignore_index=True)
+    cells = cells[cells["arm"].isin(keys)].assign(ones=lambda c: c["rows"] * (c["arm"] == keys[1]))
+    strata = cells.groupby("stratum")[["rows", "lost", "ones"]].transform("sum")
+    rate, share = (strata[name] / strata["rows"].clip(lower=1) for name in ("lost", "ones"))
+    push = (cells["arm"] == keys[1]) - share
+    excess = push * (cells["lost"] - cells["rows"] * rate)
+    variance = (push**2 * cells["rows"] * rate * (1 - rate)).sum()
+    if tally.n_clusters:
+        by_cluster = excess.groupby(cells["cluster"]).sum()
+        variance = max(variance, np.square(by_cluster - by_cluster.mean()).sum())
+    if abs(excess.sum()) > MOST_ATTRITION * math.sqrt(variance) > 0:
+        sums = cells.groupby(cells["arm"] == keys[1])[["lost", "rows"]].sum()
+        arms = (sums["lost"] / sums["rows"]).set_axis(tally.instrument.quoted).sort_index()
         each = " and ".join(
             f"{share:.1%} of those where it is {arm}" for arm, share in arms.items()
         )

@@ -13,6 +13,7 @@ MOST_MIXED, LEAST_EVIDENCE = 0.25, 5.5
 LEAST_REPEATED = 0.05  # Of the rows. Fewer repeats hardly move an error.
 LEAST_PEOPLE = 30  # Fewer groups that share an outcome are its few values, not people.
 MOST_LEFT_OUT = 30  # Rows may differ in any one of so many columns. More take longer.
+MOST_NAMED = 6
 LEAST_MEAN_COUNT = 5  # Whole weights with a lower mean are as likely those of a survey.
 
 
@@ -38,18 +39,22 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
                 "keep one row for each."
             )
             return
-    for name, key in repeating.items():
+    keys = {repr(name): key for name, key in repeating.items()}
+    if len(keys) > 1:
+        together = f"{', '.join(list(keys)[:MOST_NAMED])} together"
+        keys[together] = next(joint_keys(list(keys.values())))
+    for name, key in keys.items():
         if count := shared_draws(key, side, least):
             yield (
-                f"{tally.instrument.subject} is constant within the values of {name!r} "
+                f"{tally.instrument.subject} is constant within the values of {name} "
                 f"({count:,} of them), so it was probably drawn for clusters of rows, and the "
                 f"intervals are far too narrow. Give the clusters {remedy}."
             )
             return
-    weight, keys = layout["weight"], [outcome, side, roles["treatment"], *codes.values()]
-    cells = np.prod([len(np.unique(key)) for key in keys], dtype=float)
+    weight, parts = layout["weight"], [outcome, side, roles["treatment"], *codes.values()]
+    cells = np.prod([len(np.unique(key)) for key in parts], dtype=float)
     are_counts = (weight % 1 == 0).all() and weight.mean() >= LEAST_MEAN_COUNT
-    is_table = cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(keys), axis=0))
+    is_table = cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(parts), axis=0))
     if "weight" in tally.names and "frequency" not in tally.names and are_counts and is_table:
         yield (
             f"{tally.subjects['weight']} holds whole numbers, in a table with a row for each cell. "

@@ -10,10 +10,12 @@ import pandas as pd
 from ivdl_torch.study.inputs import count_rows
 
 MOST_CODES = 4  # At each end. Surveys use a few, such as −7, −8 and −9.
-CODE = re.compile(r"-[1-9]|-?(9*[6-9]|7+|8+|9+0)")
+CODE = re.compile(r"-[1-9]|-?(9*[6-9]|7+|8+)")
 # The gap to the other values that gives a code away, in their range, if it looks like one or not.
-CODE_GAP, ANY_GAP = 0.5, 10
-LEAST_CODED = 3  # Fewer rows are an outlier, which has its own warning.
+CODE_GAP, ANY_GAP = 3, 50
+SPIKE = 10  # Times the rows of the nearest values. Less would blame a value that is merely round.
+# Fewer rows are outliers, which have their own warning, and a larger share is a real value.
+LEAST_CODED, MOST_CODED = 3, 0.25
 LEAST_EVENTS = 10  # With fewer in an arm, the normal interval misses too often.
 
 
@@ -33,16 +35,18 @@ class OutcomeTally:
         self.counts = self.counts.add(pd.DataFrame(sums.reshape(-1, 2), watched), fill_value=0)
         self.rows += np.bincount(arm, copies, 2)
 
-    def notes(self, subject: str, arms: list[str]) -> Iterator[str]:
-        totals = self.counts.sum(axis=1).sort_index()
-        if codes := likely_codes(totals) or likely_codes(totals[::-1]):
+    def about_codes(self, subject: str) -> Iterator[str]:
+        totals, n_rows = self.counts.sum(axis=1).sort_index(), self.rows.sum()
+        if codes := likely_codes(totals, n_rows) or likely_codes(totals[::-1], n_rows):
             listed = " or ".join(f"{code:.15g}" for code in codes)
             yield (
-                f"{subject} is {listed} in {count_rows(int(totals[codes].sum()))}, apart from all "
-                "its other values. That is likely a code for missing, and it moves every "
+                f"{subject} is {listed} in {count_rows(int(totals[codes].sum()))}, which stands apart "
+                "from the rest. That is likely a code for missing, and it moves every "
                 "estimate. Make it missing (missing_values in a config) and set drop_missing."
             )
-        usual = totals.idxmax()
+
+    def about_events(self, subject: str, arms: list[str]) -> Iterator[str]:
+        usual = self.counts.sum(axis=1).idxmax()
         events = self.rows - self.counts.loc[usual].to_numpy()
         for arm in np.argsort(events / self.rows):
             # Three events could hide behind none. That matters beside the other arm's error.
@@ -57,19 +61,20 @@ class OutcomeTally:
                 return
 
 
-def likely_codes(totals: pd.Series) -> list[float]:
+def likely_codes(totals: pd.Series, n_rows: float) -> list[float]:
     """The first few of some ordered values, if they stand apart from the rest as codes would."""
     values = totals.index.to_numpy()
     for count in range(min(MOST_CODES, len(values) - 2), 0, -1):
-        codes, rest = values[:count], values[count:]
-        gap, span, step = abs(rest[0] - codes[-1]), np.ptp(rest), np.abs(np.diff(rest)).min()
-        look_right = all(CODE.fullmatch(f"{code:.15g}") for code in codes)
-        is_apart = gap >= max(CODE_GAP * span, 3 * step)
-        # Among amounts that are never negative, a code needs no wide gap.
-        is_signed = codes.max() < 0 <= rest.min() and len(rest) >= 2 * MOST_CODES
-        is_signed = is_signed and (gap > step or span > 20 * gap)
-        is_far = gap > ANY_GAP * span and codes.all() and totals.iloc[:count].min() >= LEAST_CODED
-        is_common = totals.iloc[:count].sum() >= LEAST_CODED
-        if is_common and (is_far or (look_right and (is_apart or is_signed))):
+        codes, rest, rows = values[:count], values[count:], totals.iloc[:count]
+        gap, span, steps = abs(rest[0] - codes[-1]), np.ptp(rest), np.diff(rest[:MOST_CODES])
+        signs = [
+            gap > CODE_GAP * span,
+            rows.min() >= SPIKE * totals.iloc[count : count + MOST_CODES].median(),
+            rows.min() >= SPIKE and gap > 1 and (abs(steps) == 1).all(),  # Past a scale's end.
+            codes.max() < 0 <= rest.min() and gap > abs(steps).min(),
+        ]
+        looks_coded = all(CODE.fullmatch(f"{code:.15g}") for code in codes) and any(signs)
+        is_far = gap > ANY_GAP * span and codes.all() and rows.min() >= LEAST_CODED
+        if LEAST_CODED <= rows.sum() <= MOST_CODED * n_rows and (looks_coded or is_far):
             return codes.tolist()
     return []

@@ -3,51 +3,60 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import describe
 from ivdl_torch.study.tally import StudyTally
 
 # A column fixes the treatment if this share of some rows agree, and they are this share of all
-# who chose so. Less of either would blame columns that merely predict it.
-PURE, LEAST_COVERED = 0.98, 0.2
+# who chose so. Less of either would blame columns that merely predict it, as a number often does.
+PURE, PURE_LEVEL, LEAST_COVERED = 0.98, 0.88, 0.2
+MOST_OTHERS = 0.2  # Of their usual share. Where nearly all chose alike, any rows would look pure.
 LEAST_EVIDENCE = 5  # Standard errors. Wide tables offer thousands of chances to be wrong.
-AFTERWARDS = "probably measured after the treatment"
+MOST_DIRECT = 3.5  # A clearer link among those who chose alike shows a cause of the instrument.
 
 
 def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
-    """Such a column follows the instrument, as one that only rules the treatment out does not."""
+    """Such a column follows the instrument, but only through the treatment."""
     use = tally.sample["layout"]["weight"].to_numpy() > 0
-    treated, side = (tally.sample["roles"][r].to_numpy()[use] for r in ("treatment", "instrument"))
-    surprise = (
-        treated - (np.bincount(side, treated, 2) / np.bincount(side, None, 2).clip(1))[1 * side]
-    )
+    layout, roles = tally.sample["layout"][use], tally.sample["roles"][use]
+    treated, side = roles["treatment"].to_numpy(), roles["instrument"].to_numpy()
+    surprise, push = less_means(treated, side), less_means(side, layout["stratum"].to_numpy())
+    if "propensity" in tally.known and not tally.strata:
+        stated = layout["propensity"].to_numpy() - layout["propensity"].mean()
+        push -= stated * (stated @ push) / (stated @ stated + 1e-9)
     for encoder in encoders:
         features = encoder.transform(tally.sample[encoder.role][use], warn=False)
         for source, feature in zip(encoder.sources, features.T, strict=True):
-            for fixed in fixed_rows(feature, treated):
-                if min(evidence(fixed, side), evidence(fixed, surprise)) > LEAST_EVIDENCE:
+            for fixed, alike in fixed_rows(feature, treated):
+                follows = min(evidence(fixed, push), evidence(fixed, surprise))
+                if follows > LEAST_EVIDENCE and evidence(fixed[alike], side[alike]) < MOST_DIRECT:
                     yield (
                         f"{describe(encoder.role, source)} all but fixes the treatment in "
                         f"{fixed.mean():.0%} of the rows, and follows the instrument, so it was "
-                        f"{AFTERWARDS}. Adjusting for it then biases every estimate, the LATE "
-                        "too. Leave it out, unless it was fixed before the instrument."
+                        "probably measured after the treatment. Adjusting for it then biases "
+                        "every estimate, the LATE too. Leave it out, unless it was fixed before "
+                        "the instrument."
                     )
                     return
 
 
-def fixed_rows(feature: np.ndarray, treated: np.ndarray) -> Iterator[np.ndarray]:
-    """The longest tails of a feature in which nearly all rows chose alike."""
+def fixed_rows(feature: np.ndarray, treated: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The longest tails of a feature in which nearly all chose alike, and all who chose so."""
     order = np.argsort(feature)
     for rows in (order, order[::-1]):
         ends = np.flatnonzero(np.diff(feature[rows]))
-        ones = treated[rows].cumsum()[ends]
-        for alike, total in ((ones, treated.sum()), (ends + 1 - ones, (~treated).sum())):
-            # Where nearly everyone chose alike, any rows would look pure.
-            others = (ends + 1 - alike) / (ends + 1) / (1 - total / len(treated) + 1e-12)
-            is_pure = (alike >= PURE * (ends + 1)) & (others < 0.1)
-            if len(found := ends[is_pure & (alike >= LEAST_COVERED * total)]):
-                yield np.isin(np.arange(len(rows)), rows[: found[-1] + 1])
+        for chose in (treated, ~treated):
+            alike = chose[rows].cumsum()[ends]
+            most = min(1 - (PURE_LEVEL if len(ends) == 1 else PURE), MOST_OTHERS * np.mean(~chose))
+            is_pure = 1 - alike / (ends + 1) <= most
+            if len(found := ends[is_pure & (alike >= LEAST_COVERED * chose.sum())]):
+                yield np.isin(np.arange(len(rows)), rows[: found[-1] + 1]), chose
+
+
+def less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return values - pd.Series(values, dtype=float).groupby(groups).transform("mean").to_numpy()
 
 
 def evidence(first: np.ndarray, second: np.ndarray) -> float:

@@ -1,0 +1,47 @@
+"""Faults that only a config's own columns show: ids that repeat, and codes under a rule."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.commands.config import Data
+from ivdl_torch.errors import IVDLWarning
+from ivdl_torch.inference.estimates import percent
+from ivdl_torch.study.doubts.dependence import LEAST_REPEATED
+from ivdl_torch.study.doubts.outcomes import OutcomeTally
+from ivdl_torch.study.inputs import as_numbers, describe
+from ivdl_torch.study.layout import cluster_codes
+
+MOST_IDS = 2**20  # Those of the lowest hashes, which keeps an id's rows together.
+
+
+class Watch:
+    """Sees each piece of the rows that are used, in bounded memory."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.outcomes, self.ids = data, OutcomeTally(), pd.DataFrame()
+
+    def add(self, rows: pd.DataFrame) -> None:
+        data = self.data
+        if isinstance(data.outcome, dict) and "value" not in data.outcome and len(rows):
+            values = as_numbers(rows[data.column("outcome")], "The outcome")
+            self.outcomes.add(values, np.zeros(len(values), int), np.ones(len(values)))
+        if data.id and len(data.clusters) < 2 and not data.frequency_weight:
+            rows = rows[rows[data.id].notna()]
+            codes = {name: cluster_codes(rows[name]) for name in (data.id, *data.clusters)}
+            ids = pd.concat([self.ids, pd.DataFrame(codes)])
+            ids = ids.drop_duplicates() if data.clusters else ids
+            self.ids = ids.nsmallest(MOST_IDS, data.id) if len(ids) > MOST_IDS else ids
+
+    def warn(self) -> None:
+        name, subject = self.data.id, describe("outcome", self.data.column("outcome"))
+        notes = list(self.outcomes.about_codes(subject))
+        if len(self.ids) and (share := self.ids[name].duplicated(False).mean()) > LEAST_REPEATED:
+            notes.append(
+                f"The id {name!r} repeats{' across clusters' if self.data.cluster else ''}: "
+                f"{percent(share)} of the rows share theirs. One person's rows are not "
+                f"independent, so the intervals may be too narrow. Set data.cluster to {name!r}."
+            )
+        for note in notes:
+            warnings.warn(note, IVDLWarning, stacklevel=1)
