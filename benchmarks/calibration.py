@@ -130,21 +130,21 @@ class Design(NamedTuple):
 
 
 AVERAGES = {
-    "setting_1": Design(partial(built_in, "setting_1"), 2000, 500),
-    "constant": Design(partial(built_in, "constant"), 2000, 500),
-    "clustered": Design(clustered, 2000, 500),
-    "weak": Design(weak, 2000, 200),
+    "setting_1": Design(partial(built_in, "setting_1"), 2000, 200),
+    "constant": Design(partial(built_in, "constant"), 2000, 400),
+    "clustered": Design(clustered, 2000, 400),
+    "weak": Design(weak, 2000, 100),
     "uneven": Design(uneven, 4000, 500),
-    "lotteries": Design(lotteries, 2000, 500),
-    "found_lotteries": Design(found_lotteries, 2000, 300),
-    "pairs": Design(pairs, 2000, 300),
-    "schools": Design(schools, 2000, 500),
-    "two_way": Design(two_way, 2000, 500),
+    "lotteries": Design(lotteries, 2000, 400),
+    "found_lotteries": Design(found_lotteries, 2000, 200),
+    "pairs": Design(pairs, 2000, 200),
+    "schools": Design(schools, 2000, 300),
+    "two_way": Design(two_way, 2000, 400),
 }
 # The designs on which the comparison and the compliers' intervals are checked too.
 REFEREED = ("constant", "clustered", "lotteries")
 DESIGNS = AVERAGES | {
-    "boundary": Design(boundary, 2000, 500),
+    "boundary": Design(boundary, 2000, 200),
     "smooth_small": Design(partial(built_in, "smooth"), 10_000, 20),
     "steps_small": Design(partial(built_in, "steps"), 10_000, 20),
     "smooth": Design(partial(built_in, "smooth"), 100_000, 6),

@@ -18,6 +18,7 @@ from ivdl_torch.settings import check_number
 from ivdl_torch.study.features import NumberColumn
 
 DRAWS = 4000  # Of a quantile's error. More only steady its last digit.
+MANY_STRATA = 20  # Fewer cannot show how much strata differ.
 FEW_VALUES = 20  # With fewer, as for a count, the draws are far from normal and give the limits.
 
 
@@ -62,8 +63,11 @@ def describe_compliers(scored: Scored, alpha: float) -> Compliers:
     # Centred, or the noise in the two models of uptake would be multiplied by the outcome's level.
     center = average(rows, rows["outcome"]).value
     taken = Adjuster(scored).score(((rows["outcome"] - center) * rows["treatment"]).to_numpy())
+    share, strata = average(rows, bottom), scored.schema.strata
+    # A stratum's level cancels in an effect but not in a mean, so many strata count as a sample.
+    if strata and strata["count"] >= MANY_STRATA and "cluster" not in rows:
+        rows = rows.assign(cluster=rows["stratum"], inflation=1.0)
     moments = Moments.of(rows, taken + center * bottom, taken - top + center * bottom, bottom)
-    share = moments.mean(2)
     means = (moments.ratio(column, 2) for column in (0, 1))
     treated, untreated = (Estimate(mean.value, mean.stderr, mean.degrees) for mean in means)
     share = replace(share, value=abs(share.value))

@@ -40,8 +40,8 @@ class OutcomeTally:
         if codes := likely_codes(totals, n_rows) or likely_codes(totals[::-1], n_rows):
             listed = " or ".join(f"{code:.15g}" for code in codes)
             yield (
-                f"{subject} is {listed} in {count_rows(int(totals[codes].sum()))}, which stands apart "
-                "from the rest. That is likely a code for missing, and it moves every "
+                f"{subject} is {listed} in {count_rows(int(totals[codes].sum()))}, which stand "
+                "apart from the rest. That is likely a code for missing, and it moves every "
                 "estimate. Make it missing (missing_values in a config) and set drop_missing."
             )
 
