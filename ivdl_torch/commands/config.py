@@ -7,7 +7,7 @@ from typing import Any
 
 from ivdl_torch.commands import entries
 from ivdl_torch.commands.trainer_section import check_trainer
-from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.errors import InputError
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import Settings
 
@@ -38,7 +38,7 @@ class Data(FileOptions):
         labels: What the report calls columns, such as {inc: Income}. The file's own by default.
         keep_rows: Use only the rows that match: {wed: 1, age: {above: 20}, inc: {missing: false}}.
         missing_values: More cells that mean missing, such as [-99, refused] or {age: [999]}.
-        drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
+        drop_missing: Leave out rows with no outcome, treatment, instrument, weight or group.
         stream: Read the data in pieces, for a table larger than memory.
     """
 
@@ -75,10 +75,6 @@ class Data(FileOptions):
             raise InputError("data.stream and data.missing_values need a data.path.")
         self._check_roles_are_distinct()
         check_id(self.id)
-        # A label of a column that is not used does no harm, unless it was meant for another.
-        for name in sorted(self.labels.keys() - self.columns().keys()):
-            if hint := suggestion(name, self.columns().keys() - self.labels.keys()):
-                raise InputError(f"data.labels names {name!r}, which is not used.{hint}")
 
     def column(self, role: str) -> str:
         """The column behind the outcome, the treatment or the instrument."""

@@ -38,6 +38,7 @@ class Source:
         self.labels = first.attrs.pop("labels", {}) | data.labels
         self._whole = None if data.stream else first
         self.data = data = rules.in_terms_of(self.reading, data)
+        self._watch: Watch | None = Watch(data)
         ruled = rules.columns_to_survey(data)
         found = rules.survey(self._frames(ruled), data) if ruled else rules.Survey()
         self.left_out, self.treated_value = found.left_out, found.treated_value
@@ -51,12 +52,12 @@ class Source:
 
     def studies(self) -> Iterator[Study]:
         data = self.data
-        watch = Watch(data)
         for frame in self._frames(data.columns()):
             try:
                 rows = rules.kept_rows(frame, data)
                 study = self._with_losses(self._study(rows), frame, rows)
-                watch.add(rows if study.kept is None else rows[study.kept])
+                if self._watch:
+                    self._watch.add(rows if study.kept is None else rows[study.kept])
                 yield study
             except InputError as error:
                 if not self.data.stream or frame.empty:
@@ -64,7 +65,9 @@ class Source:
                 # The message counts the rows of this piece alone.
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise InputError(f"In data rows {span}: {error}") from None
-        watch.warn()
+        if self._watch:  # Once is enough.
+            self._watch.warn()
+            self._watch = None
 
     def _with_losses(self, study: Study, frame: pd.DataFrame, kept: pd.DataFrame) -> Study:
         """A rule on the outcome or the treatment loses rows as a gap in them does."""

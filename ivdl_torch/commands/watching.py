@@ -24,6 +24,8 @@ class Watch:
 
     def add(self, rows: pd.DataFrame) -> None:
         data = self.data
+        for name in filter(None, (data.weight, data.frequency_weight)):
+            rows = rows[as_numbers(rows[name], name) > 0]
         if isinstance(data.outcome, dict) and "value" not in data.outcome and len(rows):
             values = as_numbers(rows[data.column("outcome")], "The outcome")
             self.outcomes.add(values, np.zeros(len(values), int), np.ones(len(values)))
@@ -34,10 +36,20 @@ class Watch:
             ids = ids.drop_duplicates() if data.clusters else ids
             self.ids = ids.nsmallest(MOST_IDS, data.id) if len(ids) > MOST_IDS else ids
 
+    def _repeated(self) -> float:
+        """The share of rows whose id is in another unit too, unless ids only count within those."""
+        if self.ids.empty:
+            return 0.0
+        ids = self.ids[self.data.id]
+        largest = max(
+            (self.ids[name].value_counts().max() for name in self.data.clusters), default=0
+        )
+        return float(ids.duplicated(False).mean()) if ids.nunique() > largest else 0.0
+
     def warn(self) -> None:
         name, subject = self.data.id, describe("outcome", self.data.column("outcome"))
         notes = list(self.outcomes.about_codes(subject))
-        if len(self.ids) and (share := self.ids[name].duplicated(False).mean()) > LEAST_REPEATED:
+        if (share := self._repeated()) > LEAST_REPEATED:
             notes.append(
                 f"The id {name!r} repeats{' across clusters' if self.data.cluster else ''}: "
                 f"{percent(share)} of the rows share theirs. One person's rows are not "

@@ -1,6 +1,5 @@
 """Who the compliers are, and how the treatment moves their outcome's distribution."""
 
-import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,13 +64,18 @@ def describe_compliers(scored: Scored, alpha: float) -> Compliers:
     taken = Adjuster(scored).score(((rows["outcome"] - center) * rows["treatment"]).to_numpy())
     share, strata = average(rows, bottom), scored.schema.strata
     # A stratum's level cancels in an effect but not in a mean, so many strata count as a sample.
-    if strata and strata["count"] >= MANY_STRATA and "cluster" not in rows:
+    if strata and strata["count"] >= MANY_STRATA and is_nested(rows):
         rows = rows.assign(cluster=rows["stratum"], inflation=1.0)
     moments = Moments.of(rows, taken + center * bottom, taken - top + center * bottom, bottom)
     means = (moments.ratio(column, 2) for column in (0, 1))
     treated, untreated = (Estimate(mean.value, mean.stderr, mean.degrees) for mean in means)
     share = replace(share, value=abs(share.value))
     return Compliers(share, treated, untreated, profile(scored, alpha))
+
+
+def is_nested(rows: pd.DataFrame) -> bool:
+    """Whether each cluster, if there are any, lies in one stratum."""
+    return "cluster" not in rows or rows.groupby("cluster")["stratum"].nunique().max() == 1
 
 
 def profile(scored: Scored, alpha: float) -> pd.DataFrame:
@@ -110,8 +114,9 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
         check_number("A quantile", share, 0, 1)
     rows, adjuster = scored.scores, Adjuster(scored)
     outcome, treated = rows["outcome"].to_numpy(), rows["treatment"].to_numpy(float)
-    # The stored outcomes have six good digits of their spread.
-    outcome = outcome.round(5 - math.floor(math.log10(scored.schema.outcome_scale)))
+    # The stored outcomes are good to seven digits of their distance from the mean.
+    unit = 10 ** -np.ceil(np.log10(3e-7 * abs(outcome - scored.schema.outcome_center) + 1e-100))
+    outcome = np.round(outcome * unit) / unit
     choices, implied = (treated - 1, treated), adjuster.implied_weights()
     curves = [Distribution(outcome, implied * choice) for choice in choices]
     bottom, table = adjuster.score(treated), {}

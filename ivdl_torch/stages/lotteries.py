@@ -48,7 +48,7 @@ def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Sch
     keys = dict(discrete_keys(rows, features, sources, is_discrete))
     names, stratum = best_combination(keys, side, weight, unit)
     sides = np.stack([np.bincount(stratum, weight * arm) for arm in (~side, side)])
-    is_lost, sizes = (sides == 0).any(0), np.bincount(stratum)
+    is_lost, sizes = (sides == 0).any(0), np.bincount(stratum, weight > 0).astype(int)
     if len(sizes) < LEAST_COUNT or sizes[is_lost].sum() > MANY_LOST * rows.count:
         return schema
     error, is_other = within(side, stratum, weight), ~np.isin(sources, names)
@@ -134,7 +134,9 @@ def excess(error: np.ndarray, key: np.ndarray, fitted: int, unit: Unit) -> float
     """χ² for means of zero at every key, in standard deviations above its own mean."""
     if unit is not None:
         cell, pairs = pd.factorize(key.astype(np.int64) * len(unit) + unit)
-        error, key = np.bincount(cell, error), pairs // len(unit)
+        # Cells that each lie in one cluster can be judged only by their rows.
+        if len(pairs) > len(np.unique(key)):
+            error, key = np.bincount(cell, error), pairs // len(unit)
     sums, squares = np.bincount(key, error), np.bincount(key, error**2)
     degrees = max(int(np.count_nonzero(squares)) - fitted, 1)
     return float((sums**2 / squares.clip(1e-300)).sum() - degrees) / np.sqrt(2 * degrees)

@@ -15,6 +15,7 @@ from ivdl_torch.study.labels import key_of
 MOST_EXPANDED = 500_000
 # A count is then still cut into some pieces, or a cell's whole outcome would sit in one fold.
 LEAST_PIECES, USUAL_PIECES = 2, 10
+GROUPINGS, BLANK = ("stratum", "cluster", "second_cluster"), -1
 
 
 def cluster_codes(series: pd.Series) -> np.ndarray:
@@ -88,6 +89,8 @@ def count_losses(roles: Mapping[str, pd.Series], is_lost: np.ndarray) -> pd.Data
     if "frequency" in roles:
         rows = np.nan_to_num(roles["frequency"].to_numpy(float, na_value=0), posinf=0)
     table = pd.DataFrame({"arm": pd.Categorical(arms)[codes], "rows": rows, "lost": rows * is_lost})
-    for role in ("stratum", "cluster"):
-        table[role] = cluster_codes(roles[role].astype(object).fillna("")) if role in roles else 0
-    return table.groupby(["stratum", "cluster", "arm"], observed=True).sum().reset_index()
+    for role in GROUPINGS:
+        table[role] = np.full(len(table), BLANK if role in roles else 0)
+        if role in roles and (is_there := roles[role].notna().to_numpy()).any():
+            table.loc[is_there, role] = cluster_codes(roles[role][is_there])
+    return table.groupby([*GROUPINGS, "arm"], observed=True, sort=False).sum().reset_index()

@@ -58,6 +58,21 @@ def test_numbered_lotteries_that_cannot_be_taken_for_strata_give_the_effect_or_a
     assert is_near or "'lottery'" in model.summary().warnings[0]
 
 
+def test_numbered_lotteries_that_are_also_the_clusters_are_found():
+    data, lottery = lotteries(4000, 40)
+    late = fit(data | {"controls": lottery, "groups": lottery}, **QUICK).late()
+    value, stderr = fixed_effects(data, lottery)
+    assert late.value == pytest.approx(value, abs=stderr)
+
+
+@pytest.mark.parametrize("role", ["groups", "strata"])
+def test_a_gap_in_the_groups_counts_as_a_loss_too(role):
+    data, place = trial(4000) | {"drop_missing": True}, np.arange(4000) % 50
+    is_lost = (data["instrument"] == 0) & (data["y"] < -0.5)
+    assert "lost different shares" in notes(data | {role: np.where(is_lost, np.nan, place)})[0]
+    assert notes(data | {role: np.where(np.arange(4000) % 7 == 0, np.nan, place)}) == []
+
+
 def test_losses_that_differ_by_village_or_by_stratum_are_not_blamed_on_the_instrument():
     place, random = np.arange(6000) // 150, np.random.default_rng(0)
     rate = random.uniform(0, 0.6, 40)[place]
@@ -129,6 +144,8 @@ def test_a_code_for_missing_in_the_outcome_is_named(values, code):
         lambda y: (y + 5).round().clip(0, 9),
         lambda y: (y > 0) * (100 + y),
         lambda y: y.round().clip(-1),
+        lambda y: y.clip(-1),
+        lambda y: (y + 5).clip(max=8),
         lambda y: np.array([0, 9, 29, 99])[np.digitize(y, [1, 2, 3])],
     ],
 )
@@ -159,7 +176,8 @@ def test_arms_that_lose_different_shares_are_reported_whichever_column_had_the_g
 @pytest.mark.parametrize("kind", ["category", "amount", "gaps"])
 def test_a_control_from_after_the_treatment_is_named(kind):
     data, random = trial(6000), np.random.default_rng(0)
-    has_one = random.random(6000) < np.where(data["treatment"], 0.7, 0.02 * (kind == "category"))
+    taken = 0.8 - 0.12 * data["instrument"]  # Compliers take a tier less often than the eager.
+    has_one = random.random(6000) < np.where(data["treatment"], taken, 0.02 * (kind == "category"))
     tier = {
         "category": np.where(has_one, random.choice(["basic", "plus"], 6000), "none"),
         "amount": has_one * random.exponential(size=6000),

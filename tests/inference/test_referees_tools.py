@@ -115,6 +115,12 @@ def test_quantile_effects_follow_a_treatment_that_spreads_the_outcome(known):
     assert table["stderr"].max() < 0.2
 
 
+def test_one_huge_outcome_leaves_the_median_effect_near_the_truth():
+    data = trial(4000)
+    data["y"][0] = 99_999_999
+    assert fit(data, **QUICK).quantile_effects(0.5)["value"][0.5] == pytest.approx(1, abs=0.4)
+
+
 def test_a_counts_quantile_effects_have_whole_limits():
     data = trial(1000)
     table = fit(data | {"y": (data["y"] + 2).round().clip(0)}, **QUICK).quantile_effects()

@@ -9,6 +9,7 @@ import pandas as pd
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import Labels, key_of
+from ivdl_torch.study.layout import BLANK, GROUPINGS
 from ivdl_torch.study.tally import StudyTally
 
 TIED_TO_AN_ARM = ("outcome_0", "uptake_0", "compliance")
@@ -68,12 +69,15 @@ def about_attrition(tally: StudyTally) -> Iterator[str]:
     cells = pd.concat(tally.losses, ignore_index=True)
     cells = cells[cells["arm"].isin(keys)].assign(ones=lambda c: c["rows"] * (c["arm"] == keys[1]))
     strata = cells.groupby("stratum")[["rows", "lost", "ones"]].transform("sum")
-    rate, share = (strata[name] / strata["rows"].clip(lower=1) for name in ("lost", "ones"))
-    push = (cells["arm"] == keys[1]) - share
-    excess = push * (cells["lost"] - cells["rows"] * rate)
-    variance = (push**2 * cells["rows"] * rate * (1 - rate)).sum()
-    if tally.n_clusters:
-        by_cluster = excess.groupby(cells["cluster"]).sum()
+    # Rows that lack a stratum are all lost, and can be compared only with everyone.
+    has_stratum, size = cells["stratum"] != BLANK, strata["rows"].clip(lower=1)
+    share = (strata["ones"] / size).where(has_stratum, cells["ones"].sum() / cells["rows"].sum())
+    rate, push = strata["lost"] / size, (cells["arm"] == keys[1]) - share
+    excess = push * (cells["lost"] - cells["rows"] * rate * has_stratum)
+    spread = (rate * (1 - rate) * size / (size - 1).clip(lower=1)).where(has_stratum, 1)
+    variance = (push**2 * cells["rows"] * spread).sum()
+    for way in tally.names.keys() & GROUPINGS[1:]:
+        by_cluster = excess[cells[way] != BLANK].groupby(cells[way]).sum()
         variance = max(variance, np.square(by_cluster - by_cluster.mean()).sum())
     if abs(excess.sum()) > MOST_ATTRITION * math.sqrt(variance) > 0:
         sums = cells.groupby(cells["arm"] == keys[1])[["lost", "rows"]].sum()

@@ -10,11 +10,13 @@ import pandas as pd
 from ivdl_torch.study.inputs import count_rows
 
 MOST_CODES = 4  # At each end. Surveys use a few, such as −7, −8 and −9.
-CODE = re.compile(r"-[1-9]|-?(9*[6-9]|7+|8+)")
+CODE = re.compile(r"-[1-9]|-?(9*[6-9]|7+|8+|999+0)")
 # The gap to the other values that gives a code away, in their range, if it looks like one or not.
 CODE_GAP, ANY_GAP = 3, 50
 SPIKE = 10  # Times the rows of the nearest values. Less would blame a value that is merely round.
+NO_CEILING = 990  # A spike with no gap beside it is a real floor or ceiling, unless it is as large.
 # Fewer rows are outliers, which have their own warning, and a larger share is a real value.
+# A negative code may have twice that.
 LEAST_CODED, MOST_CODED = 3, 0.25
 LEAST_EVENTS = 10  # With fewer in an arm, the normal interval misses too often.
 
@@ -67,14 +69,16 @@ def likely_codes(totals: pd.Series, n_rows: float) -> list[float]:
     for count in range(min(MOST_CODES, len(values) - 2), 0, -1):
         codes, rest, rows = values[:count], values[count:], totals.iloc[:count]
         gap, span, steps = abs(rest[0] - codes[-1]), np.ptp(rest), np.diff(rest[:MOST_CODES])
+        is_spike = rows.min() >= SPIKE * totals.iloc[count : count + MOST_CODES].median()
         signs = [
             gap > CODE_GAP * span,
-            rows.min() >= SPIKE * totals.iloc[count : count + MOST_CODES].median(),
+            is_spike and (gap > CODE_GAP * abs(steps).max() or abs(codes).min() > NO_CEILING),
             rows.min() >= SPIKE and gap > 1 and (abs(steps) == 1).all(),  # Past a scale's end.
             codes.max() < 0 <= rest.min() and gap > abs(steps).min(),
         ]
         looks_coded = all(CODE.fullmatch(f"{code:.15g}") for code in codes) and any(signs)
         is_far = gap > ANY_GAP * span and codes.all() and rows.min() >= LEAST_CODED
-        if LEAST_CODED <= rows.sum() <= MOST_CODED * n_rows and (looks_coded or is_far):
+        most = MOST_CODED * n_rows * (2 if codes.max() < 0 else 1)
+        if LEAST_CODED <= rows.sum() <= most and (looks_coded or is_far):
             return codes.tolist()
     return []

@@ -14,7 +14,9 @@ from ivdl_torch.study.tally import StudyTally
 PURE, PURE_LEVEL, LEAST_COVERED = 0.98, 0.88, 0.2
 MOST_OTHERS = 0.2  # Of their usual share. Where nearly all chose alike, any rows would look pure.
 LEAST_EVIDENCE = 5  # Standard errors. Wide tables offer thousands of chances to be wrong.
-MOST_DIRECT = 3.5  # A clearer link among those who chose alike shows a cause of the instrument.
+# A link this clear among those who chose alike, and this part of the whole, marks a cause of the
+# instrument. Less would excuse a column that compliers take up a little more than others.
+CLEAR, MOST_DIRECT = 3.5, 0.75
 
 
 def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
@@ -31,7 +33,7 @@ def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
         for source, feature in zip(encoder.sources, features.T, strict=True):
             for fixed, alike in fixed_rows(feature, treated):
                 follows = min(evidence(fixed, push), evidence(fixed, surprise))
-                if follows > LEAST_EVIDENCE and evidence(fixed[alike], side[alike]) < MOST_DIRECT:
+                if follows > LEAST_EVIDENCE and not is_direct(fixed, alike, side):
                     yield (
                         f"{describe(encoder.role, source)} all but fixes the treatment in "
                         f"{fixed.mean():.0%} of the rows, and follows the instrument, so it was "
@@ -40,6 +42,13 @@ def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
                         "the instrument."
                     )
                     return
+
+
+def is_direct(fixed: np.ndarray, alike: np.ndarray, side: np.ndarray) -> bool:
+    if evidence(fixed[alike], side[alike]) < CLEAR:
+        return False
+    share = side[fixed].mean()
+    return abs(share - side[alike & ~fixed].mean()) > MOST_DIRECT * abs(share - side.mean())
 
 
 def fixed_rows(feature: np.ndarray, treated: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
