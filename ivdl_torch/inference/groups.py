@@ -19,7 +19,9 @@ from ivdl_torch.study.inputs import as_text, distinct, quote
 MOST_GROUPS = 200  # More are surely a number that was meant to be cut.
 # Between the weighted sizes of a group's two arms. Less would warn of what biases little.
 MOST_GAP = 0.2
-MOST_BLUR = 0.05  # The part of a difference that small strata may hide without a warning.
+# The part of a difference that small strata may hide unsaid. The nuisances restore much of it for
+# a column that they saw.
+MOST_BLUR, MOST_FITTED_BLUR = 0.05, 0.15
 
 
 def ate_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
@@ -124,14 +126,15 @@ def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
 def blurred(scored: Scored, keys: pd.DataFrame, group: np.ndarray) -> Iterator[str]:
     """A stratum's mean carries a part of each row's unexplained effect over to the others."""
     rows = scored.scores
-    if "stratum" not in rows or keys.columns.isin(scored.covariates.columns).all():
+    if "stratum" not in rows:
         return
     is_mixed = pd.Series(group).groupby(rows["stratum"].to_numpy()).transform("nunique") > 1
-    if (
-        share := average(rows, (1 - 1 / rows["inflation"]) * is_mixed.to_numpy()).value
-    ) > MOST_BLUR:
+    share = average(rows, (1 - 1 / rows["inflation"]) * is_mixed.to_numpy()).value
+    names, is_fitted = ", ".join(map(repr, keys)), keys.columns.isin(list(scored.covariates)).all()
+    if share > (MOST_FITTED_BLUR if is_fitted else MOST_BLUR):
+        remedy = "Read them as the least that they may be, or group whole strata."
         yield (
-            f"These groups cut across small strata, so their differences are understated by up to "
-            f"{share:.0%}, unless the fit's columns tell them apart. Add "
-            f"{', '.join(map(repr, keys))} to the controls, fit again, and group by that name."
+            f"The values of {names} cut across small strata, so differences by them are "
+            f"understated, by up to {share:.0%}, and their intervals miss too often. "
+            + (remedy if is_fitted else "Add them to the controls, and group by their names.")
         )

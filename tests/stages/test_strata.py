@@ -91,6 +91,8 @@ def test_groups_that_split_pairs_warn_and_the_compliers_profile_ignores_the_odds
     model = fit(trial(2000, instrument=np.arange(2000) % 2) | {"strata": pair}, **QUICK)
     with pytest.warns(IVDLWarning, match="cut across small strata"):
         model.late_by(np.random.default_rng(0).integers(2, size=2000))
+    with pytest.warns(IVDLWarning, match="'a' cut across small strata"):
+        model.projection("a")
     urban = np.arange(8000) % 2
     data = trial(8000, odds=0.1 + 0.4 * urban) | {"strata": urban, "controls": urban}
     assert fit(data, **QUICK).compliers().covariates["value"].iloc[-1] == pytest.approx(
