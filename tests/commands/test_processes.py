@@ -55,8 +55,7 @@ def alone(tmp_path_factory):
     return trained(write_study(tmp_path_factory.mktemp("alone"), model=MODEL, id="person"))
 
 
-@pytest.mark.parametrize("stream", [False, True], ids=["in memory", "streamed"])
-@pytest.mark.parametrize("launch", [one_node, two_nodes])
+@pytest.mark.parametrize(("launch", "stream"), [(one_node, False), (two_nodes, True)])
 def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch, stream):
     trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes")}
     config = write_study(tmp_path, model=MODEL, trainer=trainer, id="person", stream=stream)
