@@ -132,7 +132,7 @@ class Design(NamedTuple):
 AVERAGES = {
     "setting_1": Design(partial(built_in, "setting_1"), 2000, 200),
     "constant": Design(partial(built_in, "constant"), 2000, 400),
-    "clustered": Design(clustered, 2000, 400),
+    "clustered": Design(clustered, 2000, 200),
     "weak": Design(weak, 2000, 100),
     "uneven": Design(uneven, 4000, 500),
     "lotteries": Design(lotteries, 2000, 400),
