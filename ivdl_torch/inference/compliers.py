@@ -91,10 +91,9 @@ def profile(scored: Scored, alpha: float) -> pd.DataFrame:
             has_gaps = isinstance(part, NumberColumn) and part.has_missing and name == column
             seen = 1 - features[:, -1] if has_gaps else np.ones(len(rows))
             everyone = average(rows, values, seen).value
-            moments = Moments.of(rows, (values - everyone) * seen * bottom, seen * bottom)
-            gap = moments.ratio()
-            mean = as_row(Estimate(everyone + gap.value, gap.stderr, gap.degrees), alpha)
             centred = (values - everyone) * seen
+            gap = Moments.of(rows, centred * bottom, seen * bottom).ratio()
+            mean = as_row(Estimate(everyone + gap.value, gap.stderr, gap.degrees), alpha)
             moved = centred * (bottom - Moments.of(rows, seen * bottom, seen).ratio().value)
             table[name] = mean | {"p_value": average(rows, moved).p_value, "everyone": everyone}
     columns = ["value", "stderr", "lower", "upper", "p_value", "everyone"]

@@ -110,6 +110,14 @@ class Rows(Generic[Held]):
         ordered = self.sorted_sample
         return np.any((ordered > ordered[:, :1]) & (ordered < ordered[:, -1:]), axis=1)
 
+    @property
+    def is_plain(self) -> np.ndarray:
+        """Which features are not the levels of one of the ``categories``."""
+        is_plain = np.ones(self.sample.shape[1], bool)
+        for category in self.categories:
+            is_plain[category.start : category.numbered.stop] = False
+        return is_plain
+
     def gaining(self, kind: type[Kind]) -> "Rows[Kind]":
         """The same rows, for the stage that is about to store the further columns of ``kind``."""
         return cast("Rows[Kind]", self)

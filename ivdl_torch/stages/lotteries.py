@@ -13,11 +13,11 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.rows import Block, Column, Rows
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.nuisances import has_built_in_heads
 from ivdl_torch.study.schema import Schema
 from ivdl_torch.study.strata import MANY_LOST, hidden_variance
 
@@ -33,8 +33,7 @@ Unit = np.ndarray | None  # Each row's cluster, numbered.
 
 def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Schema:
     """If there are some, store each row's ``stratum`` and give a schema that has them."""
-    is_built_in = all(isinstance(getattr(settings.nuisances, head), str) for head in HEADS)
-    if not is_built_in or "propensity" in schema.known or rows.count > MOST_ROWS:
+    if not has_built_in_heads(settings) or "propensity" in schema.known or rows.count > MOST_ROWS:
         return schema
     sources = np.array(schema.covariates.sources + schema.controls.sources, object)
     is_discrete = 1 + (np.diff(rows.sorted_sample) != 0).sum(1) <= len(rows.sample) / LEAST_SIZE

@@ -56,6 +56,10 @@ def cross_fit(
     return rows, rows.agree(Findings(tangled=rung > 0, leftover=describe(leftover, sources)))
 
 
+def has_built_in_heads(settings: Settings) -> bool:
+    return all(isinstance(getattr(settings.nuisances, head), str) for head in HEADS)
+
+
 def unknown_heads(schema: Schema) -> list[str]:
     return [head for head in HEADS if not any(key.startswith(head) for key in schema.known)]
 

@@ -26,9 +26,7 @@ def partial_out(rows: Rows, schema: Schema) -> tuple[Iterator[pd.DataFrame], int
     """A frame for each of this rank's blocks, and the coefficients that the errors allow for."""
     sizes = [1 + each.size for each in rows.categories]
     sizes += [schema.strata["count"]] if schema.strata else []
-    is_plain = np.ones(rows.sample.shape[1], bool)
-    for category in rows.categories:
-        is_plain[category.start : category.numbered.stop] = False
+    is_plain = rows.is_plain
 
     def design(block: Block) -> tuple[np.ndarray, sparse.csr_array]:
         """The constant, the plain features and the three roles; and the levels' indicators."""

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.rows import Block, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import Average, stored_average
-from ivdl_torch.stages.nuisances import VALUES, Findings, unknown_heads
+from ivdl_torch.stages.nuisances import VALUES, Findings, has_built_in_heads, unknown_heads
 from ivdl_torch.stages.sides import clip_propensity
 from ivdl_torch.study.schema import Schema
 
@@ -57,8 +56,7 @@ def average_splits(
 
 def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:
     """A model of the user's may be slow, so it is fitted once unless they ask for more."""
-    is_built_in = all(isinstance(getattr(settings.nuisances, head), str) for head in HEADS)
-    is_cheap = is_built_in and schema.n_rows <= CHEAP_ROWS
+    is_cheap = has_built_in_heads(settings) and schema.n_rows <= CHEAP_ROWS
     return WEAK_REPEATS if unknown_heads(schema) and is_cheap and first.strength < STRONG else 1
 
 

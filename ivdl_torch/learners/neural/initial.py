@@ -23,9 +23,7 @@ def initial_network(
     if not plan.embedded:
         sizes = [scales.shape[1], *plan.hidden, outputs]
         return StackedMLP.initial(rows.folds, sizes, generator, scales)
-    is_plain = torch.ones(rows.sample.shape[1], dtype=torch.bool)
-    for category in rows.categories:
-        is_plain[category.start : category.numbered.stop] = False
+    is_plain = torch.from_numpy(rows.is_plain)
     tables = [torch.zeros(rows.folds, 1 + each.size, VECTOR).float() for each in rows.categories]
     levels = Levels(rows.categories, tables) if tables else None
     inputs = is_plain.nonzero()[:, 0], number_embedding(rows, scales), levels

@@ -51,11 +51,13 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
                 f"intervals are far too narrow. Give the clusters {remedy}."
             )
             return
-    weight, parts = layout["weight"], [outcome, side, roles["treatment"], *codes.values()]
-    cells = np.prod([len(np.unique(key)) for key in parts], dtype=float)
+    weight = layout["weight"]
     are_counts = (weight % 1 == 0).all() and weight.mean() >= LEAST_MEAN_COUNT
-    is_table = cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(parts), axis=0))
-    if "weight" in tally.names and "frequency" not in tally.names and are_counts and is_table:
+    if not (tally.is_weighted and "frequency" not in tally.names and are_counts):
+        return
+    parts = [outcome, side, roles["treatment"], *codes.values()]
+    cells = np.prod([len(np.unique(key)) for key in parts], dtype=float)
+    if cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(parts), axis=0)):
         yield (
             f"{tally.subjects['weight']} holds whole numbers, in a table with a row for each cell. "
             "If they count people, the intervals are far too wide: give them as frequency_weight."
