@@ -1,7 +1,10 @@
 """The method as pure tensor functions.
 
 Every tensor has shape ``(rows,)``. ``instrument`` and ``treatment`` are boolean, ``propensity``
-is π = P(z = 1 | x), ``compliance`` is δ = p₁ − p₀, and s = 2z − 1.
+is π = P(z = 1 | x), ``compliance`` is δ = p₁ − p₀, and s = 2z − 1. A treatment may also be a dose.
+
+A general instrument is a binary one under weights: z is whether it pushed a row up, and the
+``tilt`` is how hard, relative to the usual push at that x.
 """
 
 import torch
@@ -66,11 +69,16 @@ def pseudo_outcome(
 
 
 def instrument_score(
-    observed: Tensor, instrument: Tensor, propensity: Tensor, mean_0: Tensor, mean_1: Tensor
+    observed: Tensor,
+    instrument: Tensor,
+    propensity: Tensor,
+    mean_0: Tensor,
+    mean_1: Tensor,
+    tilt: Tensor | float = 1.0,
 ) -> Tensor:
     """Doubly robust score of the instrument's effect on the outcome (N) or the treatment (D)."""
     error = observed.to(mean_0.dtype) - torch.where(instrument, mean_1, mean_0)
-    weight = inverse_propensity_weight(instrument, propensity)
+    weight = tilt * inverse_propensity_weight(instrument, propensity)
     return mean_1 - mean_0 + weight * signed(instrument, error)
 
 
@@ -90,3 +98,35 @@ def floor_compliance(compliance: Tensor, floor: float) -> Tensor:
     """Raise ``|δ|`` to ``|floor|`` and keep its sign. A δ of zero takes the sign of ``floor``."""
     raised = compliance.sign() * compliance.abs().clamp(min=abs(floor))
     return torch.where(compliance == 0, floor, raised)
+
+
+def floored_inverse(compliance: Tensor, floor: float) -> Tensor:
+    """The inverses of matrices, ``(rows, n, n)``, with their singular values raised to a floor."""
+    left, values, right = torch.linalg.svd(compliance)
+    return right.mT / values.clamp(min=floor)[:, None] @ left.mT
+
+
+def arm_scores(
+    outcome_scores: Tensor, uptake_scores: Tensor, inverse: Tensor, effects: Tensor
+) -> Tensor:
+    """``Γ = Δ̂ + δ⁻¹ (N - D Δ̂)``, ``(rows, arms)``. D has a row per index and a column per arm."""
+    errors = outcome_scores[..., None] - uptake_scores @ effects[..., None]
+    return effects + (inverse @ errors)[..., 0]
+
+
+def net_of_others(
+    arm: int, compliance: Tensor, floor: float, pushes: Tensor, taken: Tensor, effects: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One arm as a study of its own, by Frisch, Waugh and Lovell at each x.
+
+    Returns a push that moves no other arm, the part of the arm's indicator that the other arms'
+    indices do not explain, and what to take from the outcome so that only that part is left in it.
+    ``compliance`` is ``(rows, indices, arms)``, and the rest are ``(rows, arms)``.
+    """
+    others = [place for place in range(taken.shape[1]) if place != arm]
+    inverse = floored_inverse(compliance[:, others][..., others], floor)
+    leak = (compliance[:, arm, None, others] @ inverse)[:, 0]
+    along = (inverse @ compliance[:, others, arm, None])[..., 0]
+    push = pushes[:, arm] - (leak * pushes[:, others]).sum(1)
+    treatment = taken[:, arm] - (along * taken[:, others]).sum(1)
+    return push, treatment, (effects * taken).sum(1) - effects[:, arm] * treatment

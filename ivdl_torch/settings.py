@@ -14,6 +14,8 @@ __all__ = ["Clipping", "Network", "Nuisances"]
 METHODS = ("dl", "rdl1", "rdl2")
 RESIDUALS = ("h1", "h2", "h3")
 WEIGHTINGS = ("precision", "inverse_propensity")
+INSTRUMENT_TYPES = ("binary", "general")
+TREATMENT_TYPES = ("binary", "dose", "arms")
 FINALS = ("auto", "mlp", "linear", "lasso", "kernel_ridge", "local_linear")
 
 Group = TypeVar("Group")
@@ -116,6 +118,10 @@ class Settings:
         treated_value: The treatment's value that means treated, where the labels do not say.
         random_state: Seed of the folds and the networks.
         better: Which outcome counts as a gain when choosing whom to treat: higher or lower.
+        instrument_type: binary, or general: numbers or labels, in one column or several.
+        treatment_type: binary; dose, for the effect of one unit of a number; or arms.
+        reference_arm: The arm that the others are compared with: one named control, none or
+            placebo if unset, or else the first in sorted order.
     """
 
     method: str = "rdl2"
@@ -130,12 +136,22 @@ class Settings:
     treated_value: Any = None
     random_state: int | None = None
     better: str = "higher"
+    instrument_type: str = "binary"
+    treatment_type: str = "binary"
+    reference_arm: Any = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("residual", self.residual, RESIDUALS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
         direction(self.better)
+        check_choice("instrument_type", self.instrument_type, INSTRUMENT_TYPES)
+        check_choice("treatment_type", self.treatment_type, TREATMENT_TYPES)
+        for name, wanted in (("treated_value", "binary"), ("reference_arm", "arms")):
+            if getattr(self, name) is not None and self.treatment_type != wanted:
+                raise InputError(
+                    f"{name} needs treatment_type {wanted!r}, and that is {self.treatment_type!r}."
+                )
         check_learner("final", self.final, FINALS)
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ivdl_torch.inference.estimates import WEAK, number, percent
 from ivdl_torch.inference.moments import MANY_ROWS
-from ivdl_torch.inference.text import found_leftover
+from ivdl_torch.inference.text import found_leftover, movement
 from ivdl_torch.study.schema import Schema
 
 # Each bound trades a missed fault for a needless warning.
@@ -50,14 +50,14 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
 def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
     compliance = diagnostics["compliance"]
     if diagnostics["strength"] < WEAK:
+        moved = movement(abs(diagnostics["first_stage"]), schema.treatment_type)
+        advice = "Report late().robust_set() in place of the usual interval, and do"
         yield (
-            f"The instrument is weak: it moves treatment by "
-            f"{100 * abs(diagnostics['first_stage']):.1f} points (F = "
-            f"{diagnostics['strength']:.1f}; {WEAK} is the usual minimum). Report "
-            "late().robust_set() in place of the usual interval, and do not rely on the ATE or "
-            "on single effects."
+            f"The instrument is weak: it moves {moved} (F = {diagnostics['strength']:.1f}; {WEAK} "
+            f"is the usual minimum). {'Do' if schema.arms else advice} not rely on the ATE or on "
+            "single effects."
         )
-    if compliance["changes_sign"]:
+    if compliance["changes_sign"] and not schema.arms:
         yield (
             f"The instrument moves treatment the opposite way for "
             f"{percent(compliance['reversed_share'])} of rows (δ changes sign), so the LATE is "
@@ -66,6 +66,8 @@ def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[st
         )
     share = compliance["floored_share"]
     remedy = "Report the LATE, or leave out the groups that the instrument misses."
+    if schema.arms:
+        remedy = "Leave out the groups that the instrument misses."
     if schema.has_late_column:
         remedy = "A column from after the treatment has this effect."
     if share > MANY_FLOORED or (share > SOME_ROWS and compliance["floored_reach"] < LEAST_REACH):
@@ -116,10 +118,12 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
             f"equal size ({FEW_UNITS} is a usual minimum). Intervals use t quantiles but may "
             "still be too narrow: treat borderline results as open."
         )
-    effective, rows = min(zip(size["arms"], map(sum, schema.counts), strict=True))
+    counts = [content["n_rows"] // 2] * 2 if schema.instruments else map(sum, schema.counts)
+    effective, rows = min(zip(size["arms"], counts, strict=True))
     if effective < max(FEW_UNITS - 0.5, LEAST_EFFECTIVE * rows):
+        side = "on one side" if schema.instruments else "with one value"
         yield (
-            f"The effective sample size is small: once weighted, the {rows:,} rows with one value "
+            f"The effective sample size is small: once weighted, the {rows:,} rows {side} "
             f"of the instrument count as {effective:,.0f}. Intervals may be too narrow. Look for "
             "extreme sample weights or propensities, or gather more rows."
         )
@@ -136,8 +140,8 @@ def about_nuisances(diagnostics: dict[str, Any]) -> Iterator[str]:
 
 
 def about_range(content: dict[str, Any], schema: Schema) -> Iterator[str]:
-    gap, late = schema.outcome_gap, content["late"]
-    if gap is not None and max(late["lower"], -late["upper"]) > gap * 1.001:
+    gap, late = schema.effect_bound, content.get("late")
+    if gap is not None and late and max(late["lower"], -late["upper"]) > gap * 1.001:
         yield (
             f"The LATE of {number(late['value'])} is impossible for an outcome whose two values "
             f"are {number(gap)} apart. The instrument probably reaches the outcome by another "

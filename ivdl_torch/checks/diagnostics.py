@@ -33,7 +33,7 @@ def diagnose(totals: Totals, scored: Scored) -> dict[str, Any]:
         "effective_size": effective_size(totals, scores),
         "balance": balance(scored),
         "nuisance_fit": nuisance_fit(sample),
-        "direct_effect": direct_effect(totals),
+        "direct_effect": None if scored.schema.arms else direct_effect(totals),
     }
 
 
@@ -138,6 +138,7 @@ def arm_gap(
 def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """Each nuisance's held-out R², against a model that ignores the covariates."""
     arm = scores["instrument"].to_numpy(bool)
+    scores = scores.assign(weight=scores["weight"] * scores.get("tilt", 1))
 
     def fit(target: str, prediction: Any, by_arm: bool) -> dict[str, Any]:
         observed = scores[target].to_numpy(float)
@@ -156,12 +157,15 @@ def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     }
 
 
-def direct_effect(totals: Totals) -> dict[str, float]:
+def direct_effect(totals: Totals) -> dict[str, float] | None:
     """The instrument's own effects on the outcome that would overturn the LATE.
 
     A direct effect γ turns the LATE into (mean N - γ) / mean D. So it is zero at γ = mean N, and
     zero joins its robust set once γ reaches the interval of mean N.
     """
+    if not (gap := totals.instrument_gap):
+        return None
     reduced_form = totals.late().reduced_form
     lower, upper = reduced_form.interval()
-    return {"to_zero": reduced_form.value, "to_insignificance": min(max(0.0, lower), upper)}
+    nearest = min(max(0.0, lower), upper)
+    return {"to_zero": reduced_form.value / gap, "to_insignificance": nearest / gap}

@@ -1,6 +1,9 @@
 """Gather what a fit found, and how far to trust it, into its summary."""
 
+import math
 from collections.abc import Sequence
+from itertools import combinations
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -9,13 +12,18 @@ from ivdl_torch.checks.cautions import cautions
 from ivdl_torch.checks.diagnostics import diagnose, spread
 from ivdl_torch.inference.estimates import as_record
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
-from ivdl_torch.inference.moments import SAMPLE_ROWS, sample_rows
+from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
+from ivdl_torch.inference.pushes import dose_weights, first_stage
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
+from ivdl_torch.inference.text import filled
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.study.features import CategoryColumn, Part
+from ivdl_torch.study.schema import Schema
 
 # Under this share of an arm, those who defy the design are few enough to be mistakes in the data.
 FEW_TAKERS = 1 / 200
+OF_ONE_ARM = ("treated", "effects", "heterogeneity", "choices", "comparison", "first_stage")
 
 
 def summarise(
@@ -41,7 +49,9 @@ def summarise(
         "instrument_values": [str(schema.instrument.untreated), str(schema.instrument.treated)],
         "treated": str(schema.treatment.treated),
         "untreated": str(schema.treatment.untreated),
-        "design": design(schema.counts),
+        "instrument_type": "general" if schema.instruments else "binary",
+        "treatment_type": schema.treatment_type,
+        "design": design(schema),
         "units": units(schema.outcome_gap),
         "ate": as_record(totals.ate()),
         "late": as_record(late),
@@ -51,7 +61,46 @@ def summarise(
         **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }
+    if schema.instruments:
+        content["instruments"] = {part.name: reading(part) for part in schema.instruments.parts}
+        content["first_stage"] = first_stage(scored)
+    if schema.dose:
+        content["dose_weights"] = dose_weights(scored, 0.05).reset_index().to_dict("records")
+    if schema.arms:
+        del content["late"], content["robust_set"]
     return Summary(content | {"warnings": [*cautions(content, schema), *notes]})
+
+
+def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema) -> Summary:
+    """From each arm's own summary, and the joint moments of their Γ."""
+    parts = {part["treated"]: part for part in (summary.to_dict() for summary in summaries)}
+    first, *_ = parts.values()
+    content = {key: entry for key, entry in first.items() if key not in OF_ONE_ARM}
+    pairs = [
+        {"arm": arm, "against": other, **as_record(scores.difference(place, earlier))}
+        for (earlier, other), (place, arm) in combinations(enumerate(parts), 2)
+    ]
+    checks = [part["diagnostics"] for part in parts.values()]
+    leftovers = (each["leftover_confounding"] for each in checks)
+    worst = {
+        "strength": min(filled(each["strength"], math.inf) for each in checks),
+        "leftover_confounding": max(leftovers, key=itemgetter("found", "bias")),
+    }
+    warnings = (
+        text if all(text in each["warnings"] for each in parts.values()) else f"Arm {arm}: {text}"
+        for arm, part in parts.items()
+        for text in part["warnings"]
+    )
+    content |= {"ate": {arm: part["ate"] for arm, part in parts.items()}, "pairs": pairs}
+    return Summary(
+        content | {"arms": parts, "diagnostics": worst, "warnings": [*dict.fromkeys(warnings)]}
+    )
+
+
+def reading(part: Part) -> str:
+    if isinstance(part, CategoryColumn):
+        return f"{len(part.levels + (part.rare or [])):,} labels"
+    return f"a {part.kind}"
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:
@@ -59,9 +108,17 @@ def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:
     return {"slope": as_record(slope), "p_value": one_sided(slope)}
 
 
-def design(counts: list[list[int]]) -> str:
-    """Name the pattern of compliance in the counts ``[instrument][treatment]``."""
-    discouraged, encouraged = sorted(counts, key=lambda arm: arm[1] / sum(arm))
+def design(schema: Schema) -> str:
+    """Name the kinds of instrument and treatment, or if both are binary who complies."""
+    if schema.instruments or schema.dose:
+        treatment = {"binary": "two values", "dose": "a dose", "arms": f"{len(schema.arms)} arms"}
+        instrument = (
+            "a learnt index of the instrument"
+            if schema.instruments
+            else "two values of the instrument"
+        )
+        return f"{instrument}, and {treatment[schema.treatment_type]} of the treatment"
+    discouraged, encouraged = sorted(schema.counts, key=lambda arm: arm[1] / sum(arm))
     always, never = discouraged[1], encouraged[0]
     if not always and not never:
         return "perfect compliance"

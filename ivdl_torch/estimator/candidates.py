@@ -26,6 +26,9 @@ def rank_models(
     treatment: Any,
     instrument: Any,
     treated_value: Any = None,
+    instrument_type: str = "binary",
+    treatment_type: str = "binary",
+    reference_arm: Any = None,
     **study: Any,
 ) -> pd.DataFrame:
     """Score candidates against one shared target, best first.
@@ -36,7 +39,8 @@ def rank_models(
 
     Args:
         models: By name: anything with ``effect(X)``, a function of ``X``, or an array.
-        X: Rows that no candidate was trained on. The other arguments are those of `IVDL.fit`.
+        X: Rows that no candidate was trained on. The other arguments are those of `IVDL` and
+            its ``fit``. Candidates that are fitted models bring their own types and labels.
 
     Returns:
         Each candidate's ``score``, its ``gap`` to the best, and that gap's ``stderr``.
@@ -44,7 +48,17 @@ def rank_models(
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict with at least one candidate.")
     schemas = [model.schema_ for model in models.values() if hasattr(model, "schema_")]
-    labels = [schema.treatment.treated for schema in schemas] + [treated_value]
+    labels = [s.treatment.treated for s in schemas if s.treatment_type == "binary"] + [
+        treated_value
+    ]
+    kinds = {(schema.treatment_type, *schema.arms) for schema in schemas}
+    if len(kinds) > 1:
+        raise InputError("The candidates disagree on the treatment's type, arms or reference arm.")
+    if kinds:
+        treatment_type, *arms = kinds.pop()
+        reference_arm = next(iter(arms), None)
+    if any(schema.instruments for schema in schemas):
+        instrument_type = "general"
     labels = [label for label in labels if label is not None]
     if len(set(map(key_of, labels))) > 1:
         raise InputError(f"The candidates disagree on which value is the treated one: {labels}.")
@@ -62,13 +76,23 @@ def rank_models(
     n_rows = rows.n_given + rows.dropped
     kept = np.arange(n_rows) if rows.kept is None else np.flatnonzero(rows.kept)
     kept = kept if rows.source is None else kept[rows.source]
-    effects = {name: effects_of(name, model, X, n_rows)[kept] for name, model in models.items()}
 
     trainer = next((model.trainer for model in models.values() if hasattr(model, "schema_")), None)
     device = {k: v for k, v in one_device(trainer).items() if k in ("accelerator", "devices")}
-    settings = Settings(final="linear", treated_value=labels[0] if labels else None, random_state=0)
+    settings = Settings(
+        final="linear",
+        treated_value=labels[0] if labels else None,
+        random_state=0,
+        instrument_type=instrument_type,
+        treatment_type=treatment_type,
+        reference_arm=reference_arm,
+    )
     result = fitting.fit(lambda: [rows], vars(settings) | {"trainer": device, "verbose": 0})
-    if (strength := result.totals.late().strength) < WEAK:
+    if schemas and list(map(key_of, schemas[0].arms)) != list(map(key_of, result.schema.arms)):
+        raise InputError(f"These rows have the arms {result.schema.arms}, unlike the candidates.")
+    shape = n_rows, result.schema.n_effects
+    effects = {name: effects_of(name, model, X, shape)[kept] for name, model in models.items()}
+    if (strength := min(part.totals.late().strength for part in result.parts)) < WEAK:
         message = (
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."
         )
@@ -76,20 +100,22 @@ def rank_models(
     if found_leftover(result.summary.to_dict()["diagnostics"]):
         message = "The nuisances left confounding behind on these rows, so the scores are biased."
         warnings.warn(f"{message} Give instrument_propensity.", IVDLWarning, stacklevel=2)
-    table = result.scored.scores
-    units, target = reweighted(table, table["precision"]), table["effect_score"].to_numpy()
-    gains = {name: -np.square(target - effect) for name, effect in effects.items()}
+    tables = [part.scored.scores for part in result.parts]
+    target, precision = (
+        np.column_stack([t[n] for t in tables]) for n in ("effect_score", "precision")
+    )
+    units, shares = reweighted(tables[0], precision.sum(1)), precision / precision.sum(1)[:, None]
+    gains = {name: -(shares * (target - effect) ** 2).sum(1) for name, effect in effects.items()}
     scores = pd.Series({name: average(units, gain).value for name, gain in gains.items()})
     gaps = [average(units, gains[scores.idxmax()] - gain) for gain in gains.values()]
     columns = {"gap": [gap.value for gap in gaps], "stderr": [gap.stderr for gap in gaps]}
     return pd.DataFrame({"score": scores, **columns}).sort_values("score", ascending=False)
 
 
-def effects_of(name: str, model: Any, X: Any, n_rows: int) -> np.ndarray:
+def effects_of(name: str, model: Any, X: Any, shape: tuple[int, int]) -> np.ndarray:
     predict = getattr(model, "effect", model)
     effects = np.asarray(predict(X) if callable(predict) else predict, dtype=float).ravel()
-    if len(effects) not in (1, n_rows) or not np.isfinite(effects).all():
-        raise InputError(
-            f"The candidate {name!r} must give a finite effect for each of {n_rows} rows."
-        )
-    return np.broadcast_to(effects, n_rows)
+    if len(effects) not in (shape[1], np.prod(shape)) or not np.isfinite(effects).all():
+        each = f"each of {shape[0]} rows" + f" and {shape[1]} arms" * (shape[1] > 1)
+        raise InputError(f"The candidate {name!r} must give a finite effect for {each}.")
+    return np.broadcast_to(effects.reshape(-1, shape[1]), shape)

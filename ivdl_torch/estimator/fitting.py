@@ -12,15 +12,16 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from ivdl_torch.checks.review import summarise
+from ivdl_torch.checks.review import summarise, summarise_arms
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
 from ivdl_torch.inference.comparison import comparison, linear_moments
 from ivdl_torch.inference.moments import Moments
+from ivdl_torch.inference.pushes import instrument_gap
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.persistence.fitted import Fitted, Kept
 from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
@@ -30,13 +31,13 @@ from ivdl_torch.rows.devices import as_guest, one_device, start_process
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
+from ivdl_torch.stages.linear import linear_frames
 from ivdl_torch.stages.loading import kept_rows, load
 from ivdl_torch.stages.lotteries import find_lotteries
-from ivdl_torch.stages.partialling import partial_out
-from ivdl_torch.stages.scores import floored_rows, score_frame, score_table
-from ivdl_torch.stages.sequence import run_stages
+from ivdl_torch.stages.reading import read_study
+from ivdl_torch.stages.scores import floored_rows, score_frame, score_table, store_arm_score
+from ivdl_torch.stages.sequence import Script, each_effect, run_stages
 from ivdl_torch.study.roles import Pieces
-from ivdl_torch.study.schema import learn_schema, tally_study, with_drawn_clusters_first
 
 # Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
 CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
@@ -53,34 +54,46 @@ def fit(
     process = start_process(parameters["trainer"])
     if stream or process.ranks > 1:
         requirements.check_shareable(settings)
-    pieces, tally = with_drawn_clusters_first(pieces, tally_study(pieces))
-    requirements.check_folds(tally, settings.folds or requirements.USUAL_FOLDS)
-    schema = learn_schema(tally, settings.treated_value)
+    pieces, tally, schema = read_study(pieces, settings)
     requirements.check_learners(settings, schema)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
     seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
     training = Training(settings.network, trainer, seed, parameters["verbose"])
-    workspace = Workspace(folder, process, training.history)
+    workspace = Workspace(folder, process)
     folds = settings.folds or requirements.usual_folds(schema)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
         loaded = load(pieces, schema, tally.strata, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        frames, rank = partial_out(loaded.rows, schema)
-        linear = summed(loaded.rows, map(linear_moments, frames)), rank
+        frames, rank = linear_frames(loaded.rows, schema)
+        by_arm = zip(*([*map(linear_moments, each)] for each in frames), strict=True)
+        linears = [(summed(loaded.rows, each), rank) for each in by_arm]
         schema = find_lotteries(loaded.rows, settings, schema)
-        rows, last, splits = run_stages(loaded.rows, settings, schema, training, workspace.stage)
-        sample = kept_rows(rows, loaded)
-        scored = Scored(score_table(sample, schema), loaded.covariates, schema, tally.index)
-        by_block = (Totals.of(score_frame(block, schema)) for block in rows)
-        totals = summed(rows, by_block) if stream else Totals.of(scored.scores)
-        kept = Kept(scored, sample, splits, linear, floored_rows(rows, schema.n_given), seed)
-    return finish(parameters, kept, totals, training, last)
+        scripts = each_effect(loaded.rows, Script(settings, schema, training, workspace.stage))
+        parts = []
+        for script, linear in zip(scripts, linears, strict=True):
+            rows, last, splits = run_stages(loaded.rows, script)
+            sample, own = kept_rows(rows, loaded), script.schema
+            tables = score_table(sample, own), loaded.covariates
+            scored = Scored(*tables, own, tally.index, loaded.instruments)
+            by_block = (Totals.of(score_frame(block, own)) for block in rows)
+            totals = summed(rows, by_block) if stream else Totals.of(scored.scores)
+            kept = Kept(scored, sample, splits, linear, floored_rows(rows, own.n_given), seed)
+            parts.append(finish(parameters, kept, totals, script.training, last))
+            if not schema.arms:
+                return parts[0]
+            store_arm_score(rows, schema)
+        joint = (Moments.of(score_frame(b, schema), *b["arm_scores"].T.cpu()) for b in rows)
+        return joined(parts, summed(rows, joint), training.history)
 
 
 @as_guest()
 def refit(fitted: Fitted, parameters: Mapping[str, Any]) -> Fitted:
     """The last stage again, in this process alone, on the nuisance values of ``fitted``."""
+    if fitted.arms:
+        arms = [refit(arm, parameters) for arm in fitted.arms]
+        joint = Moments.of(arms[0].scored.scores, *(a.scored.scores["effect_score"] for a in arms))
+        return joined(arms, joint, {k: v for k, v in fitted.history.items() if "effect" not in k})
     kept, schema, settings = fitted.kept, fitted.schema, settings_of(parameters)
     assert kept is not None
     requirements.check_learners(settings, schema)
@@ -103,12 +116,24 @@ def finish(
     choices: dict[str, Any] = {"method": method, "weighting": settings.weighting, "final": final}
     choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
     totals = totals.with_spread(splits.covariance)
+    totals = replace(totals, instrument_gap=instrument_gap(kept.scored))
     notes = requirements.pooling_notes(settings, schema)
-    compared = comparison(*kept.linear, schema.n_counted, totals)
+    compared = comparison(*kept.linear, schema, totals)
     entries = {"choices": choices, "better": settings.better, "comparison": compared}
     summary = summarise(totals, kept.scored, entries, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
+
+
+def joined(arms: list[Fitted], scores: Moments, history: dict[str, Any]) -> Fitted:
+    """The fit of several arms, from that of each and the joint moments of their Γ."""
+    spread = np.diag([arm.kept.splits.covariance[2, 2] for arm in arms if arm.kept])
+    totals = Totals(scores.widened(spread), arms[0].totals.counts)
+    schema, network = arms[0].schema, ArmEffects(arm.network for arm in arms)
+    summary = summarise_arms([arm.summary for arm in arms], totals.moments, schema)
+    for label, arm in zip(schema.arms[1:], arms, strict=True):
+        history = history | {f"{stage}, arm {label}": own for stage, own in arm.history.items()}
+    return Fitted(arms[0].parameters, schema, network, totals, summary, history, arms=tuple(arms))
 
 
 def honest_halves(fitted: Fitted, trainer: Mapping[str, Any] | None) -> Halves:

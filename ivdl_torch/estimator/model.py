@@ -1,5 +1,6 @@
 """`IVDL`, the scikit-learn estimator."""
 
+import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,11 +16,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
+from ivdl_torch.checks.overidentification import OveridentificationTest
 from ivdl_torch.checks.validity import ValidityTest, validity_test
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator import fitting, new_rows
 from ivdl_torch.estimator.candidates import rank_models
+from ivdl_torch.estimator.each_instrument import overidentification_test
 from ivdl_torch.estimator.fitting import honest_halves, settings_of
+from ivdl_torch.estimator.refusals import check_applies
 from ivdl_torch.inference import ComplierEstimate, Estimate, Summary
 from ivdl_torch.inference.bounds import ate_bounds
 from ivdl_torch.inference.comparison import comparison_table
@@ -33,6 +37,7 @@ from ivdl_torch.inference.groups import ate_row, late_row, tabulate
 from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, rank
 from ivdl_torch.inference.importance import permutation_importance
 from ivdl_torch.inference.projection import project
+from ivdl_torch.inference.pushes import dose_weights
 from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
 from ivdl_torch.persistence.folder import reading
 from ivdl_torch.persistence.onnx_file import write_onnx
@@ -53,14 +58,17 @@ def fitted_part(name: str) -> Any:
 
 
 class IVDL(BaseEstimator):
-    """Each row's treatment effect, identified by a binary instrument.
+    """Each row's treatment effect, identified by an instrument.
 
-    The arguments up to ``better`` are those of `ivdl_torch.settings.Settings`, and are
+    The arguments up to ``reference_arm`` are those of `ivdl_torch.settings.Settings`, and are
     checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
     ``stderr``, ``lower``, ``upper`` and ``p_value``, and their intervals miss a share ``alpha``
     of the time. A loaded model holds no rows, and gives only the averages and `compare`.
+
+    With arms, a method that takes ``arm`` answers for that one against the reference. Without it, a
+    table has a row for every arm. `for_arm` serves the plots and the other methods.
 
     Args:
         drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
@@ -69,6 +77,7 @@ class IVDL(BaseEstimator):
 
     Attributes:
         scores_: Each training row's fold, nuisance values, scores and out-of-fold effect.
+        arms_: With arms, their sorted labels, less the reference.
         history_: The held-out losses of each network.
     """
 
@@ -95,6 +104,9 @@ class IVDL(BaseEstimator):
         treated_value: Any = None,
         random_state: int | None = None,
         better: str = "higher",
+        instrument_type: str = "binary",
+        treatment_type: str = "binary",
+        reference_arm: Any = None,
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
         verbose: int = 0,
@@ -111,6 +123,9 @@ class IVDL(BaseEstimator):
         self.treated_value = treated_value
         self.random_state = random_state
         self.better = better
+        self.instrument_type = instrument_type
+        self.treatment_type = treatment_type
+        self.reference_arm = reference_arm
         self.drop_missing = drop_missing
         self.trainer = trainer
         self.verbose = verbose
@@ -135,8 +150,9 @@ class IVDL(BaseEstimator):
         Args:
             X: What the effect may vary with, or ``None``.
             y: The outcome.
-            treatment: Two values: what each case chose.
-            instrument: Two values: the nudge, which is random given ``X`` and ``controls``.
+            treatment: What each case chose: one of two values, a dose or an arm.
+            instrument: The nudge, which is random given ``X`` and ``controls``. It has two values,
+                unless ``instrument_type`` is general.
             controls: Columns for the nuisance models only.
             sample_weight: Sampling weights.
             groups: Cluster labels, for rows that are not independent: one column or two.
@@ -162,7 +178,7 @@ class IVDL(BaseEstimator):
         fitted = self.fitted_
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
             raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
-        if fitted.kept is None or fitted.kept.rows.count < fitted.schema.n_rows:
+        if (kept := fitted.parts[0].kept) is None or kept.rows.count < fitted.schema.n_rows:
             raise InputError("A loaded or streamed model holds no nuisance values. Call fit.")
         model = clone(self).set_params(**vars(settings_of(fitted.parameters)))
         model.set_params(**{"better": self.better} | changes)
@@ -191,7 +207,10 @@ class IVDL(BaseEstimator):
         return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
 
     def effect(self, X: Any) -> np.ndarray:
-        """Each row's effect of treatment against none, in the outcome's units."""
+        """Each row's effect of treatment against none, in the outcome's units.
+
+        With a dose it is that of one unit more, and with arms it has a column for each of `arms_`.
+        """
         return new_rows.evaluate(self.fitted_.network, self.encode(X), self.trainer)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -206,13 +225,16 @@ class IVDL(BaseEstimator):
         """The treatment's own labels: treated where the gain exceeds ``cost``.
 
         The gain is the effect, or minus it if lower is ``better``. ``cost`` is a number, or one for
-        each row.
+        each row. With arms, the one that gains most net of its cost is chosen, and ``cost`` may be
+        a dict by arm, or have a column for each of `arms_`.
         """
-        return new_rows.recommend(self.fitted_, direction(self.better) * self.effect(X), cost, X)
+        return new_rows.recommend(
+            self._for("recommend"), direction(self.better) * self.effect(X), cost, X
+        )
 
-    def coefficients(self) -> pd.Series:
+    def coefficients(self, arm: Any = None) -> pd.Series:
         """The intercept and slopes of a ``linear`` or ``lasso`` last stage, in the data's units."""
-        return new_rows.coefficients(self.fitted_)
+        return new_rows.coefficients(self.fitted_.part(arm))
 
     def encode(self, X: Any) -> np.ndarray:
         """The scaled and one-hot features that the last stage sees, as float32.
@@ -222,47 +244,72 @@ class IVDL(BaseEstimator):
         numbered = self.fitted_.network.reads_levels
         return self.fitted_.schema.covariates.transform(X, numbered_levels=numbered)
 
-    def ate(self) -> Estimate:
-        """The average effect over everyone."""
-        return self.fitted_.totals.ate()
+    def ate(self, arm: Any = None, against: Any = None) -> Estimate:
+        """The average effect over everyone: with arms, of one ``against`` another or the reference."""
+        fitted = self.fitted_
+        if against is None or not fitted.place(against):
+            return fitted.part(arm).totals.ate()
+        if not fitted.place(arm):
+            return replace(other := self.ate(against), value=-other.value)
+        return fitted.totals.moments.difference(fitted.place(arm) - 1, fitted.place(against) - 1)
 
     def late(self) -> ComplierEstimate:
         """The average effect among compliers, whose treatment the instrument changes."""
-        return self.fitted_.totals.late()
+        return self._for("late").totals.late()
+
+    def dose_weights(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The share of the LATE that is the slope ``from`` one dose ``to`` the next."""
+        return dose_weights(self._for("dose_weights").scored, alpha)
+
+    def for_arm(self, arm: Any) -> Self:
+        """The model of one arm against the reference, for its plots and policies."""
+        return self._holding(self.fitted_.part(arm))
 
     def summary(self) -> Summary:
         """The averages, what was chosen, the diagnostics and the warnings."""
         return self.fitted_.summary
 
-    def compare(self, alpha: float = 0.05) -> pd.DataFrame:
+    def compare(self, alpha: float = 0.05, arm: Any = None) -> pd.DataFrame:
         """The rows ``ols``, ``2sls``, ``itt``, ``late`` and ``ate``, and levels to read them by.
 
-        The first two are linear in the covariates, the controls and indicators of the strata.
+        The first two are linear in the covariates, the controls and indicators of the strata. A
+        general instrument has no ``itt``, and arms have no ``late``.
         """
-        return comparison_table(self.summary().to_dict(), alpha)
+        return self.fitted_.by_arm(
+            lambda part: comparison_table(part.summary.to_dict(), alpha), arm
+        )
 
     def compliers(self, alpha: float = 0.05) -> Compliers:
         """Their share, their covariates beside everyone's, and their mean outcomes."""
+        fitted = self._for("compliers")
         check_monotone(self.summary().to_dict()["diagnostics"], "Describing the compliers")
-        return describe_compliers(self.fitted_.scored, alpha)
+        return describe_compliers(fitted.scored, alpha)
 
     def quantile_effects(
         self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75), alpha: float = 0.05
     ) -> pd.DataFrame:
         """How far the treatment moves quantiles of the compliers' outcome."""
+        fitted = self._for("quantile_effects")
         check_monotone(self.summary().to_dict()["diagnostics"], "A quantile effect")
-        return quantile_effects(self.fitted_.scored, quantiles, alpha)
+        return quantile_effects(fitted.scored, quantiles, alpha)
 
     def bounds(self) -> tuple[float, float]:
         """The least and greatest ATE on a two-valued outcome, if compliers may be untypical."""
-        return ate_bounds(self.fitted_.scored)
+        return ate_bounds(self._for("bounds").scored)
 
     def validity_test(self) -> ValidityTest:
         """Whether the outcome's distribution refutes the instrument."""
+        fitted = self._for("validity_test")
         check_monotone(self.summary().to_dict()["diagnostics"], "The validity test", warn=False)
-        return validity_test(self.fitted_.scored)
+        return validity_test(fitted.scored)
 
-    def ate_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def overidentification_test(self) -> OveridentificationTest:
+        """Whether the instrument's columns agree on the ATE. It fits the nuisances for each."""
+        return overidentification_test(self.fitted_, self.trainer)
+
+    def ate_by(
+        self, by: Any, bins: int | None = None, alpha: float = 0.05, arm: Any = None
+    ) -> pd.DataFrame:
         """The average effect within groups, beside the mean ``predicted`` out of fold.
 
         Args:
@@ -271,36 +318,39 @@ class IVDL(BaseEstimator):
             bins: Cut a number into this many ranges of about equal size.
             alpha: One less the level of the intervals.
         """
-        return tabulate(self.fitted_.scored, by, bins, partial(ate_row, alpha=alpha))
+        row = partial(ate_row, alpha=alpha)
+        return self.fitted_.by_arm(lambda part: tabulate(part.scored, by, bins, row), arm)
 
     def late_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The complier average and its ``robust_set`` within groups, which are as in `ate_by`."""
-        return tabulate(self.fitted_.scored, by, bins, partial(late_row, alpha=alpha))
+        return tabulate(self._for("late_by").scored, by, bins, partial(late_row, alpha=alpha))
 
     def projection(
-        self, columns: str | Sequence[str] | None = None, alpha: float = 0.05
+        self, columns: str | Sequence[str] | None = None, alpha: float = 0.05, arm: Any = None
     ) -> pd.DataFrame:
         """The linear function of named covariates or controls that is closest to the effect.
 
         The default is all the covariates. A term that the earlier ones determine is NaN.
         """
-        return project(self.fitted_.scored, columns, alpha)
+        return self.fitted_.by_arm(lambda part: project(part.scored, columns, alpha), arm)
 
-    def calibration(self, groups: int = 5, alpha: float = 0.05) -> Calibration:
+    def calibration(self, groups: int = 5, alpha: float = 0.05, arm: Any = None) -> Calibration:
         """Whether the predicted variation is real, and the effects by its quantiles."""
-        return calibrate(self.fitted_.scored.scores, groups, alpha)
+        return calibrate(self.fitted_.part(arm).scored.scores, groups, alpha)
 
-    def ranking(self, alpha: float = 0.05) -> Ranking:
+    def ranking(self, alpha: float = 0.05, arm: Any = None) -> Ranking:
         """How well the predictions order the rows: the TOC curve, AUTOC and Qini."""
-        return rank(self.fitted_.scored.gains(self.better), alpha)
+        return rank(self.fitted_.part(arm).scored.gains(self.better), alpha)
 
-    def importance(self) -> pd.DataFrame:
+    def importance(self, arm: Any = None) -> pd.DataFrame:
         """How much the predicted effect moves with each covariate, largest first.
 
         ``change`` is a standard deviation in the outcome's units, and ``share`` the covariate's
         part of the sum of their squares. Both describe the fit: `calibration` says if it is real.
         """
-        return permutation_importance(self.fitted_.scored, self.effect)
+        return self.fitted_.by_arm(
+            lambda part: permutation_importance(part.scored, self._holding(part).effect), arm
+        )
 
     def policy(self, cost: float = 0.0, budget: float | None = None) -> Policy:
         """The rule that treats where the gain exceeds the cost, and what it gains.
@@ -309,27 +359,29 @@ class IVDL(BaseEstimator):
             cost: The cost of treating a row, in the outcome's units.
             budget: The largest share of rows that may be treated.
         """
-        return threshold_policy(self.fitted_.scored, self.effect, cost, budget, self.better)
+        return threshold_policy(self._for("policy").scored, self.effect, cost, budget, self.better)
 
-    def subgroup_tree(self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05) -> Tree:
+    def subgroup_tree(
+        self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05, arm: Any = None
+    ) -> Tree:
         """Subgroups of like effect, each of about ``min_share`` of the rows or more.
 
         One half of the clusters chooses the splits and the other measures the leaves.
         """
         limits = tree_limits(depth, min_share)
-        return subgroup_tree(honest_halves(self.fitted_, self.trainer), limits, alpha)
+        return subgroup_tree(honest_halves(self.fitted_.part(arm), self.trainer), limits, alpha)
 
     def policy_tree(
         self, cost: float = 0.0, depth: int = 2, min_share: float = 0.05, alpha: float = 0.05
     ) -> PolicyTree:
         """A rule that people can read, chosen and measured as `subgroup_tree` is."""
         limits, labels = tree_limits(depth, min_share), self.fitted_.schema.treatment
-        halves = honest_halves(self.fitted_, self.trainer)
+        halves = honest_halves(self._for("policy_tree"), self.trainer)
         return policy_tree(halves, labels, cost, limits, alpha, self.better)
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""
-        write_onnx(self.fitted_.network, self.fitted_.schema.covariates, Path(path), overwrite)
+        write_onnx(self.fitted_.network, self.fitted_.schema, Path(path), overwrite)
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model, its preprocessing and its summary as safetensors and JSON."""
@@ -372,11 +424,26 @@ class IVDL(BaseEstimator):
             raise NotFittedError("This model is not fitted yet. Call fit first.")
         return self._fitted
 
+    @property
+    def arms_(self) -> list[Any]:
+        if not self.fitted_.schema.arms:
+            raise AttributeError("Only a model whose treatment_type is arms has arms_.")
+        return [part.schema.treatment.treated for part in self.fitted_.parts]
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
 
     def _parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in IVDL._get_param_names()}
+
+    def _for(self, question: str) -> Fitted:
+        check_applies(question, self.fitted_)
+        return self.fitted_
+
+    def _holding(self, fitted: Fitted) -> Self:
+        model = copy.copy(self)
+        model._fitted = fitted
+        return model
 
     def _keep(self, fitted: Fitted) -> Self:
         self._fitted = fitted

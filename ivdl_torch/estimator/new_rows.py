@@ -11,11 +11,12 @@ import torch
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import critical_value
 from ivdl_torch.nn.bases import Expansion, Identity
-from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.rows.batches import chunk_rows
 from ivdl_torch.rows.devices import one_device
-from ivdl_torch.study.inputs import as_numbers, as_series
+from ivdl_torch.study.inputs import as_numbers, as_series, quote
+from ivdl_torch.study.labels import as_array
 
 Trainer = Mapping[str, Any] | None
 
@@ -26,21 +27,46 @@ def effect_and_interval(
     margin = critical_value(alpha, fitted.totals.moments.degrees)
     effect, stderr = evaluate(fitted.network, features, trainer, with_stderr=True)
     bound = fitted.network.bound or np.inf
-    lower, upper = (effect + np.outer([-margin, margin], stderr)).clip(-bound, bound)
+    lower, upper = (effect + np.multiply.outer([-margin, margin], stderr)).clip(-bound, bound)
     return effect, lower, upper
 
 
 def recommend(fitted: Fitted, effect: np.ndarray, cost: Any, X: Any) -> np.ndarray:
+    if fitted.arms:
+        gains = np.pad(effect, ((0, 0), (1, 0))) - arm_costs(fitted, cost, len(effect), X)
+        return as_array(fitted.schema.arms)[gains.argmax(axis=1)]
+    return fitted.schema.treatment.decode(effect > row_costs(cost, len(effect), X))
+
+
+def arm_costs(fitted: Fitted, cost: Any, count: int, X: Any) -> np.ndarray:
+    """Shape ``(rows, arms)``, the reference first. It costs nothing unless it is named."""
+    arms = fitted.schema.arms
+    if isinstance(cost, Mapping | pd.DataFrame | pd.Series):
+        given = {fitted.place(arm): each for arm, each in cost.items()}
+        if absent := [arm for place, arm in enumerate(arms) if place and place not in given]:
+            raise InputError(f"cost has no entry for the arm {quote(absent[0])}.")
+    elif np.shape(cost)[-1:] in ((), (len(arms) - 1,)):
+        columns = np.broadcast_to(cost, (*np.shape(cost)[:-1], len(arms) - 1)).T
+        given = dict(enumerate(columns, 1))
+    else:
+        raise InputError(
+            f"cost must be a number, a dict by arm, or have a column for each of {arms[1:]}."
+        )
+    return np.column_stack([row_costs(given.get(place, 0), count, X) for place in range(len(arms))])
+
+
+def row_costs(cost: Any, count: int, X: Any) -> np.ndarray:
     costs = as_numbers(as_series([cost] if np.ndim(cost) == 0 else cost, "cost"), "The cost")
-    if len(costs) not in (1, len(effect)) or np.isnan(costs).any():
-        raise InputError(f"cost must be a number, or one for each of the {len(effect)} rows.")
+    if len(costs) not in (1, count) or np.isnan(costs).any():
+        raise InputError(f"cost must be a number, or one for each of the {count} rows.")
     both = isinstance(cost, pd.Series) and isinstance(X, pd.Series | pd.DataFrame)
     if both and not cost.index.equals(X.index):
         raise InputError("The index of cost differs from that of X, so rows may not match.")
-    return fitted.schema.treatment.decode(effect > costs)
+    return np.broadcast_to(costs, count)
 
 
 def coefficients(fitted: Fitted) -> pd.Series:
+    assert isinstance(fitted.network, EffectNetwork)
     whole, encoder = fitted.network.whole, fitted.schema.covariates
     if not isinstance(whole, Expansion) or not isinstance(whole.basis, Identity):
         raise InputError("Only a model with final='linear' or 'lasso' has coefficients.")
@@ -52,7 +78,10 @@ def coefficients(fitted: Fitted) -> pd.Series:
 
 @torch.no_grad()
 def evaluate(
-    network: EffectNetwork, features: np.ndarray, trainer: Trainer, with_stderr: bool = False
+    network: EffectNetwork | ArmEffects,
+    features: np.ndarray,
+    trainer: Trainer,
+    with_stderr: bool = False,
 ) -> np.ndarray:
     """The network's values, chunk by chunk. The stored network stays on the CPU."""
     device = torch.device("cpu")
@@ -60,8 +89,9 @@ def evaluate(
         device = torch.device("cuda", *options.get("devices", []))
         network = copy.deepcopy(network).to(device)
     compute, size = network.with_stderr if with_stderr else network, chunk_rows(device)
-    values = np.empty((2, len(features)) if with_stderr else len(features))
+    arms = [len(network.arms)] if isinstance(network, ArmEffects) else []
+    values = np.empty((1 + with_stderr, len(features), *arms))
     for start in range(0, len(features), size):
         chunk = torch.from_numpy(features[start : start + size]).to(device)
-        values[..., start : start + size] = compute(chunk).cpu().numpy()
-    return values
+        values[:, start : start + size] = compute(chunk).cpu().numpy()
+    return values if with_stderr else values[0]

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tabulate import tabulate
 
@@ -12,6 +13,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import Estimate, as_record, as_row, number, percent, rounded
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.study.schema import Schema
 
 TITLES = {
     "ols": "OLS",
@@ -24,16 +26,17 @@ CONTEXT = ("uptake_0", "uptake_1", "untreated_mean", "control_mean")
 
 
 def linear_moments(rows: pd.DataFrame) -> Moments:
-    """From the three roles, ``y``, ``a`` and ``z``, and what the other columns leave of them."""
+    """From a frame as `ivdl_torch.stages.linear.linear_frames` gives it."""
     y, a, z = (rows[name].to_numpy() for name in "yaz")
-    net_y, net_a, net_z = (rows[f"net_{name}"].to_numpy() for name in "yaz")
-    slopes = net_a * net_y, net_a * net_a, net_z * net_y, net_z * net_a
+    pairs = ((name, other) for name in ("ols", "2sls") for other in (f"{name}_y", "net_a"))
+    slopes = [rows[name].to_numpy() * rows[other].to_numpy() for name, other in pairs]
     levels = a * (1 - z), a * z, y * (1 - a), y * (1 - z)
     return Moments.of(rows, *slopes, *levels, 1 - z, z, 1 - a, 1 - z)
 
 
-def comparison(linear: Moments, rank: int, n_rows: int, totals: Totals) -> dict[str, Any]:
+def comparison(linear: Moments, rank: int, schema: Schema, totals: Totals) -> dict[str, Any]:
     """The summary's ``comparison``. The linear errors are HC1, or CR1 with clusters."""
+    n_rows = schema.n_counted
     spare = n_rows - rank - 1
     factor = (n_rows - math.isfinite(linear.degrees)) / spare if spare > 0 else math.inf
     ols, two_stage = (linear.ratio(top, top + 1) for top in (0, 2))
@@ -41,14 +44,27 @@ def comparison(linear: Moments, rank: int, n_rows: int, totals: Totals) -> dict[
     estimates = *slopes, totals.late().reduced_form, totals.late(), totals.ate()
     records = [as_record(each) | {"degrees": each.degrees} for each in estimates]
     _, levels, shares = linear.means.reshape(3, 4)
-    return dict(zip([*TITLES, *CONTEXT], [*records, *levels / shares], strict=True))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = dict(zip([*TITLES, *CONTEXT], [*records, *levels / shares], strict=True))
+    absent = ["itt", "uptake_0", "uptake_1", "control_mean"] if schema.instruments else []
+    absent += {"dose": ["untreated_mean"], "arms": ["untreated_mean", "late"]}.get(
+        schema.treatment_type, []
+    )
+    return {name: entry for name, entry in found.items() if name not in absent}
+
+
+def parts_of(content: dict[str, Any]) -> list[dict[str, Any]]:
+    """A summary's content for each effect: itself, or that of each of its arms."""
+    return list(content["arms"].values()) if "arms" in content else [content]
 
 
 def estimates_of(content: dict[str, Any]) -> dict[str, Estimate]:
     if "comparison" not in content:
         raise InputError("This model was saved before it could compare. Fit it again.")
     blanks = {"value": math.nan, "stderr": math.inf, "degrees": math.inf}
-    records = {name: content["comparison"][name] for name in TITLES}
+    records = {
+        name: content["comparison"][name] for name in TITLES if name in content["comparison"]
+    }
     return {
         name: Estimate(
             *(blank if record[key] is None else record[key] for key, blank in blanks.items())
@@ -60,7 +76,7 @@ def estimates_of(content: dict[str, Any]) -> dict[str, Estimate]:
 def comparison_table(content: dict[str, Any], alpha: float) -> pd.DataFrame:
     rows = {name: as_row(estimate, alpha) for name, estimate in estimates_of(content).items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimate")
-    return table.assign(**{name: content["comparison"][name] for name in CONTEXT})
+    return table.assign(**{k: v for k, v in content["comparison"].items() if k in CONTEXT})
 
 
 def printed_rows(content: dict[str, Any], digits: int = 2) -> list[list[str]]:
@@ -75,19 +91,29 @@ def printed_rows(content: dict[str, Any], digits: int = 2) -> list[list[str]]:
 
 def printed_context(content: dict[str, Any]) -> list[list[str]]:
     found, (zero, one) = content["comparison"], content["instrument_values"]
-    untreated = found["untreated_mean"]
+    is_dose = content.get("treatment_type") == "dose"
+    uptake, shown = ("Mean dose", number) if is_dose else ("Uptake", percent)
+    lines = {
+        "uptake_0": (f"{uptake} where the instrument is {zero}", shown),
+        "uptake_1": (f"{uptake} where the instrument is {one}", shown),
+        "untreated_mean": ("Mean outcome of the untreated", number),
+        "control_mean": (f"Mean outcome where the instrument is {zero}", number),
+    }
     return [
-        [f"Uptake where the instrument is {zero}", percent(found["uptake_0"])],
-        [f"Uptake where the instrument is {one}", percent(found["uptake_1"])],
-        ["Mean outcome of the untreated", "undefined" if untreated is None else number(untreated)],
-        [f"Mean outcome where the instrument is {zero}", number(found["control_mean"])],
+        [title, "undefined" if found[name] is None else form(found[name])]
+        for name, (title, form) in lines.items()
+        if name in found
     ]
 
 
 def exported(content: dict[str, Any], style: str) -> str:
     """The table in one of tabulate's styles, which escapes LaTeX's special characters."""
     counts = {"Rows": content["n_rows"], "Clusters": content["n_clusters"]}
-    rows = printed_rows(content, digits=3) + printed_context(content)
+    rows = [
+        [f"{part['treated']}: {title}" if "arms" in content else title, *cells]
+        for part in parts_of(content)
+        for title, *cells in printed_rows(part, digits=3) + printed_context(part)
+    ]
     rows += [[name, f"{count:,}"] for name, count in counts.items() if count]
     name = content["columns"]["outcome"]
     rows.insert(

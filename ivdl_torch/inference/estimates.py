@@ -56,6 +56,7 @@ class ComplierEstimate(Estimate):
     reduced_form: Estimate
     first_stage: Estimate
     covariance: float
+    _instrument_gap: float | None = 1.0
 
     @property
     def strength(self) -> float:
@@ -69,18 +70,23 @@ class ComplierEstimate(Estimate):
 
         Args:
             alpha: One less the interval's level.
-            direct_effect: What the instrument's value 1 adds to the outcome by other paths than
+            direct_effect: What one unit of the instrument adds to the outcome by other paths than
                 the treatment: a number, or the least and the most that it may be.
         """
         if direct_effect is None:
             return super().interval(alpha)
+        if self._instrument_gap is None:
+            raise InputError(
+                "direct_effect is that of one unit of the instrument, so it needs an instrument "
+                "that is one number, not labels or several columns."
+            )
         ends = list(direct_effect) if isinstance(direct_effect, Iterable) else [direct_effect] * 2
         if len(ends) != 2:
             raise InputError(f"direct_effect must be a number or a pair, not {direct_effect!r}.")
         limits: list[float] = []
         for end in ends:
             check_number("direct_effect", end, -math.inf, math.inf)
-            limits += self._less(end).interval(alpha)
+            limits += self._less(end * self._instrument_gap).interval(alpha)
         return min(limits), max(limits)
 
     def _less(self, direct_effect: float) -> Estimate:

@@ -1,6 +1,5 @@
 """Averages within groups of rows."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
 from ivdl_torch.inference.moments import Moments, average
 from ivdl_torch.inference.scored import Scored
@@ -60,7 +59,7 @@ def tabulate(
         labels if len(labels) > 1 else pd.Index(labels[0]),
     )
     for sentence in (*doubts(table, parts), *blurred(scored, keys, group)):
-        warnings.warn(sentence, IVDLWarning, stacklevel=3)
+        warn(sentence)
     return table
 
 
@@ -114,11 +113,13 @@ def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
             share, expected = (
                 average(rows, rows[name]).value for name in ("instrument", "propensity")
             )
+            found = f"{percent(share)} of its rows have it, and the fit expects {percent(expected)}"
+            if "tilt" in rows:
+                found = f"it pushes its rows {'up' if gap.value > 0 else 'down'} on average"
             yield (
-                f"The instrument is not random within the group {quote(label)}: {percent(share)} "
-                f"of its rows have it, and the fit expects {percent(expected)}. Its estimate is "
-                "biased. Group only by what was fixed before the instrument, never by the "
-                "treatment, and add that column to the controls."
+                f"The instrument is not random within the group {quote(label)}: {found}. Its "
+                "estimate is biased. Group only by what was fixed before the instrument, never by "
+                "the treatment, and add that column to the controls."
             )
             return
 

@@ -14,7 +14,7 @@ from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
 # Independent rows above this effective number need no small-sample correction.
 MANY_ROWS = 100
 # The columns that say how the rows were sampled.
-SAMPLING = ["weight", "cluster", "second_cluster", "copies", "inflation"]
+SAMPLING = ["weight", "cluster", "second_cluster", "copies", "inflation", "mutuality"]
 # Descriptions use a sample of this size, so that they cost little at any number of rows.
 SAMPLE_ROWS, LEAST_SAMPLE, SAMPLE_CELLS = 20_000, 2000, 2_000_000
 
@@ -123,6 +123,11 @@ class Moments:
         stderr = self.stderr(np.eye(len(self.means))[column])
         return Estimate(float(self.means[column]), stderr, self.degrees)
 
+    def difference(self, first: int, second: int) -> Estimate:
+        """One column's mean less another's."""
+        contrast = np.subtract(*np.eye(len(self.means))[[first, second]])
+        return Estimate(float(contrast @ self.means), self.stderr(contrast), self.degrees)
+
     def ratio(self, first: int = 0, second: int = 1) -> ComplierEstimate:
         """The first column's mean over the second's."""
         top, bottom = self.mean(first), self.mean(second)
@@ -149,8 +154,8 @@ def ways(rows: pd.DataFrame) -> list[np.ndarray | None]:
 
 def sum_by_unit(rows: pd.DataFrame, vectors: np.ndarray, way: np.ndarray | None) -> np.ndarray:
     """From ``(columns, rows)`` to ``(columns, units)``, scaled so that squares give variances."""
-    if "inflation" in rows:
-        vectors = vectors * np.sqrt(rows["inflation"].to_numpy(float))
+    for factor in rows.columns.intersection(["inflation", "mutuality"]):
+        vectors = vectors * np.sqrt(rows[factor].to_numpy(float))
     if way is not None:
         return np.stack([np.bincount(way, vector) for vector in vectors])
     return vectors / np.sqrt(rows["copies"].to_numpy()) if "copies" in rows else vectors

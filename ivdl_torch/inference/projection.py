@@ -1,13 +1,12 @@
 """The best linear projection: least squares of the scores Γ on chosen columns."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.errors import IVDLWarning
+from ivdl_torch.errors import warn
 from ivdl_torch.inference.estimates import Estimate, as_row
 from ivdl_torch.inference.groups import blurred
 from ivdl_torch.inference.moments import MANY_ROWS, copies_of, standard_errors, sum_by_unit, ways
@@ -27,7 +26,7 @@ def project(scored: Scored, columns: Any, alpha: float) -> pd.DataFrame:
     kept = independent(gram, listed)
     design = design[:, kept]
     for sentence in blurred(scored, scored.covariates[encoder.columns], design.sum(1)):
-        warnings.warn(sentence, IVDLWarning, stacklevel=3)
+        warn(sentence)
 
     # The features are (x - center) / scale, so this maps their coefficients to those of x.
     rescale = np.diag(np.append(1, 1 / encoder.scale))

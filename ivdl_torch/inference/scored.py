@@ -18,12 +18,14 @@ class Scored:
     """All the rows, or a sample of streamed ones, indexed by their position in the input.
 
     ``covariates`` holds the controls too, and ``index`` is that of the user's own frame, if any.
+    ``instruments`` has the columns of a general instrument.
     """
 
     scores: pd.DataFrame
     covariates: pd.DataFrame
     schema: Schema
     index: pd.Index | None = None
+    instruments: pd.DataFrame | None = None
 
     def grouping(self, by: Any) -> pd.DataFrame:
         """The keys for these rows, from names of columns or from a value for each fitted row."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from ivdl_torch.inference.comparison import printed_context
+from ivdl_torch.inference.comparison import parts_of, printed_context
 from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
 from ivdl_torch.inference.moments import SAMPLE_ROWS
 
@@ -15,13 +15,12 @@ WIDTH, NAMED = 100, 5
 
 
 def render(content: dict[str, Any]) -> str:
-    blocks = [
-        list(study(content)),
-        list(findings(content)),
-        list(beside(content)),
-        list(checks(content)),
-        [("Warning", warning) for warning in content["warnings"]],
-    ]
+    blocks = [list(study(content))]
+    for part in parts_of(content):
+        heading = [("Arm", f"{part['treated']} against {part['untreated']}"), model(part)]
+        blocks += [heading * ("arms" in content) + list(findings(part))]
+        blocks += [list(beside(part)), list(checks(part))]
+    blocks += [list(pairs(content)), [("Warning", warning) for warning in content["warnings"]]]
     return "\n\n".join("\n".join(wrap(*line) for line in block) for block in blocks if block)
 
 
@@ -34,9 +33,17 @@ def wrap(label: str, text: str) -> str:
 
 
 def study(content: dict[str, Any]) -> Iterator[Line]:
-    columns, choices = labelled(content), content["choices"]
-    treatment = f"{columns['treatment']} ({content['treated']} against {content['untreated']})"
+    columns = labelled(content)
+    treated = ", ".join(part["treated"] for part in parts_of(content))
+    treatment = f"{columns['treatment']} ({treated} against {content['untreated']})"
+    if content.get("treatment_type") == "dose":
+        treatment = f"one more unit of {columns['treatment']}"
     yield "Effect", f"of {treatment} on {columns['outcome']}; instrument {columns['instrument']}"
+    if words := " ".join(for_whom(content)):
+        yield "For whom", words
+    if read := content.get("instruments"):
+        shown = [f"{name} as {how}" for name, how in read.items()]
+        yield "Instrument read", ", ".join(shown[: 2 * NAMED]) + ", ..." * bool(shown[2 * NAMED :])
     if content["units"].startswith("risk"):
         yield "Scale", content["units"]
     rows = f"{content['n_rows']:,}"
@@ -62,7 +69,48 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
         source = columns.get("stratum") or f"{' × '.join(strata['found_in'])}, found from the odds"
         yield "Strata", f"{strata['count']:,}, by {source}{left_out * bool(strata['left_out'])}"
     yield "Design", content["design"]
-    yield "Model", "; ".join(f"{name} {choice(value)}" for name, value in choices.items())
+    if "choices" in content:
+        yield model(content)
+
+
+def model(content: dict[str, Any]) -> Line:
+    choices = content["choices"].items()
+    return "Model", "; ".join(f"{name} {choice(value)}" for name, value in choices)
+
+
+def for_whom(content: dict[str, Any]) -> Iterator[str]:
+    """Sentences on what the averages are of, beyond the binary case."""
+    names, kind = labelled(content), content.get("treatment_type")
+    if kind == "arms":
+        yield (
+            f"Each arm is compared with {content['untreated']}, over everyone. If people pick arms "
+            "by gains that the covariates do not show, an arm's effect is that of those whom the "
+            f"instrument moves into it, and only if they all come from {content['untreated']}."
+        )
+        return
+    if kind == "dose":
+        yield (
+            f"An effect is the mean slope of {names['outcome']} over the steps of "
+            f"{names['treatment']} that the instrument moves people through. It says nothing of "
+            "other steps, or of a best dose."
+        )
+    if "instruments" in content:
+        yield (
+            "Compliers are those whose treatment would differ at another value of "
+            f"{names['instrument']}; the more values would change it, the more they count."
+        )
+
+
+def pairs(content: dict[str, Any]) -> Iterator[Line]:
+    for pair in content.get("pairs", []):
+        yield "Between arms", f"{pair['arm']} against {pair['against']}: {estimate(pair)}"
+
+
+def movement(size: float, treatment_type: str | None) -> str:
+    """What a first stage of this size moves, and how far."""
+    if treatment_type == "dose":
+        return f"the dose by {number(size)}"
+    return f"treatment by {100 * size:.1f} points"
 
 
 def choice(value: Any) -> str:
@@ -74,10 +122,11 @@ def choice(value: Any) -> str:
 
 def findings(content: dict[str, Any]) -> Iterator[Line]:
     yield "Everyone (ATE)", estimate(content["ate"])
-    yield "Compliers (LATE)", estimate(content["late"])
+    if "late" in content:
+        yield "Compliers (LATE)", estimate(content["late"])
     if found_leftover(content["diagnostics"]):
         yield "", "These intervals are too narrow to trust: see the first warning."
-    if filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
+    if "late" in content and filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
         pieces = (
             f"{number(filled(lower, -math.inf))} to {number(filled(upper, math.inf))}"
             for lower, upper in content["robust_set"]
@@ -86,17 +135,24 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
     single = span(content["effects"], content["ate"]["stderr"])
     yield "Single effects", f"{single} (middle 90%, out of fold)"
     yield "Variation", variation(content)
+    if steps := content.get("dose_weights"):
+        heaviest = sorted(steps, key=lambda step: -filled(step["value"], 0))[:NAMED]
+        shares = (
+            f"{number(step['from'])} to {number(step['to'])}: {filled(step['value'], math.nan):z.0%}"
+            for step in steps
+            if step in heaviest
+        )
+        yield "Steps of the dose", f"{'; '.join(shares)} of the LATE's weight"
 
 
 def beside(content: dict[str, Any]) -> Iterator[Line]:
     """A summary of format 1 has no comparison."""
     if "comparison" in content:
         for name, title in {"itt": "Intent to treat", "2sls": "2SLS", "ols": "OLS"}.items():
-            yield title, estimate(content["comparison"][name])
-        yield (
-            "Levels",
-            "; ".join(f"{a[0].lower()}{a[1:]}: {b}" for a, b in printed_context(content)),
-        )
+            if name in content["comparison"]:
+                yield title, estimate(content["comparison"][name])
+        if levels := printed_context(content):
+            yield "Levels", "; ".join(f"{a[0].lower()}{a[1:]}: {b}" for a, b in levels)
 
 
 def labelled(content: dict[str, Any]) -> dict[str, str]:
@@ -119,8 +175,17 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
     found = content["diagnostics"]
     strength = filled(found["strength"], math.inf)
     statistic = f"F = {number(strength)}" if strength < 1e6 else "F over a million"
-    moves = f"moves treatment by {100 * found['first_stage']:.1f} points ({statistic})"
-    yield "Instrument", f"{moves}; δ from {span(found['compliance'])}"
+    moves = movement(found["first_stage"], content.get("treatment_type"))
+    moves += ", from the rows that it pushes down to those it pushes up" * (
+        "instruments" in content
+    )
+    yield "Instrument", f"moves {moves} ({statistic}); δ from {span(found['compliance'])}"
+    for name, stage in content.get("first_stage", {}).items():
+        points = (
+            f"{at['group']}: {rounded(at['value'], at['stderr'], 1)}" for at in stage["points"]
+        )
+        by = f"{name}, ranked by its push" if stage["grouping"] == "rank" else name
+        yield "First stage", f"net treatment by {by}, {'; '.join(points)}"
     arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
     yield "Overlap", f"propensity from {span(found['overlap'])}; effective rows by arm {arms}"
     if found["balance"]:
@@ -141,7 +206,8 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         if count
     ]
     yield "Clipped", ", ".join(clipped) or "nothing"
-    direct = found["direct_effect"]
+    if not (direct := found["direct_effect"]):
+        return
     shown = partial(rounded, stderr=content.get("comparison", {}).get("itt", {}).get("stderr"))
     sensitivity = (
         f"a direct effect of the instrument of {shown(direct['to_zero'])} would erase the LATE"

@@ -20,6 +20,7 @@ class Totals:
     moments: Moments  # Of the scores N, D and Γ.
     counts: dict[str, int]  # Of the ``rows``, and of those with each clipping flag.
     largest: pd.DataFrame | None = None  # The rows with the largest N. They are not saved.
+    instrument_gap: float | None = 1.0  # Mean N[z], where the instrument is one number.
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> "Totals":
@@ -43,15 +44,17 @@ class Totals:
         return self.moments.mean(2)
 
     def late(self) -> ComplierEstimate:
-        return self.moments.ratio()
+        return replace(self.moments.ratio(), _instrument_gap=self.instrument_gap)
 
     def to_dict(self) -> dict[str, Any]:
-        return self.moments.to_dict() | {"counts": dict(self.counts)}
+        rest = {"counts": dict(self.counts), "instrument_gap": self.instrument_gap}
+        return self.moments.to_dict() | rest
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Totals":
         counts = {name: int(saved["counts"][name]) for name in ("rows", *FLAGS)}
-        return cls(Moments.from_dict(saved, 4), counts)
+        moments = Moments.from_dict(saved, len(saved["sums"]))
+        return cls(moments, counts, instrument_gap=saved.get("instrument_gap", 1.0))
 
 
 def largest_rows(rows: pd.DataFrame) -> pd.DataFrame:

@@ -40,6 +40,13 @@ def in_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
     return torch.cat(parts).T / (folds - 1)
 
 
+@torch.no_grad()
+def every_member(members: nn.Module, block: Block) -> Tensor:
+    """Shape ``(rows, members)``: each one's first output."""
+    parts = [members(part["features"][None])[..., 0].T for part in chunks(block, ["features"])]
+    return torch.cat(parts)
+
+
 def store_out_of_fold(
     rows: Rows, name: Column, members: nn.Module, bounds: tuple[float, float] | None = None
 ) -> None:

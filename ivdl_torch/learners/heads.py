@@ -52,11 +52,16 @@ class Logits(nn.Module):
         return outputs
 
 
-def as_values(outputs: Tensor) -> Tensor:
+def is_logit(block: Block, head: str) -> bool:
+    return block[HEADS[head][0]].dtype == torch.bool
+
+
+def as_values(outputs: Tensor, block: Block) -> Tensor:
     """From the five outputs to π, μ₀, μ₁, p₀ and p₁, each on the first axis."""
     logit, outcome, outcome_gap, uptake, uptake_gap = outputs
     outcomes = [outcome - outcome_gap, outcome + outcome_gap]
-    uptakes = [(uptake - uptake_gap).sigmoid(), (uptake + uptake_gap).sigmoid()]
+    uptakes = [uptake - uptake_gap, uptake + uptake_gap]
+    uptakes = [each.sigmoid() for each in uptakes] if is_logit(block, "uptake") else uptakes
     return torch.stack([logit.sigmoid(), *outcomes, *uptakes])
 
 
@@ -73,7 +78,9 @@ def attempts(rows: Rows, heads: Sequence[str], training: Training) -> Iterator[n
     def with_network(start: nn.Module, recipe: Recipe, training: Training) -> Logits:
         plan = recipe.plan(rows, training)
         network = initial_network(rows, plan, OUTPUTS, training.generator(), scales)
-        module = NuisanceModule(network, plan.schedule, start, heads)
+        module = NuisanceModule(
+            network, plan.schedule, start, heads, not is_logit(rows.first, "uptake")
+        )
         names: list[Column] = ["features", "instrument", "treatment", "outcome", "weight"]
         training.run(module, rows, names, plan.batch_size)
         return Logits(start, module.best).to(rows.device)
@@ -95,7 +102,8 @@ def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[st
     tilts: list[bool] = []
     for head in heads:
         given = regression(rows, head), partial(predict, start, head)
-        levels[head] = fit_levels(*given, head != "outcome", tilts if head == "outcome" else ())
+        unshrunk = tilts if head == "outcome" else ()
+        levels[head] = fit_levels(*given, is_logit(rows.first, head), unshrunk)
         if head == "propensity":
             tilts = [bool(table.flatten(1).any(1).all()) for table in levels[head].tables]
     return levels
@@ -103,7 +111,8 @@ def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[st
 
 def with_trees(start: nn.Module, rows: Rows, heads: Sequence[str], seed: int) -> Logits:
     given = {head: (regression(rows, head), partial(predict, start, head)) for head in heads}
-    return Logits(start, {head: fit_trees(*given[head], seed, head != "outcome") for head in heads})
+    trees = {head: fit_trees(*given[head], seed, is_logit(rows.first, head)) for head in heads}
+    return Logits(start, trees)
 
 
 def predict(logits: nn.Module, head: str, part: Block) -> Tensor:
@@ -116,7 +125,7 @@ def fit_start(rows: Regression, head: str) -> Expansion:
     unit_weight = design_effect(rows)
     dictionary = Dictionary.of(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
     relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, arms)
-    if head == "outcome":
+    if not is_logit(rows.first, head):
         sums = fold_sums(rows, dictionary.basis, arms)
         by_arm = relevance.solve(leave_out(sums.transpose(0, 1)).transpose(0, 1))
     else:

@@ -1,5 +1,8 @@
 """The fitted effect and its uncertainty, as a function of the encoded covariates."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -71,3 +74,25 @@ class EffectNetwork(nn.Module):
 
 def jackknife(values: Tensor) -> Tensor:
     return (len(values) - 1) * torch.square(values - values.mean(0)).mean(0)
+
+
+class ArmEffects(nn.Module):
+    """An `EffectNetwork` for each arm but the reference. Its values have the arms last."""
+
+    def __init__(self, arms: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.arms: Any = nn.ModuleList(arms)
+
+    @property
+    def reads_levels(self) -> bool:
+        return any(arm.reads_levels for arm in self.arms)
+
+    @property
+    def bound(self) -> float | None:
+        return self.arms[0].bound
+
+    def forward(self, features: Tensor) -> Tensor:
+        return torch.stack([arm(features) for arm in self.arms], dim=-1)
+
+    def with_stderr(self, features: Tensor) -> Tensor:
+        return torch.stack([arm.with_stderr(features) for arm in self.arms], dim=-1)

@@ -11,14 +11,18 @@ from ivdl_torch.atomic import whole_file
 from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.scikit import Estimators
-from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.local import LocalLinear
-from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.schema import Schema
 
 
-def write_onnx(network: EffectNetwork, encoder: Encoder, path: Path, overwrite: bool) -> None:
+def write_onnx(
+    network: EffectNetwork | ArmEffects, schema: Schema, path: Path, overwrite: bool
+) -> None:
     """The graph maps ``features`` to ``effect``. Its metadata say how to make the features."""
-    if isinstance(network.members, Estimators | LocalLinear) or not encoder.width:
+    encoder = schema.covariates
+    is_foreign = any(isinstance(each, Estimators | LocalLinear) for each in network.modules())
+    if is_foreign or not encoder.width:
         raise InputError(
             "ONNX cannot hold a scikit-learn or local_linear last stage, or one with no covariates."
         )
@@ -39,6 +43,8 @@ def write_onnx(network: EffectNetwork, encoder: Encoder, path: Path, overwrite: 
         scaling = zip(encoder.feature_names, encoder.center, encoder.scale, strict=True)
         features = [{"name": name, "center": c, "scale": s} for name, c, s in scaling]
         program.model.metadata_props["features"] = json.dumps(features, default=float)
+        if schema.arms:
+            program.model.metadata_props["arms"] = json.dumps(schema.arms[1:])
         if network.reads_levels:
             program.model.metadata_props["rare_levels"] = json.dumps(encoder.rare_levels)
         program.save(temporary, external_data=False)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.scikit import Estimators
 from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
-from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
 from ivdl_torch.nn.forest import Forest
 from ivdl_torch.nn.local import LocalLinear
@@ -23,6 +23,7 @@ from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
 KINDS = (
     *(EffectNetwork, Estimators, Expansion, Forest, Gaussians, Identity, Levels, LocalLinear),
     *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
+    ArmEffects,
 )
 CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}
 

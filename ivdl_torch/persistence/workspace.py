@@ -14,6 +14,7 @@ from safetensors.torch import load_file, save
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file, whole_folder, writing
 from ivdl_torch.errors import InputError
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
 from ivdl_torch.persistence.parameters import plain
 from ivdl_torch.rows import Rows
@@ -37,7 +38,6 @@ class Workspace:
 
     folder: Path | None
     process: Process
-    history: dict[str, list[dict[str, float]]]
 
     @property
     def own(self) -> Path:
@@ -85,7 +85,14 @@ class Workspace:
         with whole_file(path, overwrite=True) as temporary:
             temporary.write_bytes(canonical(identity))
 
-    def stage(self, rows: Rows, name: str, columns: Sequence[str], step: Callable[[], Any]) -> Any:
+    def stage(
+        self,
+        rows: Rows,
+        name: str,
+        columns: Sequence[str],
+        step: Callable[[], Any],
+        training: Training,
+    ) -> Any:
         """Run a step that stores ``columns``, or restore them.
 
         A step gives the rows, alone or with a dict of findings or a `LastStage`.
@@ -94,13 +101,14 @@ class Workspace:
             return step()
         path = self.own / "finished" / name
         if all(rows.gather(path.is_dir())):
+            training.history.update(json.loads((path / "history.json").read_bytes()))
             return self._restore(path, rows)
         result = step()
         with whole_folder(path, overwrite=True) as folder:
             for number, block in enumerate(rows.blocks):
                 tensors = {column: block[column].cpu().clone() for column in columns}
                 (folder / f"{number}.safetensors").write_bytes(save(tensors))
-            (folder / "history.json").write_bytes(json.dumps(self.history).encode())
+            (folder / "history.json").write_bytes(json.dumps(training.history).encode())
             found = result[1] if isinstance(result, tuple) else None
             if isinstance(found, LastStage):
                 write_model(folder / "model", {"choices": found.choices}, found.network, False)
@@ -111,7 +119,6 @@ class Workspace:
     def _restore(self, path: Path, rows: Rows) -> Any:
         for number, block in enumerate(rows.blocks):
             block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
-        self.history.update(json.loads((path / "history.json").read_bytes()))
         if (path / "model").exists():
             content, network = read_model(path / "model")
             return rows, LastStage(content["choices"], network)

@@ -19,6 +19,9 @@ from typing_extensions import TypeVar
 
 from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
 
+# More rows place knots more finely, and take longer to sort.
+SAMPLE_ROWS = 2**14
+
 Held = TypeVar("Held", bound=Block, covariant=True, default=Block)
 Item = TypeVar("Item")
 Reader = Callable[[Block, Column], Tensor]
@@ -92,6 +95,7 @@ class Rows(Generic[Held]):
     ranks: int = 1  # The processes that share the rows.
     categories: tuple[Category, ...] = ()  # The columns whose levels can all be told apart.
     views: tuple[Callable[[Any], Columns], ...] = ()
+    one_way: bool = False  # Whether networks and levels train as `training_mask` then says.
 
     def __iter__(self) -> Iterator[Held]:
         for stored in self.blocks:
@@ -99,6 +103,11 @@ class Rows(Generic[Held]):
             for view in self.views:
                 block = changed(block, view(block))
             yield block
+
+    @property
+    def first(self) -> Held:
+        """A block that shows which columns there are, and their types."""
+        return next(iter(self))
 
     @property
     def device(self) -> torch.device:
@@ -137,6 +146,14 @@ class Rows(Generic[Held]):
             sample=self.sample[:, :width],
             sorted_sample=self.sorted_sample[:width],
             categories=tuple(category for category in self.categories if category.start < width),
+        )
+
+    def reading(self, features: Callable[[Held], Tensor], categories: Iterable[Category]) -> Self:
+        """The same rows with other features."""
+        rows, categories = self.view(lambda b: {"features": features(b)}), tuple(categories)
+        sample, ordered = sample_of(rows, len(self.blocks), self.ranks, categories)
+        return replace(
+            rows, sample=sample.to(self.device), sorted_sample=ordered, categories=categories
         )
 
     def pooled(self) -> Self:
@@ -183,7 +200,7 @@ class Rows(Generic[Held]):
     @contextmanager
     def aside(self, columns: Callable[[Held], Columns]) -> Iterator[Reader]:
         """Keep columns for a while, apart from any of the same names. Yields their `read`."""
-        prefix = f"aside {len(self.blocks[0])} "
+        prefix = f"aside {sum(name.startswith('aside') for name in self.blocks[0])} "
         for stored, block in zip(self.blocks, self, strict=True):
             stored.update({prefix + name: each for name, each in columns(block).items()})
         yield lambda block, name: cast(Any, block)[prefix + name]
@@ -232,6 +249,16 @@ class Rows(Generic[Held]):
 
 
 Regression = Rows[Targeted]
+
+
+def sample_of(
+    blocks: Iterable[Any], count: int, ranks: int, categories: Sequence[Category]
+) -> tuple[Tensor, np.ndarray]:
+    """The ``sample`` of `Rows` on the host and its ``sorted_sample``, from ``count`` blocks."""
+    each = math.ceil(SAMPLE_ROWS // ranks / count)
+    own = torch.cat([block["features"][:each].cpu().clone() for block in blocks])
+    sample = pool(torch.cat(gather(own, ranks)), categories)
+    return sample, np.sort(sample.T.contiguous().numpy())
 
 
 def items(block: Block) -> Iterable[tuple[str, Tensor]]:

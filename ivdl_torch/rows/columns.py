@@ -10,7 +10,10 @@ from torch import Tensor
 
 
 class Block(TypedDict):
-    """As loaded. ``instrument`` is each row's side, and ``position`` its place in the input."""
+    """As loaded. ``instrument`` is each row's side, and ``position`` its place in the input.
+
+    ``treatment`` is boolean, unless it is a dose or an arm net of the other arms.
+    """
 
     features: Tensor
     outcome: Tensor
@@ -25,7 +28,34 @@ class Block(TypedDict):
     row: NotRequired[Tensor]  # That row's place in the input.
     stratum: NotRequired[Tensor]
     inflation: NotRequired[Tensor]  # Of a row's variance, for its stratum's fitted mean.
+    usable: NotRequired[Tensor]  # Whether the instrument varies within that stratum.
     late_weight: NotRequired[Tensor]
+    instruments: NotRequired[Tensor]  # The features of a general instrument.
+    tilt: NotRequired[Tensor]  # How hard that pushed the row, over how hard it does at its x.
+    dispersion: NotRequired[Tensor]  # The mean square of the tilt at its x.
+    surprise: NotRequired[Tensor]  # The treatment less its mean at that x.
+    mutuality: NotRequired[Tensor]  # Of a row's variance, where rows taught each other's pushes.
+    arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
+    arm_scores: NotRequired[Tensor]  # Γ of the arms so far, in the user's units.
+
+
+class Indexed(Block):
+    """With a value for each effect, ``(rows, effects)``: g over its mean size at x, that size, the
+    first one's variance between sets of folds, and the treatment less its mean at x.
+    """
+
+    pushes: Tensor
+    push_sizes: Tensor
+    spreads: Tensor
+    surprises: Tensor
+
+
+class Untangled(Indexed):
+    """With each arm's push, treatment and outcome net of the other arms, ``(rows, effects)``."""
+
+    own_pushes: Tensor
+    own_treatments: Tensor
+    own_outcomes: Tensor
 
 
 class CrossFitted(Block):
@@ -80,7 +110,9 @@ class Chunk(Targeted):
 # The same names as values, so that a column which is written or named is checked too.
 Column = Literal[
     "features", "outcome", "treatment", "instrument", "weight", "position", "fold", "cluster",
-    "second_cluster", "copies", "row", "stratum", "inflation", "late_weight",
+    "second_cluster", "copies", "row", "stratum", "inflation", "usable", "late_weight",
+    "instruments", "tilt", "dispersion", "arm", "arm_scores", "pushes", "push_sizes", "surprises",
+    "surprise", "spreads", "mutuality",    "own_pushes", "own_treatments", "own_outcomes",
     "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1",
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
     "precision", "loss_weight", "weight_clipped", "effect",

@@ -7,9 +7,12 @@ from torch import Tensor
 from ivdl_torch.rows.blocks import Rows
 from ivdl_torch.rows.columns import Block, Columns
 
+# Of so many folds, a one-way member learns from the next few, so no two folds teach each other.
+ONE_WAY_FOLDS, TEACHERS = 5, 2
 
-def assign_folds(rows: Rows, seed: int) -> None:
-    """Store a column ``fold``, balanced within each instrument-by-treatment cell.
+
+def assign_folds(rows: Rows, seed: int, balanced: bool = True) -> None:
+    """Store a column ``fold``, if ``balanced`` within each instrument-by-treatment cell.
 
     A cluster stays in one fold. Neither the outcome nor the way that the instrument and the
     treatment are labelled has any say.
@@ -19,7 +22,8 @@ def assign_folds(rows: Rows, seed: int) -> None:
 
     def deal(block: Block) -> Columns:
         nonlocal dealt
-        cell = (2 * block["instrument"] + block["treatment"]).byte().cpu().numpy()
+        treated = block["treatment"] if block["treatment"].dtype == torch.bool else 0
+        cell = ((2 * block["instrument"] + treated) * balanced).byte().cpu().numpy()
         unit = np.arange(len(cell))
         if "cluster" in block:
             unit = by_first_sight(block["cluster"].cpu().numpy())
@@ -47,9 +51,10 @@ def by_fold(fold: Tensor, folds: int) -> tuple[Tensor, Tensor]:
     return index.clamp(min=0), index >= 0
 
 
-def training_mask(fold: Tensor, folds: int) -> Tensor:
+def training_mask(fold: Tensor, folds: int, one_way: bool = False) -> Tensor:
     """Shape ``(folds, rows)``: whether each member may train on each row."""
-    return fold != torch.arange(folds, device=fold.device)[:, None]
+    members = torch.arange(folds, device=fold.device)[:, None]
+    return (fold - members - 1) % folds < TEACHERS if one_way else fold != members
 
 
 def leave_out(per_fold: Tensor) -> Tensor:

@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.rows.blocks import Category, RemoteBlock, Rows, gather, pool
+from ivdl_torch.rows.blocks import Category, RemoteBlock, Rows, gather, sample_of
 from ivdl_torch.rows.devices import Process
 
 # Larger blocks take more memory, and smaller ones more calls and less mixed batches.
 BLOCK_ROWS, BLOCK_CLUSTERS = 2**16, 100
-# More rows place knots more finely, and take longer to sort.
-SAMPLE_ROWS = 2**14
 
 Arrays = dict[str, np.ndarray]
 
@@ -59,9 +57,7 @@ class Shuffler:
         if not all(gather(bool(numbers), self.ranks)):
             raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
         blocks = [self._block(number, self.device) for number in numbers]
-        samples = gather(sample_features(blocks, SAMPLE_ROWS // self.ranks), self.ranks)
-        sample = pool(torch.cat(samples), categories)
-        ordered = np.sort(sample.T.contiguous().numpy())
+        sample, ordered = sample_of(blocks, len(blocks), self.ranks, categories)
         sample = sample.to(self.device)
         return Rows(blocks, self.count, folds, sample, ordered, self.ranks, categories)
 
@@ -106,11 +102,6 @@ def has_room(device: torch.device) -> bool:
         return True
     free, total = torch.cuda.mem_get_info(device)
     return free > total / 2
-
-
-def sample_features(blocks: list[MutableMapping[str, Tensor]], count: int) -> Tensor:
-    each = math.ceil(count / len(blocks))
-    return torch.cat([block["features"][:each].cpu().clone() for block in blocks])
 
 
 def take(arrays: Arrays, index: np.ndarray) -> Arrays:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ivdl_torch import functional
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold, store_out_of_fold
+from ivdl_torch.learners.heads import is_logit
 from ivdl_torch.learners.mixing import error_products, mix
 from ivdl_torch.learners.neural.recipes import COMPLIANCE
 from ivdl_torch.learners.neural.trainer import Training
@@ -17,8 +18,9 @@ from ivdl_torch.rows import Block, Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import stored_average
+from ivdl_torch.stages.residuals import coarse
 from ivdl_torch.stages.shrinking import shrink
-from ivdl_torch.stages.sides import Sides, midpoints
+from ivdl_torch.stages.sides import Sides, instrument_scores, midpoints
 from ivdl_torch.study.schema import Schema
 
 # With fewer rows, a network adds nothing to the direct fit of δ.
@@ -50,7 +52,8 @@ def derive(
         # The user's own uptakes are taken as they are.
         elif routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
             mix_compliance(rows, training.at("compliance"))
-    rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
+    if is_logit(rows.first, "uptake"):
+        rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
     size = rows.mean(lambda block: block["raw_compliance"].abs())
     sign = 1 if rows.mean(lambda block: block["raw_compliance"]) >= 0 else -1
     floor = sign * max(settings.clipping.compliance * size, LEAST_FLOOR)
@@ -60,8 +63,9 @@ def derive(
     return rows
 
 
-def mix_compliance(rows: Rows[Derived], training: Training) -> None:
+def mix_compliance(given: Rows[Derived], training: Training) -> None:
     """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
+    rows = coarse(given) if "tilt" in given.first else given
     regression = rows.regression(compliance_regression)
     direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE).members
 
@@ -71,11 +75,14 @@ def mix_compliance(rows: Rows[Derived], training: Training) -> None:
     with rows.aside(lambda b: {"raw_compliance": out_of_fold(direct, b, rows.folds)[0]}) as new:
         products = regression.total(lambda block: error_products(candidates(block).T, block))
         shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
+        shares = shares if rows is given else [0, 1]  # The uptakes saw the small cells.
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
     mean = stored_average(rows)
     shrink(regression, "raw_compliance", mean.strength)
     # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
-    gap = mean.bottom - rows.mean(lambda block: block["raw_compliance"])
+    # Strata weigh a general instrument's D by x, which δ must not be.
+    level = rows.mean(lambda b: instrument_scores(b)[1]) if "tilt" in rows.first else mean.bottom
+    gap = level - rows.mean(lambda block: block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
 
 

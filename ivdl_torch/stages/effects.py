@@ -110,7 +110,8 @@ def store_precision(rows: Rows[Finished], schema: Schema) -> None:
     logarithm = rows.regression(lambda b: {"target": Sides.of(b).precision(b["compliance"]).log()})
     regression = logarithm.narrow(schema.covariates.width)
     store_out_of_fold(regression, "precision", fit_auto(regression).members)
-    rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, 0.25)})
+    most = 1 if schema.dose else 0.25  # About the variance of the treatment.
+    rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, most)})
 
 
 def row_precision(block: Derived) -> Tensor:
@@ -159,7 +160,7 @@ def residual(block: Anchored, settings: Settings) -> Tensor | float:
 
 @torch.no_grad()
 def effect_network(fit: Fit, regression: Rows[Finished], schema: Schema) -> EffectNetwork:
-    network = EffectNetwork(fit.members, fit.whole, schema.outcome_scale, schema.outcome_gap)
+    network = EffectNetwork(fit.members, fit.whole, schema.effect_scale, schema.effect_bound)
     features = torch.from_numpy(regression.head(SPREAD_ROWS).collect(["features"])["features"])
     network.pooled = float(network.spread(features.to(regression.device))[1].mean())
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
@@ -169,5 +170,5 @@ def effect_network(fit: Fit, regression: Rows[Finished], schema: Schema) -> Effe
 
 
 def effect_bounds(schema: Schema) -> tuple[float, float] | None:
-    gap, scale = schema.outcome_gap, schema.outcome_scale
+    gap, scale = schema.effect_bound, schema.effect_scale
     return None if gap is None else (-gap / scale, gap / scale)

@@ -25,10 +25,11 @@ SMALL_STRATUM = 1000  # Strata up to this size are kept whole, so that their row
 
 @dataclass(frozen=True)
 class Loaded:
-    """The rows, and the covariates and controls of those that are kept."""
+    """The rows, and of those that are kept the covariates, controls and general instrument."""
 
     rows: Rows
     covariates: pd.DataFrame
+    instruments: pd.DataFrame
     digest: str
     is_kept: Callable[[Mapping[str, Any]], np.ndarray] | None  # If not all are.
 
@@ -72,9 +73,11 @@ def load(
         for column in encoded.values():
             hashed.update(np.ascontiguousarray(column).data)
         shuffler.add(encoded)
-        frame = pd.concat([study.covariates, study.controls], axis=1)
+        general = [study.instruments] if schema.instruments else []
+        frame = pd.concat([study.covariates, study.controls, *general], axis=1)
         frame.index = pd.RangeIndex(shuffler.seen - len(study), shuffler.seen)
         frames.append(frame.loc[is_kept(encoded | {"position": positions})] if is_kept else frame)
-    covariates = frames[0] if len(frames) == 1 else pd.concat(frames)
+    table = frames[0] if len(frames) == 1 else pd.concat(frames)
+    width = len(schema.covariates.parts + schema.controls.parts)
     rows = shuffler.rows(folds, tuple(map(Category._make, schema.categories)))
-    return Loaded(rows, covariates, hashed.hexdigest(), is_kept)
+    return Loaded(rows, table.iloc[:, :width], table.iloc[:, width:], hashed.hexdigest(), is_kept)

@@ -33,7 +33,8 @@ Unit = np.ndarray | None  # Each row's cluster, numbered.
 
 def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Schema:
     """If there are some, store each row's ``stratum`` and give a schema that has them."""
-    if not has_built_in_heads(settings) or "propensity" in schema.known or rows.count > MOST_ROWS:
+    is_learnt = has_built_in_heads(settings) and "propensity" not in schema.known
+    if not is_learnt or schema.instruments or rows.count > MOST_ROWS:
         return schema
     sources = np.array(schema.covariates.sources + schema.controls.sources, object)
     is_discrete = 1 + (np.diff(rows.sorted_sample) != 0).sum(1) <= len(rows.sample) / LEAST_SIZE
@@ -63,8 +64,9 @@ def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Sch
     if is_other.any() and has_pattern(others, lambda block: of(error, block)[:, None]):
         return schema
     counts = sizes if unit is None else pd.Series(unit).groupby(stratum).nunique().to_numpy()
-    inflation = hidden_variance(counts)[stratum]
-    rows.store(lambda block: {"stratum": of(stratum, block), "inflation": of(inflation, block)})
+    by_row: dict[Column, np.ndarray] = {"stratum": stratum, "usable": ~is_lost[stratum]}
+    by_row["inflation"] = hidden_variance(counts)[stratum]
+    rows.store(lambda block: {name: of(values, block) for name, values in by_row.items()})
     lost = {"left_out": int(is_lost.sum()), "rows_left_out": int(sizes[is_lost].sum())}
     strata = {"count": len(sizes), **lost, "names_left_out": [], "found_in": names}
     notes = list(schema.warnings)

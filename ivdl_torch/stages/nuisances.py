@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.learners.fit import in_fold, out_of_fold, store_out_of_fold
-from ivdl_torch.learners.heads import as_values, attempts
+from ivdl_torch.learners.heads import as_values, attempts, is_logit
 from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress
@@ -19,7 +19,7 @@ from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.leftover import Leftover, describe, examine
 from ivdl_torch.stages.shrinking import shrink
-from ivdl_torch.stages.sides import Sides, clip_propensity
+from ivdl_torch.stages.sides import Sides, clip_propensity, tilted
 from ivdl_torch.stages.strata import balanced
 from ivdl_torch.study.schema import Schema
 
@@ -78,15 +78,17 @@ def grow(
     def seen(block: CrossFitted) -> CrossFitted:
         values = {name: read(block, name) for name in names}
         for logits, shares in blend:
-            new = dict(zip(VALUES, as_values(in_fold(logits, block, rows.folds)), strict=True))
+            new = dict(
+                zip(VALUES, as_values(in_fold(logits, block, rows.folds), block), strict=True)
+            )
             values = {name: values[name].lerp(new[name], shares[name]) for name in names}
         block = changed(block, values)
         return changed(block, clip(block))
 
     for rung, logits in enumerate(attempts(balanced(rows), heads, training)):
-        blend.append((logits, store_attempt(rows, heads, logits, blend=rung > 0)))
+        blend.append((logits, store_attempt(tilted(rows), heads, logits, blend=rung > 0)))
         if "propensity" in heads and "cluster" in rows.blocks[0]:
-            steady_propensity(rows)
+            steady_propensity(tilted(rows))
         rows.store(clip)
         leftover = examine(rows, seen)
         if not rows.agree(leftover is not None and should_grow(leftover, rung, rows)):
@@ -119,7 +121,7 @@ def store_attempt(
     shares = {name: 1.0 for head in heads for name in OWN[head]}
 
     def tried(block: Block) -> Columns:
-        values = as_values(out_of_fold(logits, block, rows.folds))
+        values = as_values(out_of_fold(logits, block, rows.folds), block)
         return {name: values[VALUES.index(name)] for name in shares}
 
     def products(head: str, block: CrossFitted) -> Tensor:
@@ -150,6 +152,6 @@ def store_own_model(rows: Rows, head: str, name: Column, learner: Any, training:
         on_side = 1 if head == "propensity" else block["instrument"] == name.endswith("1")
         return {"target": block[HEADS[head][0]].float(), "weight": block["weight"] * on_side}
 
-    binary, stage = head != "outcome", training.at(name.removeprefix("raw_"))
+    binary, stage = is_logit(rows.first, head), training.at(name.removeprefix("raw_"))
     members = regress(learner, rows.regression(columns), stage, binary=binary).members
     store_out_of_fold(rows, name, members, (0, 1) if binary else None)

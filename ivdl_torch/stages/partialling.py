@@ -1,38 +1,36 @@
-"""What is left of the outcome, the treatment and the instrument after a linear fit on the rest.
+"""What is left of some columns after a linear fit on the features and the strata."""
 
-By Frisch, Waugh and Lovell, OLS and 2SLS are ratios of the means of these residuals' products.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
 from ivdl_torch.nn.embeddings import level_index
-from ivdl_torch.rows import Block, Column, Rows, read
+from ivdl_torch.rows import Block, Rows
 from ivdl_torch.study.schema import Schema
 
 # The share of its square under which a direction counts as collinear. Features have seven digits.
 RANK_TOLERANCE = 1e-9
-CARRIED: tuple[Column, ...] = ("weight", "cluster", "second_cluster", "copies")
+
+# From a block, an array of shape (rows, columns).
+Table = Callable[[Block], np.ndarray]
 
 
-def partial_out(rows: Rows, schema: Schema) -> tuple[Iterator[pd.DataFrame], int]:
-    """A frame for each of this rank's blocks, and the coefficients that the errors allow for."""
+def partial_out(rows: Rows, schema: Schema, columns: Table) -> tuple[Table, int]:
+    """The residuals for a block of these rows, and the coefficients that errors allow for."""
     sizes = [1 + each.size for each in rows.categories]
     sizes += [schema.strata["count"]] if schema.strata else []
     is_plain = rows.is_plain
 
     def design(block: Block) -> tuple[np.ndarray, sparse.csr_array]:
-        """The constant, the plain features and the three roles; and the levels' indicators."""
+        """The constant, the plain features and the columns; and the levels' indicators."""
         features = block["features"].cpu()
-        roles = [read(block, name).cpu() for name in ("outcome", "treatment", "instrument")]
-        dense = np.column_stack([np.ones(len(features)), features.numpy()[:, is_plain], *roles])
+        plain = features.numpy()[:, is_plain]
+        dense = np.column_stack([np.ones(len(features)), plain, columns(block)])
         levels = [level_index(features, *category) for category in rows.categories]
         levels += [block["stratum"].cpu()] if schema.strata else []
         place = np.array([each.numpy() for each in levels], int).reshape(len(sizes), len(dense))
@@ -48,20 +46,17 @@ def partial_out(rows: Rows, schema: Schema) -> tuple[Iterator[pd.DataFrame], int
 
     squares, cross, overlap = reduce(add, rows.gather(reduce(add, map(products, rows))))
     level_means = solve_levels(overlap.tocsr(), cross)
-    slopes, rank = solve_plain(squares - cross.T @ level_means, np.diag(squares))
+    count = len(squares) - 1 - is_plain.sum()
+    slopes, rank = solve_plain(squares - cross.T @ level_means, np.diag(squares), count)
     level_effects = level_means @ slopes
 
-    def residuals(block: Block) -> pd.DataFrame:
+    def residuals(block: Block) -> np.ndarray:
         dense, levels = design(block)
-        columns = np.column_stack([dense[:, -3:], dense @ slopes - levels @ level_effects])
-        columns[:, [0, 3]] *= schema.outcome_scale
-        columns[:, 0] += schema.outcome_center
-        frame = pd.DataFrame(columns, columns=["y", "a", "z", "net_y", "net_a", "net_z"])
-        return frame.assign(**{n: read(block, n).cpu().numpy() for n in CARRIED if n in block})
+        return dense @ slopes - levels @ level_effects
 
     if schema.strata and schema.strata["within_clusters"]:  # Clustered errors allow for these.
         rank -= int(np.count_nonzero(overlap.diagonal()[-sizes[-1] :])) - 1
-    return map(residuals, rows), int(rank + level_rank(overlap.tocsr(), len(sizes)))
+    return residuals, int(rank + level_rank(overlap.tocsr(), len(sizes)))
 
 
 def solve_levels(overlap: sparse.csr_array, cross: np.ndarray) -> np.ndarray:
@@ -74,14 +69,14 @@ def solve_levels(overlap: sparse.csr_array, cross: np.ndarray) -> np.ndarray:
     return np.column_stack([cg(system, column, **options)[0] for column in cross.T])
 
 
-def solve_plain(squares: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, int]:
-    """The matrix that turns the dense columns into the last three's residuals, and the rank."""
-    scale = np.sqrt(np.where(sizes[:-3] > 0, sizes[:-3], 1))[:, None]
-    values, vectors = np.linalg.eigh(squares[:-3, :-3] / scale / scale.T)
+def solve_plain(squares: np.ndarray, sizes: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+    """The matrix that turns the dense columns into the last few's residuals, and the rank."""
+    scale = np.sqrt(np.where(sizes[:-count] > 0, sizes[:-count], 1))[:, None]
+    values, vectors = np.linalg.eigh(squares[:-count, :-count] / scale / scale.T)
     real = values > RANK_TOLERANCE
     directions = vectors[:, real] / scale
-    slopes = directions / values[real] @ (directions.T @ squares[:-3, -3:])
-    return np.vstack([-slopes, np.eye(3)]), int(real.sum())
+    slopes = directions / values[real] @ (directions.T @ squares[:-count, -count:])
+    return np.vstack([-slopes, np.eye(count)]), int(real.sum())
 
 
 def level_rank(overlap: sparse.csr_array, factors: int) -> int:

@@ -6,6 +6,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.learners.closed_form.kernels import MOST_LOCAL_FEATURES
 from ivdl_torch.learners.neural.networks import check_module
 from ivdl_torch.learners.scikit import check_model
+from ivdl_torch.rows.folds import ONE_WAY_FOLDS
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.schema import Schema
@@ -15,7 +16,6 @@ USUAL_FOLDS, LEAST_ARM_ROWS = 5, 5  # More folds train each member on more rows,
 # On a small study more folds cost nothing, and each member trains on more of the rows.
 MORE_FOLDS, SMALL_STUDY, SMALL_ARM = 10, 1000, 50
 WEIGHING = {"weight", "frequency", "stratum"}
-UNWEIGHTED = ("nuisances.propensity", "nuisances.outcome", "nuisances.uptake")
 
 
 def own_learners(settings: Settings) -> dict[str, object]:
@@ -51,19 +51,30 @@ def check_learners(settings: Settings, schema: Schema) -> None:
         if isinstance(learner, nn.Module):
             check_module(name, learner, width + schema.controls.width * (name != "final"))
             continue
-        two_valued = name != "nuisances.outcome" or schema.outcome_gap is not None
-        weighted = name not in UNWEIGHTED or not WEIGHING.isdisjoint(schema.names)
-        check_model(name, learner, weighted=weighted, binary=name in UNWEIGHTED and two_valued)
+        # Beside other arms, the outcome and the treatment are taken net of those.
+        two_valued = {
+            "nuisances.propensity": True,
+            "nuisances.outcome": schema.outcome_gap is not None and schema.n_effects == 1,
+            "nuisances.uptake": not schema.dose and schema.n_effects == 1,
+        }
+        weighted = bool(name not in two_valued or WEIGHING & {*schema.names} or schema.instruments)
+        check_model(name, learner, weighted=weighted, binary=two_valued.get(name, False))
 
 
 def usual_folds(schema: Schema) -> int:
     is_small = schema.n_rows <= SMALL_STUDY and schema.n_clusters is None
-    return MORE_FOLDS if is_small and min(map(sum, schema.counts)) >= SMALL_ARM else USUAL_FOLDS
+    rarer = schema.n_rows / 2 if schema.instruments else min(map(sum, schema.counts))
+    return MORE_FOLDS if is_small and rarer >= SMALL_ARM else USUAL_FOLDS
 
 
 def check_folds(tally: StudyTally, folds: int) -> None:
     """Every fold needs both of the instrument's values."""
     subjects, table = tally.subjects, tally.table
+    if tally.general and (tally.n_clusters or ONE_WAY_FOLDS) < ONE_WAY_FOLDS:
+        raise InputError(
+            f"{subjects['cluster']} has too few clusters, {tally.n_clusters}: a general instrument "
+            f"needs {ONE_WAY_FOLDS}. Cluster at a finer level."
+        )
     if tally.n_clusters is not None and tally.n_clusters < folds:
         raise InputError(
             f"{subjects['cluster']} has too few clusters, {tally.n_clusters}, for {folds} folds. "

@@ -1,44 +1,89 @@
 """The whole fit, as a short script of its stages. Start reading here."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Kind, Rows
-from ivdl_torch.rows.columns import CrossFitted, Finished
+from ivdl_torch.rows.columns import CrossFitted, Derived, Finished
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.arms import focus_on, untangle
 from ivdl_torch.stages.compliance import derive
 from ivdl_torch.stages.effects import LastStage, fit_final, fit_preliminary
+from ivdl_torch.stages.index import learn_index, take_sides
+from ivdl_torch.stages.mutuality import store_mutuality
 from ivdl_torch.stages.nuisances import cross_fit
 from ivdl_torch.stages.splits import Splits, average_splits
-from ivdl_torch.stages.strata import absorb_strata, stratify
+from ivdl_torch.stages.strata import absorb_strata, drop_unusable, stratify
 from ivdl_torch.study.schema import Schema
 
 Result = TypeVar("Result")
 # Runs a named step that stores the listed columns, or restores what it stored and gave.
-Keeper = Callable[[Rows, str, list[str], Callable[[], Any]], Any]
+Keeper = Callable[[Rows, str, list[str], Callable[[], Any], Training], Any]
 
 
-def run_stages(
-    loaded: Rows, settings: Settings, schema: Schema, training: Training, keep: Keeper
-) -> tuple[Rows[Finished], LastStage, Splits]:
+@dataclass(frozen=True)
+class Script:
+    """What every stage is given. ``keep`` runs it, under its name and the ``suffix``."""
+
+    settings: Settings
+    schema: Schema
+    training: Training
+    keep: Keeper = lambda rows, name, columns, step, training: step()
+    suffix: str = ""
+
     def run(
+        self,
         name: str,
         step: Callable[[Rows[Kind], Settings, Schema, Training], Result],
         rows: Rows[Kind],
     ) -> Result:
-        work = partial(step, rows, settings, schema, training.at(name))
-        return keep(rows, name, columns_added_by(step), work)
+        work = partial(step, rows, self.settings, self.schema, self.training.at(name))
+        return self.keep(rows, name + self.suffix, columns_added_by(step), work, self.training)
 
+    def for_arm(self, arm: int) -> "Script":
+        if not self.schema.arms:
+            return self
+        training = replace(self.training.at(f"arm {arm}"), history={})
+        return replace(self, schema=self.schema.for_arm(arm), training=training, suffix=f" {arm}")
+
+
+def each_effect(loaded: Rows, script: Script) -> Iterator[Script]:
+    """Store in turn the study of each effect: one treatment, and the sides of one instrument."""
+    drop_unusable(loaded, schema := script.schema)
+    if schema.instruments is None:
+        yield script.for_arm(0)
+        return
+    indexed = script.run("index", learn_index, loaded)
+    if schema.n_effects == 1:
+        take_sides(indexed, 0, lambda block: block["pushes"][:, 0], script.training)
+        if schema.strata:  # As in 2SLS, a row then counts by the size of its push.
+            indexed.store(lambda block: {"late_weight": block["push_sizes"][:, 0]})
+        yield script.for_arm(0)
+        return
+    untangled = script.run("arms", untangle, indexed)
+    for arm in range(schema.n_effects):
+        focus_on(untangled, arm, script.training)
+        yield script.for_arm(arm)
+
+
+def run_nuisances(loaded: Rows, script: Script) -> tuple[Rows[Derived], Splits, Script]:
+    """Up to δ. The script that is returned knows whether the networks had to grow."""
+    settings, schema = script.settings, script.schema
     within = stratify(loaded, settings, schema)
-    splits = average_splits(lambda name: run(name, cross_fit, within), settings, schema)
+    splits = average_splits(lambda name: script.run(name, cross_fit, within), settings, schema)
     absorb_strata(cross_fitted := loaded.gaining(CrossFitted), schema)
-    training = replace(training, tangled=splits.tangled)
-    derived = run("compliance", derive, cross_fitted)
-    anchored = run("preliminary", fit_preliminary, derived)
-    return *run("effect", fit_final, anchored), splits
+    store_mutuality(cross_fitted)
+    script = replace(script, training=replace(script.training, tangled=splits.tangled))
+    return script.run("compliance", derive, cross_fitted), splits, script
+
+
+def run_stages(loaded: Rows, script: Script) -> tuple[Rows[Finished], LastStage, Splits]:
+    derived, splits, script = run_nuisances(loaded, script)
+    anchored = script.run("preliminary", fit_preliminary, derived)
+    return *script.run("effect", fit_final, anchored), splits
 
 
 def columns_added_by(step: Callable[..., object]) -> list[str]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.rows import Columns, Rows
+from ivdl_torch.rows import Columns, Kind, Rows
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.settings import Settings
 
@@ -16,34 +16,48 @@ MOST_MARGIN = 1 / 4
 
 
 class Sides(NamedTuple):
-    """Which way the instrument pushed each row, and the clipped chance π of side 1."""
+    """Which way the instrument pushed each row, and the clipped chance π of side 1.
+
+    A general instrument also has a ``tilt``, under which π is taken, and its mean square at x.
+    """
 
     side: Tensor
     propensity: Tensor
+    tilt: Tensor | float = 1.0
+    dispersion: Tensor | float = 1.0
 
     @classmethod
     def of(cls, block: CrossFitted) -> Self:
-        return cls(block["instrument"], block["propensity"])
+        general = block.get("tilt", 1.0), block.get("dispersion", 1.0)
+        return cls(block["instrument"], block["propensity"], *general)
 
     @property
     def weight(self) -> Tensor:
-        """ω = 1/π_Z, under which both sides count alike at every x."""
-        return functional.inverse_propensity_weight(*self)
+        """ω, which is 1/π_Z for a binary instrument. Under it both sides count alike at every x."""
+        return self.tilt * functional.inverse_propensity_weight(self.side, self.propensity)
 
     @property
     def push(self) -> Tensor:
-        """z − π."""
-        return self.side.float() - self.propensity
+        """z − π, times the tilt."""
+        return self.tilt * (self.side.float() - self.propensity)
 
     def precision(self, compliance: Tensor) -> Tensor:
         """δ² / E[ω² | x]."""
-        return functional.precision(self.propensity, compliance)
+        return functional.precision(self.propensity, compliance) / self.dispersion
 
     def own(self, on_side_0: Tensor, on_side_1: Tensor) -> Tensor:
         return torch.where(self.side, on_side_1, on_side_0)
 
     def score(self, observed: Tensor, mean_0: Tensor, mean_1: Tensor) -> Tensor:
-        return functional.instrument_score(observed, *self, mean_0, mean_1)
+        side, propensity, tilt, _ = self
+        return functional.instrument_score(observed, side, propensity, mean_0, mean_1, tilt)
+
+
+def tilted(rows: Rows[Kind]) -> Rows[Kind]:
+    """Under these weights, a general instrument's side is a binary instrument."""
+    if "tilt" not in rows.blocks[0]:
+        return rows
+    return rows.view(lambda block: {"weight": block["weight"] * block["tilt"]})
 
 
 def clip_propensity(rows: Rows, settings: Settings) -> Callable[[CrossFitted], Columns]:

@@ -50,7 +50,7 @@ def average_splits(
         rows.store(clip_propensity(rows, settings))
     checks = sorted((each["leftover"] for each in found), key=itemgetter("found", "bias"))
     tangled = any(each["tangled"] for each in found)
-    covariance = split_covariance(averages, schema.outcome_scale)
+    covariance = split_covariance(averages, schema)
     return Splits(len(found), tangled, checks[len(found) // 2], covariance)
 
 
@@ -60,11 +60,12 @@ def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:
     return WEAK_REPEATS if unknown_heads(schema) and is_cheap and first.strength < STRONG else 1
 
 
-def split_covariance(averages: list[Average], scale: float) -> np.ndarray:
+def split_covariance(averages: list[Average], schema: Schema) -> np.ndarray:
     """Γ is not known yet, so its mean is taken to move as the LATE does."""
     if len(averages) == 1:
         return np.zeros((3, 3))
-    top, bottom = np.array([[scale * each.top, each.bottom] for each in averages]).T
+    scales = schema.outcome_scale, schema.treatment_scale
+    top, bottom = (np.array([[each.top, each.bottom] for each in averages]) * scales).T
     first_stage = bottom.mean() or np.inf
     late = (top - top.mean() / first_stage * bottom) / first_stage
     return np.cov([top, bottom, late]) / len(averages)

@@ -9,34 +9,40 @@ from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Block, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.sides import Sides, side_residuals
+from ivdl_torch.stages.sides import Sides, side_residuals, tilted
 from ivdl_torch.study.schema import Schema
+
+
+def drop_unusable(rows: Rows[Block], schema: Schema) -> None:
+    """A stratum with one value of the instrument loses its weight."""
+    if schema.strata:
+        rows.store(lambda block: {"weight": block["weight"] * block["usable"]})
 
 
 def stratify(loaded: Rows[Block], settings: Settings, schema: Schema) -> Rows[Block]:
     """Store π, which given a stratum's count is its own share, and the LATE's weight π(1 − π).
 
-    A stratum with one side loses its weight. The view that is returned has outcomes less the mean
+    A general instrument is already centred within strata, so its π is ½.
+    The view that is returned has outcomes less the mean
     of the stratum's other rows, so that the nuisances need not learn the strata.
     """
     if not schema.strata:
         return loaded
     rows, count = loaded.gaining(CrossFitted), schema.strata["count"]
     sides = sums(rows, count, lambda block: [~block["instrument"], block["instrument"]])
-    usable = (sides > 0).all(0)
-    share = torch.where(usable, sides[1] / sides.sum(0), 0.5).float()
+    is_drawn = (sides > 0).all(0) & (schema.instruments is None)
+    share = torch.where(is_drawn, sides[1] / sides.sum(0), 0.5).float()
 
     def lottery(block: Block) -> Columns:
-        own, weight = share[block["stratum"]], block["weight"] * usable[block["stratum"]]
-        return {"raw_propensity": own, "propensity": own, "weight": weight}
+        return dict.fromkeys(("raw_propensity", "propensity"), share[block["stratum"]])
 
     def variance(block: CrossFitted) -> Tensor:
-        return Sides.of(block).precision(torch.ones_like(block["weight"]))
+        return block["propensity"] * (1 - block["propensity"])
 
     rows.store(lottery)
     mean = rows.mean(variance)
     # Strata that were found change how the LATE is estimated, but not what it is.
-    if not schema.strata["found_in"]:
+    if not (schema.strata["found_in"] or schema.instruments):
         rows.store(lambda block: {"late_weight": variance(block) / mean})
     if not isinstance(settings.nuisances.outcome, str):  # The user's model may be a classifier.
         return rows
@@ -58,7 +64,7 @@ def stratify(loaded: Rows[Block], settings: Settings, schema: Schema) -> Rows[Bl
 def balanced(rows: Rows[Kind]) -> Rows[Kind]:
     """For the nuisances: without it, the strata's odds would pass for the instrument's effect."""
     if "stratum" not in rows.blocks[0]:
-        return rows
+        return tilted(rows)
 
     def weight(block: CrossFitted) -> Columns:
         return {"weight": 2 * block["weight"] * Sides.of(block).push.abs()}

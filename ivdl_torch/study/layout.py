@@ -8,8 +8,16 @@ import pandas as pd
 from pandas.api import types
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.study.inputs import as_series, as_table, as_text, count_rows, describe, distinct
-from ivdl_torch.study.labels import key_of
+from ivdl_torch.study.inputs import (
+    as_series,
+    as_table,
+    as_text,
+    count_rows,
+    describe,
+    distinct,
+    is_blank,
+)
+from ivdl_torch.study.labels import MOST_VALUES, key_of
 
 # Counts become single rows up to so many, and beyond that rows of several. More take longer.
 MOST_EXPANDED = 500_000
@@ -65,6 +73,16 @@ def stratum_role(strata: Any) -> dict[str, pd.Series]:
     return {"stratum": pd.Series(strata, columns[0].index, name=name)}
 
 
+def as_one_column(table: pd.DataFrame, role: str) -> pd.Series:
+    """A code for each combination of the columns' values, missing where any of them is."""
+    codes, is_missing = np.zeros(len(table), np.int64), np.zeros(len(table), bool)
+    for name, column in table.items():
+        is_missing |= is_blank(column, describe(role, name))
+        codes[~is_missing] = cluster_codes(pd.Series(codes[~is_missing]))
+        codes[~is_missing] ^= cluster_codes(column[~is_missing])
+    return pd.Series(pd.arrays.IntegerArray(codes, is_missing), table.index, name=", ".join(table))
+
+
 def cut_counts(counts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Cut each row's count into pieces. Returns each piece's row and its own count."""
     values = counts.to_numpy()
@@ -84,6 +102,8 @@ def cut_counts(counts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 def count_losses(roles: Mapping[str, pd.Series], is_lost: np.ndarray) -> pd.DataFrame:
     """The people given and lost in each stratum, cluster and arm. A row with no arm is in none."""
     codes, values = distinct(roles["instrument"], "The instrument")
+    if len(values) > MOST_VALUES:  # Such an instrument has no arms.
+        codes, values = np.full(len(codes), -1), values[:0]
     arms = np.array([*(str(key_of(value)) for value in values), ""])
     rows = np.ones(len(codes))
     if "frequency" in roles:

@@ -36,6 +36,8 @@ class Study:
     ``known`` holds nuisance values that need no learning. ``kept`` marks the rows given that were
     not ``dropped``, for the columns in ``lost_for``, and ``index`` is the user's own for them.
     With a ``frequency``, each of those is cut into several rows, and ``source`` says which it was.
+    ``instruments`` holds the instrument's columns. If they are several, ``instrument`` is a code
+    for their combination.
     """
 
     covariates: pd.DataFrame
@@ -43,6 +45,7 @@ class Study:
     outcome: pd.Series
     treatment: pd.Series
     instrument: pd.Series
+    instruments: pd.DataFrame
     weight: pd.Series | None = None
     cluster: pd.Series | None = None
     second_cluster: pd.Series | None = None
@@ -92,7 +95,12 @@ def gather_study(
     given = {"outcome": y, "treatment": treatment, "instrument": instrument}
     optional = {"weight": sample_weight, "frequency": frequency_weight}
     given |= {role: data for role, data in optional.items() if data is not None}
-    roles = {role: as_series(data, role) for role, data in given.items()}
+    instruments = as_frame(instrument, "The instrument", "instrument")
+    if instruments.columns.has_duplicates:
+        raise InputError("Two of the instrument's columns have the same name.")
+    joint = layout.as_one_column(instruments, "instrument") if instruments.shape[1] > 1 else None
+    single = given if joint is None else given | {"instrument": joint}
+    roles = {role: as_series(data, role) for role, data in single.items()}
     roles |= layout.cluster_roles(groups) | layout.stratum_role(strata)
     given |= {"cluster": groups, "second_cluster": groups, "stratum": strata}
     n_rows = len(roles["outcome"])
@@ -127,6 +135,12 @@ def gather_study(
     covariates, extra = _check_columns(
         select(tables["covariates"]), select(tables["controls"]), roles
     )
+    if joint is None:
+        instruments = roles["instrument"].to_frame(roles["instrument"].name or "instrument")
+    else:
+        instruments = select(instruments)
+        for _, column in instruments.items():
+            _check_apart("instrument", column, {"covariates": covariates, "controls": extra})
     if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
         subject = describe("weight", roles["weight"].name)
         raise InputError(f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.")
@@ -134,6 +148,7 @@ def gather_study(
     return Study(
         covariates,
         extra,
+        instruments=instruments,
         **roles,
         known={key: _check_known(key, select(series)) for key, series in known.items()},
         kept=kept,
@@ -249,21 +264,26 @@ def _check_columns(
         raise InputError(
             f"There are {count:,} covariates and controls; the limit is {MOST_COLUMNS:,}."
         )
-    for kind, table in (("covariates", covariates), ("controls", controls)):
+    tables = {"covariates": covariates, "controls": controls}
+    for kind, table in tables.items():
         if (names := table.columns).has_duplicates:
             raise InputError(f"Two {kind} have the name {names[names.duplicated()][0]!r}.")
-        for role in ("outcome", "treatment", "instrument"):
-            if (name := roles[role].name) in names:
-                if _is_recoding(roles[role], table[name], describe(role, name)):
-                    raise InputError(
-                        f"{describe(role, name)} is also among the {kind}. Remove it from them."
-                    )
-                roles[role].name = None  # It only inherited the name, as from `frame.x + noise`.
+    for role in ("outcome", "treatment", "instrument"):
+        _check_apart(role, roles[role], tables)
+        if any(roles[role].name in table.columns for table in tables.values()):
+            roles[role].name = None  # It only inherited the name, as from `frame.x + noise`.
     repeated = [name for name in controls.columns if name in covariates.columns]
     for name in repeated:
         if not controls[name].equals(covariates[name]):
             raise InputError(f"A covariate and a different control are both named {name!r}.")
     return covariates, controls.drop(columns=repeated) if repeated else controls
+
+
+def _check_apart(role: str, series: pd.Series, tables: dict[str, pd.DataFrame]) -> None:
+    subject = describe(role, series.name)
+    for kind, table in tables.items():
+        if series.name in table.columns and _is_recoding(series, table[series.name], subject):
+            raise InputError(f"{subject} is also among the {kind}. Remove it from them.")
 
 
 def _is_recoding(values: pd.Series, column: pd.Series, subject: str) -> bool:

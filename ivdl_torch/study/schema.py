@@ -1,7 +1,6 @@
 """What a model remembers of its data's form, and the checks that need all the rows."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -10,23 +9,29 @@ import numpy as np
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.doubts.assignment import about_attrition, about_propensity
 from ivdl_torch.study.doubts.dependence import about_dependence
+from ivdl_torch.study.doubts.identifiers import check_not_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
 from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import count_rows, describe
-from ivdl_torch.study.labels import Labels, key_of
+from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally
+from ivdl_torch.study.treatments import ArmTally, Dose, doses_of
 
 LEAST_ROWS, MOST_FEATURES = 20, 5000  # Past these, folds are empty or the sums too large.
-SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
+DOSE_WORDS, SIDE_WORDS = Labels("less", "more"), Labels("down", "up", "instrument")
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The counts, labels and encodings of a study. ``counts`` is instrument by treatment."""
+    """The counts, labels and encodings of a study. ``counts`` is instrument by treatment.
+
+    A general instrument has ``instruments``, and a dose has a ``dose``; their `Labels` are then
+    only words for the two sides. ``arms`` starts with the reference.
+    """
 
     n_rows: int
     n_dropped: int
@@ -48,6 +53,37 @@ class Schema:
     strata: dict[str, Any] | None = None
     has_late_column: bool = False  # One that seems to be from after the treatment.
     labels: dict[str, str] = field(default_factory=dict)
+    instruments: Encoder | None = None
+    dose: Dose | None = None
+    arms: list[Any] = field(default_factory=list)
+
+    @property
+    def n_effects(self) -> int:
+        return max(len(self.arms) - 1, 1)
+
+    @property
+    def treatment_type(self) -> str:
+        return "dose" if self.dose else "arms" if self.arms else "binary"
+
+    @property
+    def treatment_scale(self) -> float:
+        return self.dose.scale if self.dose else 1.0
+
+    @property
+    def effect_scale(self) -> float:
+        """From an effect as the learners see it to one in the user's units."""
+        return self.outcome_scale / self.treatment_scale
+
+    @property
+    def effect_bound(self) -> float | None:
+        """The largest possible effect. That of one unit of a dose has none."""
+        return None if self.dose else self.outcome_gap
+
+    def for_arm(self, place: int) -> "Schema":
+        """With one of the arms, counted from 0, as the treated value."""
+        if not self.arms:
+            return self
+        return replace(self, treatment=Labels(self.arms[0], self.arms[1 + place]))
 
     @property
     def categories(self) -> list[tuple[int, int, int]]:
@@ -75,12 +111,27 @@ class Schema:
             floats[name] = (values - center) / scale
         return {
             "features": features,
-            "treatment": self.treatment.encode(study.treatment),
-            "instrument": self.instrument.encode(study.instrument),
+            **self._encode_treatment(study),
+            **self._encode_instrument(study),
             **{key: values.astype(np.float32) for key, values in floats.items()},
             **{name: cluster_codes(each) for name, each in clusters.items() if each is not None},
             **({} if study.frequency is None else {"copies": study.copies}),
         }
+
+    def _encode_treatment(self, study: Study) -> dict[str, np.ndarray]:
+        if self.dose:
+            doses = (doses_of(study) - self.dose.center) / self.dose.scale
+            return {"treatment": np.where(study.weights > 0, doses, 0).astype(np.float32)}
+        if self.n_effects == 1:
+            return {"treatment": self.treatment.encode(study.treatment)}
+        arm = places_among(self.arms, study.treatment, "treatment")
+        return {"treatment": arm > 0, "arm": arm}
+
+    def _encode_instrument(self, study: Study) -> dict[str, np.ndarray]:
+        if self.instruments is None:
+            return {"instrument": self.instrument.encode(study.instrument)}
+        features = self.instruments.transform(study.instruments, warn=False, numbered_levels=True)
+        return {"instrument": np.zeros(len(study), bool), "instruments": features}
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -88,6 +139,7 @@ class Schema:
             "covariates": self.covariates.to_dict(),
             "controls": self.controls.to_dict(),
             "known": list(self.known),
+            "instruments": self.instruments and self.instruments.to_dict(),
         }
 
     @classmethod
@@ -95,32 +147,23 @@ class Schema:
         built: dict[str, Any] = {"known": tuple(saved["known"])}
         built |= {key: Encoder.from_dict(saved[key]) for key in ("covariates", "controls")}
         built |= {key: Labels(**saved[key]) for key in ("treatment", "instrument")}
+        if saved.get("instruments"):
+            built["instruments"] = Encoder.from_dict(saved["instruments"])
+        if saved.get("dose"):
+            built["dose"] = Dose(*saved["dose"])
         return cls(**(saved | built))
 
 
-def with_drawn_clusters_first(pieces: Pieces, tally: StudyTally) -> tuple[Pieces, StudyTally]:
-    """Folds hold the first way's clusters whole, so that must be the way of the instrument."""
-    if "second_cluster" not in tally.names:
-        return pieces, tally
-    side, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
-    first, second = (
-        side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
-    )
-    if not second < SAME_DRAW * first:
-        return pieces, tally
-
-    def swapped() -> Iterator[Study]:
-        return (replace(s, cluster=s.second_cluster, second_cluster=s.cluster) for s in pieces())
-
-    return swapped, tally_study(swapped)
-
-
-def tally_study(pieces: Pieces) -> StudyTally:
-    """Read the pieces once, and refuse a study that is too small or has a constant role."""
+def tally_study(
+    pieces: Pieces, instrument_type: str = "binary", treatment_type: str = "binary"
+) -> StudyTally:
+    """Read the pieces, and refuse a study that is too small or has a constant role."""
     tally = None
     for study in pieces():
-        tally = tally or StudyTally(study)
+        tally = tally or StudyTally(study, instrument_type, treatment_type)
         tally.add(study)
+    if tally and tally.general and tally.general.is_binary:  # Its sides need no learning.
+        return tally_study(pieces, "binary", treatment_type)
     if tally is None or tally.n_rows < LEAST_ROWS:
         n_rows, dropped = (tally.n_rows, tally.n_dropped) if tally else (0, 0)
         after = f" after {dropped:,} with missing values were dropped" if dropped else ""
@@ -131,25 +174,36 @@ def tally_study(pieces: Pieces) -> StudyTally:
     return tally
 
 
-def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
+def learn_schema(
+    tally: StudyTally, treated_value: object = None, reference_arm: object = None
+) -> Schema:
     """The study's encoding. Refuses labels and columns that cannot be used."""
-    treatment, instrument = tally.treatment.labels(treated_value), tally.instrument.labels()
-    rows, columns = (
-        [list(seen.spellings).index(key_of(label)) for label in (pair.untreated, pair.treated)]
-        for seen, pair in ((tally.instrument, instrument), (tally.treatment, treatment))
-    )
+    arms = tally.treatment.arms(reference_arm) if tally.treatment_type == "arms" else []
+    treatment, dose = Labels(*arms[:2]) if arms else DOSE_WORDS, None
+    if tally.dose:
+        is_counted = tally.sample["layout"]["weight"].to_numpy() > 0
+        dose = tally.dose.dose(tally.sample["roles"]["treatment"].to_numpy()[is_counted])
+    elif not arms:
+        treatment = tally.treatment.labels(treated_value)
+    instrument = SIDE_WORDS if tally.general else tally.instrument.labels()
+    instruments = tally.general.encoder(tally.sample["instrument"]) if tally.general else None
+    rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
-    notes = [*about_propensity(tally, instrument), *about_attrition(tally)]
+    notes = [] if tally.general else [*about_propensity(tally, instrument), *about_attrition(tally)]
     notes += tally.outcomes.about_codes(tally.subjects["outcome"])
-    notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
+    notes += tally.dose.values.about_codes(tally.dose.subject) if tally.dose else []
+    if instruments:
+        check_not_ids(tally, instruments)
+    else:
+        notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
     _check_features(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    timing = list(about_timing(tally, covariates, controls))
+    timing = list(about_timing(tally, covariates, controls)) if tally.is_binary else []
     notes = [*timing, *about_dependence(tally), *notes]
     strata = tally.strata.describe(LEAST_ROWS, notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
-    used |= set(controls.columns)
+    used |= {*controls.columns, *tally.sample["instrument"]}
     return Schema(
         n_rows=tally.n_rows,
         n_dropped=tally.n_dropped,
@@ -171,21 +225,43 @@ def learn_schema(tally: StudyTally, treated_value: object = None) -> Schema:
         strata=strata,
         has_late_column=bool(timing),
         labels={name: label for name, label in tally.labels.items() if name in used},
+        instruments=instruments,
+        dose=dose,
+        arms=arms,
     )
+
+
+def _order(seen: LabelTally, pair: Labels) -> list[int]:
+    """Where the labels for 0 and 1 are among two values, in the order first seen."""
+    return [1, 0] if list(seen.spellings)[1:] == [key_of(pair.untreated)] else [0, 1]
 
 
 def _check_design(tally: StudyTally) -> None:
     subjects = tally.subjects
-    tally.treatment.check_at_most_two()
-    tally.instrument.check_at_most_two()
+    tally.treatment.check_count()
+    tally.instrument.check_count()
     for seen in (tally.instrument, tally.treatment):
-        if len(seen.quoted) < 2:
+        if len(seen.quoted) == 1:
             raise InputError(
                 f"{seen.subject} is constant: it is {seen.quoted[0]} in every row, and must have "
                 f"two values. {tally.table}"
             )
     if not 0 < tally.total_weight < math.inf:
         raise InputError(f"{subjects['weight']} adds up to {tally.total_weight:g}.")
+    if isinstance(tally.treatment, ArmTally):
+        tally.treatment.check_taken()
+        levels, arms = len(tally.general.seen) if tally.general else 2, len(tally.treatment.quoted)
+        if levels < arms:
+            raise InputError(
+                f"{subjects['instrument']} has {levels} levels, fewer than the treatment's {arms} "
+                "arms, so their effects cannot be told apart. Merge arms, or add an instrument."
+            )
+    if not tally.is_binary:
+        allowed = {"propensity"} if not tally.general else set()
+        if refused := [key for key in tally.known if key not in allowed]:
+            source = "instrument_propensity" if refused[0] == "propensity" else "nuisance_values"
+            needs = "instrument" if refused[0] == "propensity" else "instrument and treatment"
+            raise InputError(f"{source} needs a binary {needs}. Leave it out, and it is learnt.")
     if len(tally.outcome_values) < 2 or tally.outcome_squares == 0:
         raise InputError(
             f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "

@@ -13,23 +13,25 @@ from ivdl_torch.study.roles import Study
 
 MOST_NAMED = 1000  # More would swell the summary.
 MANY_LOST = 0.1  # Of the rows. Small lotteries lose a few by chance, which needs no warning.
-SUMS = {"label": "first", "rows": "sum", "side_0": "sum", "side_1": "sum"}
-SUMS |= {"low": "min", "high": "max"}
+SUMS = {"label": "first", "rows": "sum", "counted": "sum"}
+SUMS |= {"least": "min", "most": "max", "low": "min", "high": "max"}
 
 
 class StrataTally:
-    """Each stratum's rows, its rows on each side, its clusters, and any stated propensities."""
+    """Each stratum's rows and clusters, and the range of its instrument and stated propensity."""
 
     def __init__(self, name: object) -> None:
         self.subject = describe("stratum", name)
         self.parts: list[pd.DataFrame] = []
         self.pairs: list[pd.DataFrame] = []
 
-    def add(self, study: Study, arm: np.ndarray) -> None:
+    def add(self, study: Study, drawn: np.ndarray) -> None:
+        """``drawn`` holds a code for each row's instrument."""
         assert study.stratum is not None
         codes, counted = cluster_codes(study.stratum), study.copies * (study.weights > 0)
         stated = study.known.get("propensity", 0.0)
-        sides = {"side_0": counted * ~arm, "side_1": counted * arm, "low": stated, "high": stated}
+        drawn = np.where(counted > 0, drawn, np.nan)
+        sides = {"counted": counted, "least": drawn, "most": drawn, "low": stated, "high": stated}
         rows = pd.DataFrame({"label": study.stratum.array, "rows": study.copies, **sides}, codes)
         self.parts.append(rows.groupby(level=0).agg(SUMS).astype({"label": object}))
         if study.cluster is not None:
@@ -40,10 +42,10 @@ class StrataTally:
     def table(self) -> pd.DataFrame:
         """With the number of independent ``units`` in each, and whether it is ``usable``."""
         table = pd.concat(self.parts).groupby(level=0).agg(SUMS)
-        units = table["side_0"] + table["side_1"]
+        units = table["counted"]
         if self.pairs:
             units = pd.concat(self.pairs).drop_duplicates()["stratum"].value_counts()
-        usable = (table["side_0"] > 0) & (table["side_1"] > 0)
+        usable = table["least"] < table["most"]
         return table.assign(units=units.reindex(table.index, fill_value=0), usable=usable)
 
     def describe(self, least_rows: int, notes: list[str]) -> dict[str, Any]:
@@ -57,8 +59,8 @@ class StrataTally:
             )
         if (left := int(table["rows"].sum() - lost["rows"].sum())) < least_rows:
             raise InputError(
-                f"{self.subject} leaves {count_rows(left)} in strata that have both values of the "
-                "instrument. If it was drawn for whole strata, give them as groups instead."
+                f"{self.subject} leaves {count_rows(left)} in strata within which the instrument "
+                "varies. If it was drawn for whole strata, give them as groups instead."
             )
         names = sorted(lost["label"])
         if (share := lost["rows"].sum() / table["rows"].sum()) > MANY_LOST:
@@ -77,12 +79,13 @@ class StrataTally:
         }
 
     def encode(self, study: Study) -> dict[str, np.ndarray]:
-        """Each row's stratum, from 0, and the variance that taking out its mean hides."""
+        """Each row's stratum, from 0, if that is usable, and the variance that its mean hides."""
         assert study.stratum is not None
         place = self.table.index.get_indexer(cluster_codes(study.stratum))
         if (place < 0).any():
             raise InputError("The strata changed while the data were being read.")
-        return {"stratum": place, "inflation": hidden_variance(self.table["units"].values)[place]}
+        inflation, usable = hidden_variance(self.table["units"].values), self.table["usable"].values
+        return {"stratum": place, "inflation": inflation[place], "usable": usable[place]}
 
 
 def hidden_variance(units: np.ndarray) -> np.ndarray:

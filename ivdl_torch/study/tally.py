@@ -7,10 +7,12 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
 from ivdl_torch.study.doubts.outcomes import OutcomeTally
 from ivdl_torch.study.inputs import describe
+from ivdl_torch.study.instruments import InstrumentTally
 from ivdl_torch.study.labels import LabelTally
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Study
 from ivdl_torch.study.strata import StrataTally
+from ivdl_torch.study.treatments import ArmTally, DoseTally
 
 SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
@@ -19,9 +21,13 @@ ROLES += ("cluster", "second_cluster", "stratum")
 
 
 class StudyTally:
-    """Counts, moments and a random sample of the pieces added so far."""
+    """Counts, moments and a random sample of the pieces added so far.
 
-    def __init__(self, first: Study) -> None:
+    A ``general`` instrument has no arms, so its rows are all counted in the first. A ``dose``
+    likewise counts as untreated.
+    """
+
+    def __init__(self, first: Study, instrument_type: str, treatment_type: str) -> None:
         given = {role: getattr(first, role) for role in ROLES}
         self.names = {
             role: role if series.name is None else str(series.name)
@@ -36,7 +42,17 @@ class StudyTally:
             role: [ColumnTally(name, role) for name in table.columns]
             for role, table in tables.items()
         }
-        self.treatment = LabelTally("treatment", first.treatment.name)
+        self.treatment_type, name = treatment_type, first.treatment.name
+        self.treatment = (
+            ArmTally(name) if treatment_type == "arms" else LabelTally("treatment", name)
+        )
+        self.dose = DoseTally(name) if treatment_type == "dose" else None
+        self.general = InstrumentTally(first.instruments) if instrument_type == "general" else None
+        if not self.general and (count := first.instruments.shape[1]) > 1:
+            raise InputError(
+                f"The instrument must be one column, but has {count:,}. Set instrument_type to "
+                "general to use several."
+            )
         self.instrument = LabelTally("instrument", first.instrument.name)
         # Instrument by treatment, each in the order in which its values were first seen.
         self.counts = np.zeros((2, 2), dtype=np.int64)
@@ -67,8 +83,9 @@ class StudyTally:
                 raise InputError(f"The {role}s differ between pieces of the data.")
             add_table(self.columns[role], table)
         # A third value is refused after the pass, when its count is known.
-        treated = self.treatment.add(study.treatment) > 0
-        arm = self.instrument.add(study.instrument) > 0
+        chosen = self._add_treatment(study)
+        drawn = self.general.add(study) if self.general else self.instrument.add(study.instrument)
+        treated, arm = (chosen > 0) & (not self.dose), (drawn > 0) & (not self.general)
         weight, copies = study.weights, study.copies
         self.counts += np.bincount(2 * arm + treated, copies, 4).reshape(2, 2).astype(np.int64)
         self.arm_weights += np.bincount(arm, weight, 2)
@@ -79,7 +96,7 @@ class StudyTally:
             self.outcomes.add(study.outcome.to_numpy()[use], arm[use], copies[use])
             self.n_counted += int(copies[use].sum())
         if self.strata:
-            self.strata.add(study, arm)
+            self.strata.add(study, drawn)
         self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
@@ -90,8 +107,14 @@ class StudyTally:
         if "propensity" in study.known:
             self.total_propensity += float(study.known["propensity"] @ weight)
             self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
-        self._add_sample(study, treated, arm)
+        chosen = treated if self.treatment_type == "binary" else chosen
+        self._add_sample(study, chosen, drawn if self.general else arm)
         self.n_rows += len(study)
+
+    @property
+    def is_binary(self) -> bool:
+        """On both sides."""
+        return not self.general and self.treatment_type == "binary"
 
     @property
     def is_weighted(self) -> bool:
@@ -109,12 +132,19 @@ class StudyTally:
     @property
     def table(self) -> str:
         """The counts by instrument and treatment, as a sentence."""
+        if not self.is_binary:
+            return ""
         cells = sorted(
             f"instrument {arm} and treatment {choice}: {self.counts[row, column]:,}"
             for row, arm in enumerate(self.instrument.quoted)
             for column, choice in enumerate(self.treatment.quoted)
         )
         return f"Rows with {'; '.join(cells)}."
+
+    def _add_treatment(self, study: Study) -> np.ndarray:
+        if isinstance(self.treatment, ArmTally):
+            return self.treatment.add_study(study)
+        return self.dose.add(study) if self.dose else self.treatment.add(study.treatment)
 
     def _add_outcome(self, outcome: np.ndarray) -> None:
         if np.abs(outcome).max() > 1e100:
@@ -139,6 +169,7 @@ class StudyTally:
         sample = {
             "covariate": study.covariates.iloc[rows],
             "control": study.controls.iloc[rows],
+            "instrument": study.instruments.iloc[rows],
             "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
         }
         own = self.n_given - study.n_given + (rows if study.source is None else study.source[rows])

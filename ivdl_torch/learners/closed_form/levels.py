@@ -22,12 +22,17 @@ MOST_SPENT, MOST_SIGNAL = 9, 100  # Bounds that keep tiny levels from passing no
 
 @torch.no_grad()
 def fit_levels(
-    rows: Regression, start: Start, binary: bool = False, unshrunk: Sequence[bool] = ()
+    rows: Regression,
+    start: Start,
+    binary: bool = False,
+    unshrunk: Sequence[bool] = (),
+    always: bool = False,
 ) -> Levels:
     """Random effects that add to ``start``, each with the variance that its levels show.
 
     ``unshrunk`` marks the categories that the instrument follows, whose effects should be unbiased
     rather than close. They are fitted together with the gap between its arms, or would absorb some.
+    ``always`` gives effects even to levels that do not clearly differ.
     """
     tables = [rows.sample.new_zeros(rows.folds, 1 + each.size, 1) for each in rows.categories]
     levels, unit_weight = Levels(rows.categories, tables).requires_grad_(False), design_effect(rows)
@@ -43,7 +48,7 @@ def fit_levels(
             if sweep and priors[place].isinf().all():
                 continue
             sums = level_sums(rows, predict, rows.categories[place], binary)
-            gradient, curvature, squares, weight, sides, agreement = sums
+            gradient, curvature, _, _, sides, agreement = sums
             if unshrunk and unshrunk[place]:
                 priors[place] = torch.full_like(gap, TOKEN_PRIOR * unit_weight)
                 lean = sides / curvature.clamp(min=TINY)
@@ -52,7 +57,7 @@ def fit_levels(
                 gap += step
                 gradient = gradient - step * sides
             elif not sweep:
-                priors[place] = prior_weight(gradient, curvature, squares, weight, unit_weight)
+                priors[place] = prior_weight(*sums[:4], unit_weight, always)
             table[..., 0] = (gradient + curvature * table[..., 0]) / (curvature + priors[place])
     return levels
 
@@ -67,7 +72,7 @@ def level_sums(rows: Regression, start: Start, category: Category, binary: bool)
         sums = rows.sample.new_zeros(6, rows.folds, 1 + category.size, dtype=torch.float64)
         for part in chunks(block, [*COLUMNS, "instrument"]):
             error, curvature = newton_step(start(part), part["target"], binary)
-            weight = part["weight"] * training_mask(part["fold"], rows.folds)
+            weight = part["weight"] * training_mask(part["fold"], rows.folds, rows.one_way)
             ones = torch.ones_like(error)
             side = signed(part["instrument"], ones)
             terms = weight * torch.stack([error, curvature, error**2, ones, side, side * error])
@@ -78,17 +83,26 @@ def level_sums(rows: Regression, start: Start, category: Category, binary: bool)
 
 
 def prior_weight(
-    gradient: Tensor, curvature: Tensor, squares: Tensor, weight: Tensor, unit_weight: float
+    gradient: Tensor,
+    curvature: Tensor,
+    squares: Tensor,
+    weight: Tensor,
+    unit_weight: float,
+    always: bool,
 ) -> Tensor:
-    """Noise over the levels' variance, ``(members, 1)``, by a one-way analysis of variance."""
+    """Noise over the levels' variance, ``(members, 1)``, by an analysis of variance.
+
+    It is infinite where the levels do not clearly differ, unless they must ``always`` get effects.
+    """
     seen, information, squares, weight = (
         each.sum(1, keepdim=True) for each in (curvature > 0, curvature, squares, weight)
     )
     dispersion, mean_curvature = squares / information, information / weight
     between = (gradient.square() / curvature.clamp(min=TINY)).sum(1, keepdim=True)
-    excess = between - seen * unit_weight * dispersion
+    excess, doubt = between - seen * unit_weight * dispersion, (2 * seen).sqrt()
+    excess = excess.maximum(doubt * unit_weight * dispersion) if always else excess
     left = information - seen * unit_weight * mean_curvature
     variance = excess / left.maximum(information / MOST_SPENT)
     noise = (dispersion - variance * mean_curvature).maximum(dispersion / MOST_SIGNAL)
-    is_clear = excess > LEAST_EVIDENCE * (2 * seen).sqrt() * unit_weight * dispersion
+    is_clear = excess > (0 if always else LEAST_EVIDENCE * doubt * unit_weight * dispersion)
     return torch.where(is_clear, unit_weight * noise / variance, math.inf)

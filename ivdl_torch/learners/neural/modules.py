@@ -62,7 +62,7 @@ class StackedModule(LightningModule):
     average of the weights, which is far less noisy than the last step's.
     """
 
-    stage = "network"
+    stage, one_way = "network", False
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class StackedModule(LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         shared = {**batch, "features": batch["features"][None]}
         first, *others = self.row_losses(self.network, shared).values()
-        weight = batch["weight"] * training_mask(batch["fold"], len(first))
+        weight = batch["weight"] * training_mask(batch["fold"], len(first), self.one_way)
         loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
         schedule, network = self.schedule, self.network
         if isinstance(network, StackedResidual):
@@ -213,6 +213,7 @@ class NuisanceModule(StackedModule):
     The network has five outputs: the propensity's logit, then for the outcome and for the uptake's
     logit a shared part and a contrast that is added where z = 1 and subtracted where z = 0. The
     uptake's contrast is the δ head. The outputs correct those of a fixed ``start``, if given.
+    With ``dose``, the uptake is a mean under squared error, and no logit.
     Batches hold ``features``, ``instrument``, ``treatment``, ``outcome``, ``weight`` and ``fold``.
     """
 
@@ -224,13 +225,15 @@ class NuisanceModule(StackedModule):
         schedule: Schedule,
         start: nn.Module | None = None,
         heads: Sequence[str] = tuple(HEADS),
+        dose: bool = False,
     ) -> None:
         super().__init__(network, schedule, heads, start)
+        self.is_logit = {"propensity": True, "outcome": False, "uptake": not dose}
 
     def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
         parts, side = self.outputs(network, batch).mT.unbind(1), batch["instrument"]
         return {
-            head: row_loss(own_arm(parts, side, head), batch[HEADS[head][0]], head != "outcome")
+            head: row_loss(own_arm(parts, side, head), batch[HEADS[head][0]], self.is_logit[head])
             for head in self.heads
         }
 

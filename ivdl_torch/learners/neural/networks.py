@@ -86,7 +86,7 @@ def train(
 
 
 def is_hinted(rows: Regression, plan: Plan) -> bool:
-    return plan.embedded and HINT[0] in next(iter(rows))
+    return plan.embedded and HINT[0] in rows.first
 
 
 def with_plain_hint(rows: Regression) -> Regression:

@@ -69,7 +69,7 @@ class Training:
         self, module: StackedModule, rows: Rows, names: Sequence[Column], batch_size: int
     ) -> None:
         """Train a module on the named columns."""
-        steps, module.stage = module.schedule.steps, self.stage
+        steps, module.stage, module.one_way = module.schedule.steps, self.stage, rows.one_way
         count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
         batches = TrainingBatches(rows, [*names, "fold"], batch_size, count, self.seed)
         sample = rows.head(max(LEAST_HELD_OUT, min(rows.count // EVERY, MOST_HELD_OUT)))

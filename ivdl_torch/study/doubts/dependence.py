@@ -14,6 +14,7 @@ LEAST_REPEATED = 0.05  # Of the rows. Fewer repeats hardly move an error.
 LEAST_PEOPLE = 30  # Fewer groups that share an outcome are its few values, not people.
 MOST_LEFT_OUT = 30  # Rows may differ in any one of so many columns. More take longer.
 MOST_NAMED = 6
+MOST_SHARES = 50  # Of the instrument's values. Rarer ones hardly ever fill a group by chance.
 LEAST_MEAN_COUNT = 5  # Whole weights with a lower mean are as likely those of a survey.
 
 
@@ -75,12 +76,14 @@ def joint_keys(columns: list[np.ndarray]) -> Iterator[np.ndarray]:
 def shared_draws(key: np.ndarray, side: np.ndarray, least_repeats: float) -> int:
     """The number of repeated keys, if the instrument all but never varies within one. Else 0."""
     place = pd.factorize(key)[0]
-    size, ones = np.bincount(place), np.bincount(place, side)
-    size, ones = size[size > 1], ones[size > 1]
-    if (size - 1).sum() <= least_repeats:
+    size, one_of_each = np.bincount(place), np.empty(len(place), side.dtype)
+    if len(place) - len(size) <= least_repeats:
         return 0
-    share = ones.sum() / size.sum()
-    chance = 1 - share**size - (1 - share) ** size
-    mixed, noise = np.sum((ones > 0) & (ones < size)), np.sqrt(chance @ (1 - chance) + 0.25)
+    one_of_each[place] = side
+    mixed = len(np.unique(place[side != one_of_each[place]]))
+    counts = np.unique(side[size[place] > 1], return_counts=True)[1]
+    shares, size = np.sort(counts)[-MOST_SHARES:, None] / counts.sum(), size[size > 1]
+    chance = 1 - (shares**size).sum(0)
+    noise = np.sqrt(chance @ (1 - chance) + 0.25)
     is_clear = mixed <= MOST_MIXED * chance.sum() and chance.sum() - mixed > LEAST_EVIDENCE * noise
     return len(size) * int(is_clear)

@@ -12,6 +12,10 @@ from ivdl_torch.study.tally import StudyTally
 LEAST_MARKED, LEAST_EVIDENCE = 0.25, 4
 
 
+class ClustersAreStrata(InputError):
+    """The columns ask for a fixed effect of each cluster, which strata can give."""
+
+
 def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
     """An error if such indicators seem needed to make the instrument random, else a warning."""
     if "cluster" not in tally.names or tally.strata:
@@ -32,6 +36,8 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
         f"Columns such as {sources[0]!r} mark single clusters ({marked.mean():.0%} of the rows). "
         "A cluster is predicted from the others, so these fixed effects adjust for nothing"
     )
+    if tally.general:
+        raise ClustersAreStrata(f"{cause}. Give the clusters as strata too.")
     if "propensity" in tally.known or not shares_differ(
         tally.sample["roles"]["instrument"], cluster
     ):

@@ -1,0 +1,87 @@
+"""How a general instrument moves the treatment, and which steps of a dose it moves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.inference.adjusting import Adjuster
+from ivdl_torch.inference.estimates import as_record, as_row, number
+from ivdl_torch.inference.moments import Moments, average, quantiles
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.study.features import NumberColumn, Part
+
+# More ranges of an instrument, steps of a dose and columns show finer detail, and more noise.
+RANGES, MOST_STEPS, MOST_COLUMNS = 6, 20, 6
+
+
+def instrument_gap(scored: Scored) -> float | None:
+    """How far apart the sides are in the instrument's own units, if it is one number."""
+    if (encoder := scored.schema.instruments) is None:
+        return 1.0
+    if len(encoder.parts) > 1 or encoder.parts[0].kind != "number":
+        return None
+    values = encoder.transform(scored.instruments, warn=False)[:, 0] * encoder.scale[0]
+    return average(scored.scores, Adjuster(scored).score(values)).value
+
+
+def first_stage(scored: Scored) -> dict[str, dict[str, Any]]:
+    """For the leading columns, the mean treatment net of the covariates in groups of their values."""
+    assert scored.schema.instruments is not None
+    assert scored.instruments is not None
+    rows, found, spreads = scored.scores, {}, {}
+    for part in scored.schema.instruments.parts:
+        values = part.read(scored.instruments[part.name], part.name, None)
+        grouping, group, names = groups_of(part, values, rows)
+        points = [
+            {"group": name, **as_record(average(rows, rows["surprise"], group == place))}
+            for place, name in enumerate(names)
+            if rows["weight"].to_numpy()[group == place].any()
+        ]
+        found[part.name] = {"grouping": grouping, "points": points}
+        spreads[part.name] = sum(
+            (each["value"] / (each["stderr"] or np.inf)) ** 2 - 1 for each in points
+        )
+    leading = sorted(found, key=lambda name: -spreads[name])[:MOST_COLUMNS]
+    return {name: entry for name, entry in found.items() if name in leading}
+
+
+def groups_of(
+    part: Part, values: np.ndarray, rows: pd.DataFrame
+) -> tuple[str, np.ndarray, list[str]]:
+    """Many labels are ranked by their push, which was learnt without the row's own treatment."""
+    if not isinstance(part, NumberColumn) and part.levels:
+        return "label", values, part.levels
+    if not isinstance(part, NumberColumn):
+        push = np.where(rows["instrument"], 1, -1) * rows["tilt"].to_numpy()
+        edges = quantiles(rows, push, np.arange(1, RANGES) / RANGES)
+        names = ["lowest", *map(str, range(2, RANGES)), "highest"]
+        return "rank", np.searchsorted(edges, push), names
+    edges = np.unique(values)
+    if len(edges) > RANGES:
+        edges = np.unique(quantiles(rows, values, np.arange(1, RANGES + 1) / RANGES - 1e-12))
+    group = np.searchsorted(edges, values).clip(max=len(edges) - 1)
+    middles = pd.Series(values).groupby(group).median().reindex(range(len(edges)), fill_value=0)
+    as_date = part.kind == "date"
+    return (
+        "value",
+        group,
+        [str(np.datetime64(int(v), "D")) if as_date else number(v) for v in middles],
+    )
+
+
+def dose_weights(scored: Scored, alpha: float) -> pd.DataFrame:
+    """The LATE is the mean of the slopes between these doses, under these weights."""
+    assert (scaling := scored.schema.dose) is not None
+    rows, adjuster = scored.scores, Adjuster(scored)
+    # The stored doses are good to seven digits of their scale.
+    dose = rows["treatment"].to_numpy().round(5 - int(np.ceil(np.log10(scaling.scale))))
+    edges = np.unique(dose[rows["weight"] > 0])
+    if len(edges) > MOST_STEPS + 1:
+        inner = quantiles(rows, dose, np.arange(1, MOST_STEPS // 2) / (MOST_STEPS // 2))
+        edges = np.unique([edges[0], *inner, edges[-1]])
+    steps = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+    scores = [adjuster.score(dose.clip(low, high) - low) for low, high in steps]
+    moments = Moments.of(rows, *scores, np.sum(scores, axis=0))
+    table = [as_row(moments.ratio(place, len(steps)), alpha) for place in range(len(steps))]
+    return pd.DataFrame(table, pd.MultiIndex.from_tuples(steps, names=["from", "to"]))

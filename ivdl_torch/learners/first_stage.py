@@ -1,0 +1,123 @@
+"""How a general instrument moves the treatment, learnt on one-way folds.
+
+The features are the covariates, then the instrument's: its plain ones less their means given the
+covariates, the same as they are, and its numbered labels. Only the push's shape matters, never its
+size, so a weak instrument is shrunk but not dropped.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.learners.closed_form.curves import SMOOTH_KNOTS
+from ivdl_torch.learners.closed_form.gram import fold_sums
+from ivdl_torch.learners.closed_form.levels import fit_levels
+from ivdl_torch.learners.closed_form.priors import Relevance
+from ivdl_torch.learners.closed_form.screening import MOST_CURVED, Screen
+from ivdl_torch.learners.closed_form.shapes import Dictionary
+from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.learners.neural.networks import fit_network
+from ivdl_torch.learners.neural.recipes import GROWN, NUISANCE
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.learners.probes import has_pattern
+from ivdl_torch.learners.sums import design_effect
+from ivdl_torch.nn.bases import Expansion
+from ivdl_torch.nn.stacked import Mixture
+from ivdl_torch.rows import Regression, Targeted, cluster_sums, training_mask
+
+RIDGE_ROUNDS = 3  # More would let the prior of weak instruments fall to nothing.
+# Standard errors by which a network must add to the push. Its held-out rows chose it, so less would
+# let a row's own treatment into its index.
+CLEAR = 4
+LEVEL_ROWS = 50  # With fewer a label, no network can learn how its push differs with x.
+DONORS = 4  # More centre a network's push better, and each takes a pass.
+
+
+class Contrast(nn.Module):
+    """What ``inner`` gives, less its mean had the row's instrument been that of some ``donors``."""
+
+    def __init__(self, inner: nn.Module, donors: Tensor) -> None:
+        super().__init__()
+        self.inner, self.donors = inner, nn.Buffer(donors)
+
+    def forward(self, features: Tensor) -> Tensor:
+        covariates = features[..., : -self.donors.shape[1]]
+        others = (
+            self.inner(torch.cat([covariates, donor.expand(*features.shape[:2], -1)], dim=2))
+            for donor in self.donors
+        )
+        return self.inner(features) - sum(others) / len(self.donors)
+
+
+def fit_first_stage(
+    rows: Regression, width: int, plain: int, training: Training | None
+) -> tuple[nn.Module, bool]:
+    """The members, and whether a network adds to them, which takes ``training``.
+
+    There are ``width`` covariate features, and the instrument has ``plain`` plain ones.
+    """
+    labels = tuple(category for category in rows.categories if category.start >= width)
+    steady = fit_steady(replace(rows, categories=labels), width, plain)
+    has_levels = any(rows.count >= LEVEL_ROWS * category.size for category in labels)
+    if not training or not (plain or has_levels) or (not width and len(rows.sample.T) < 3):
+        return steady, False
+    push, start = steady, steady
+
+    def errors(block: Targeted) -> Tensor:
+        return (block["target"] - out_of_fold(start, block, rows.folds)).T
+
+    for rung, recipe in enumerate([GROWN] if has_levels else [NUISANCE, GROWN]):
+        if rung and not has_pattern(rows, errors):
+            break
+        network = fit_network(rows, training.grown(rung) if rung else training, recipe, start)
+        contrast = Contrast(network.members, rows.sample[:DONORS, width:])
+        if adds_to(rows, lambda block: errors(block)[:, 0], contrast):
+            push = summed(push, contrast)
+        start = summed(start, network.members)
+    return push, push is not steady
+
+
+def fit_steady(rows: Regression, width: int, plain: int) -> nn.Module:
+    """Lines of the net instruments, bends of the raw ones, and a shrunken effect of each label.
+
+    A prior for each column drops the useless ones, and one for all suits many that are weak. The
+    two fits are averaged, since held-out rows must not choose.
+    """
+    place = np.arange(rows.sample.shape[1]) - width
+    is_net, can_bend = (place >= 0) & (place < plain), (place >= plain) & rows.can_bend
+    can_bend &= (place < 2 * plain) & (plain <= MOST_CURVED)
+    masks = (torch.from_numpy(each).to(rows.device) for each in (is_net, can_bend))
+    is_line, is_bend = (each.expand(rows.folds, -1) for each in masks)
+    dictionary = Dictionary.of(rows, Screen(is_line | is_bend, is_bend), SMOOTH_KNOTS)
+    coefficients = rows.sample.new_zeros(rows.folds, 1)
+    if plain:
+        dictionary.screen, unit_weight = Screen(is_line, is_bend), design_effect(rows)
+        teaches = training_mask(torch.arange(rows.folds, device=rows.device), rows.folds, True)
+        sums = torch.einsum("mf,afij->amij", teaches.double(), fold_sums(rows, dictionary.basis))
+        lines = dictionary.lines()
+        alike = Relevance(replace(lines, group=0 * lines.group), unit_weight)
+        apart = Relevance(lines + dictionary.bends(), unit_weight)
+        coefficients = (alike.solve(sums, RIDGE_ROUNDS) + apart.solve(sums))[0].float() / 2
+    curves = Expansion(dictionary.basis, coefficients[..., None])
+    if not rows.categories:
+        return curves
+    levels = fit_levels(rows, lambda part: curves(part["features"][None])[..., 0], always=True)
+    return summed(curves, levels)
+
+
+def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
+    return Mixture(first, None, [1.0] * (1 + len(others)), others)
+
+
+def adds_to(rows: Regression, errors: Callable[[Targeted], Tensor], members: nn.Module) -> bool:
+    """Whether the members' out-of-fold values clearly follow some errors."""
+
+    def sums(block: Targeted) -> Tensor:
+        products = block["weight"] * errors(block) * out_of_fold(members, block, rows.folds)[0]
+        return torch.stack([products.sum(), cluster_sums(block, products).square().sum()])
+
+    agreement, squares = rows.total(sums).tolist()
+    return agreement > CLEAR * squares**0.5

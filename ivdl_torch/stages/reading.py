@@ -1,0 +1,50 @@
+"""The first pass over a study, repeated where it shows that the roles must be laid out anew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ivdl_torch.settings import Settings
+from ivdl_torch.stages import requirements
+from ivdl_torch.study.doubts.nesting import ClustersAreStrata
+from ivdl_torch.study.layout import stratum_role
+from ivdl_torch.study.roles import Pieces, Study
+from ivdl_torch.study.schema import Schema, learn_schema, tally_study
+from ivdl_torch.study.tally import StudyTally
+
+SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
+
+
+def read_study(pieces: Pieces, settings: Settings) -> tuple[Pieces, StudyTally, Schema]:
+    def changed(change: Callable[[Study], Study]) -> Pieces:
+        return lambda: map(change, pieces())
+
+    tally = tally_study(pieces, settings.instrument_type, settings.treatment_type)
+    if is_drawn_by_second_way(tally):
+        return read_study(changed(with_ways_swapped), settings)
+    requirements.check_folds(tally, settings.folds or requirements.USUAL_FOLDS)
+    try:
+        return pieces, tally, learn_schema(tally, settings.treated_value, settings.reference_arm)
+    except ClustersAreStrata:
+        pieces, tally, schema = read_study(changed(with_clusters_as_strata), settings)
+        # They were given as indicators, which the linear errors count as coefficients.
+        strata = {**(schema.strata or {}), "within_clusters": False}
+        return pieces, tally, replace(schema, strata=strata)
+
+
+def is_drawn_by_second_way(tally: StudyTally) -> bool:
+    """Folds hold the first way's clusters whole, so that must be the way of the instrument."""
+    if "second_cluster" not in tally.names:
+        return False
+    side, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
+    first, second = (
+        side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
+    )
+    return bool(second < SAME_DRAW * first)
+
+
+def with_ways_swapped(study: Study) -> Study:
+    return replace(study, cluster=study.second_cluster, second_cluster=study.cluster)
+
+
+def with_clusters_as_strata(study: Study) -> Study:
+    return replace(study, stratum=stratum_role(study.cluster)["stratum"])
