@@ -45,7 +45,7 @@ def tuned_linear_driv(data: Simulation, seed: int, threads: int = 1) -> Effect:
 def driv(data: Simulation, seed: int, threads: int = 1) -> Effect:
     """Doubly robust IV with LightGBM at every stage."""
     n_rows = len(data.y)
-    nuisance = _boosting(n_rows, seed, threads)
+    nuisance = boosting(n_rows, seed, threads)
     small = nuisance | {"n_estimators": 100, "num_leaves": 8}
     model = DRIV(
         model_y_xw=LGBMRegressor(**nuisance),
@@ -66,7 +66,7 @@ def driv(data: Simulation, seed: int, threads: int = 1) -> Effect:
 def causal_iv_forest(data: Simulation, seed: int, threads: int = 1) -> Effect:
     """An instrumental forest on the outcome, treatment and instrument less their means at x."""
     n_rows = len(data.y)
-    mean = LGBMRegressor(**_boosting(n_rows, seed, threads))
+    mean = LGBMRegressor(**boosting(n_rows, seed, threads))
     folds = KFold(5, shuffle=True, random_state=seed)
     y, treatment, instrument = (
         target - cross_val_predict(mean, data.X, target, cv=folds)
@@ -82,7 +82,7 @@ def causal_iv_forest(data: Simulation, seed: int, threads: int = 1) -> Effect:
     return lambda X: forest.predict(X).ravel()
 
 
-def _boosting(n_rows: int, seed: int, threads: int) -> dict[str, Any]:
+def boosting(n_rows: int, seed: int, threads: int) -> dict[str, Any]:
     trees, leaves = (100, 6) if n_rows <= 20_000 else (200, 31)
     return {
         "n_estimators": trees,

@@ -30,7 +30,7 @@ class OveridentificationTest:
 def compare_instruments(
     rows: pd.DataFrame, scores: dict[str, tuple[np.ndarray, np.ndarray]]
 ) -> OveridentificationTest:
-    """From each instrument's Γ and D. Their LATEs weigh the covariates apart, so those may differ."""
+    """From each instrument's Γ and D. Their LATEs weigh the covariates apart, and may differ."""
     moments, count = Moments.of(rows, *(effect for effect, _ in scores.values())), len(scores) - 1
     contrasts = np.diff(np.eye(len(scores)), axis=0)
     gaps, covariance = contrasts @ moments.means, contrasts @ moments.covariance @ contrasts.T

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 from ivdl_torch.commands import entries
@@ -24,8 +25,9 @@ class Data(FileOptions):
         dataset: A built-in study or simulation, in place of a path.
         rows: Number of rows to draw from a simulation.
         outcome: The outcome's column, or {column: wage, log: true}, or a rule as below.
-        treatment: A column, or {column: children, above: 2}, or {column: arm, value: drug}.
-        instrument: The instrument's column, or a rule as for the treatment.
+        treatment: A column, or {column: children, above: 2}, or {column: arm, value: drug}. A
+            dose may have log: true.
+        instrument: The instrument's column, a rule as for the treatment, or several columns.
         covariates: Columns that the effect may vary with, such as [age, income].
         controls: Columns that enter the nuisance models only.
         weight: Column of sampling weights.
@@ -77,9 +79,13 @@ class Data(FileOptions):
         check_id(self.id)
 
     def column(self, role: str) -> str:
-        """The column behind the outcome, the treatment or the instrument."""
+        """The column behind the outcome or the treatment."""
+        return self.behind(role)[0]
+
+    def behind(self, role: str) -> list[str]:
+        """The columns behind one of the main roles. Only the instrument may have several."""
         source = getattr(self, role)
-        return source["column"] if isinstance(source, dict) else source
+        return entries.name_list(role, source["column"] if isinstance(source, dict) else source)
 
     @property
     def clusters(self) -> list[str]:
@@ -87,7 +93,7 @@ class Data(FileOptions):
 
     def columns(self) -> dict[str, str]:
         """Each column to read, with the first key that names it."""
-        named = [(self.column(role), role) for role in MAIN_ROLES]
+        named = [(name, role) for role in MAIN_ROLES for name in self.behind(role)]
         for key in ("covariates", "controls", "keep_rows", "categorical", "strata"):
             named += [(name, key) for name in getattr(self, key)]
         named += [(name, "cluster") for name in self.clusters]
@@ -100,13 +106,12 @@ class Data(FileOptions):
         # Treatment and instrument may be one column: a trial in which everyone complies.
         others = {"covariates": self.covariates, "controls": self.controls, "strata": self.strata}
         for role in ("instrument", "treatment", "outcome"):
-            column = self.column(role)
-            for key, names in others.items():
+            for column, (key, names) in product(self.behind(role), others.items()):
                 if column in names and (key, role) != ("instrument", "treatment"):
                     raise InputError(
                         f"The {role} {column!r} is also in data.{key}. A column has only one role."
                     )
-            others[role] = [column]
+            others[role] = self.behind(role)
 
 
 @dataclass(frozen=True)
@@ -132,9 +137,11 @@ def build_config(values: dict[str, Any]) -> Config:
         settings = Settings(**model)
     except InputError as error:
         raise InputError(f"model.{error}") from None
-    if not isinstance(settings.treated_value, entries.SCALAR | None):
-        raise InputError(f"model.treated_value must be one value, not {settings.treated_value!r}.")
+    for key in ("treated_value", "reference_arm"):
+        if not isinstance(label := getattr(settings, key), entries.SCALAR | None):
+            raise InputError(f"model.{key} must be one value, not {label!r}.")
     roles = Data(**data)
+    _check_types(roles, settings)
     if isinstance(roles.treatment, dict) and settings.treated_value is not None:
         raise InputError("data.treatment already says who is treated. Remove model.treated_value.")
     trainer = check_trainer(entries.section("trainer", values.get("trainer")))
@@ -153,6 +160,17 @@ def check_id(name: str | None) -> None:
         raise InputError(
             f"The id column cannot be named {name!r}: the effects file uses that name."
         )
+
+
+def _check_types(data: Data, settings: Settings) -> None:
+    if isinstance(data.instrument, list) and settings.instrument_type == "binary":
+        raise InputError("data.instrument has several columns. Set model.instrument_type: general.")
+    for role, amount in (("treatment", "dose"), ("instrument", "general")):
+        rule, kind = getattr(data, role), getattr(settings, f"{role}_type")
+        if isinstance(rule, dict) and "log" in rule and kind != amount:
+            raise InputError(f"data.{role}.log needs model.{role}_type: {amount}.")
+        if isinstance(rule, dict) and "log" not in rule and kind in ("dose", "arms"):
+            raise InputError(f"data.{role} has a rule that makes it 0/1, but its type is {kind}.")
 
 
 def _names(kind: type) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
+from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
 from ivdl_torch.estimator.new_rows import effect_and_interval
 
@@ -24,7 +25,20 @@ def effect_columns(
     ids = {} if label is None else {label: rows[label]}
     features = model.encode(rows[model.schema_.covariates.columns])
     effect, lower, upper = effect_and_interval(model.fitted_, features, alpha, model.trainer)
-    return ids | {"effect": effect, "lower": lower, "upper": upper}
+    columns = by_arm(model, effect=effect, lower=lower, upper=upper)
+    if label in columns:
+        raise InputError(f"The id column cannot be named {label!r}: the effects use that name.")
+    return ids | columns
+
+
+def by_arm(model: IVDL, **columns: np.ndarray) -> dict[str, np.ndarray]:
+    """With arms, each column becomes one for every arm, such as ``effect_small``."""
+    endings = [f"_{arm}" for arm in model.schema_.arms[1:]] or [""]
+    return {
+        name + ending: np.ascontiguousarray(values.reshape(len(values), len(endings))[:, place])
+        for place, ending in enumerate(endings)
+        for name, values in columns.items()
+    }
 
 
 def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:

@@ -85,11 +85,13 @@ def _rule(key: str, rule: dict[str, Any]) -> dict[str, Any]:
     return rule
 
 
-def role(key: str, value: Any) -> str | dict[str, Any]:
+def role(key: str, value: Any) -> str | list[str] | dict[str, Any]:
+    if value and isinstance(value, list) and key.endswith("instrument"):
+        names = list(dict.fromkeys(name_list(key, value)))
+        return names if names[1:] else names[0]
     if not isinstance(value, dict):
         return name(key, value)
-    forms = (*RULES, "log") if key.endswith("outcome") else RULES
-    check_keys(f"{key}.", value, ("column", *forms))
+    check_keys(f"{key}.", value, ("column", *RULES, "log"))
     rule = {part: item for part, item in value.items() if part not in ("column", "log")}
     column = name(f"{key}.column", value.get("column"))
     if flag(f"{key}.log", value.get("log", False)):

@@ -65,8 +65,8 @@ def matches(series: pd.Series, rule: dict[str, Any], role: str) -> np.ndarray:
     return np.where(is_blank(series, subject), np.nan, met)
 
 
-def logarithm(series: pd.Series) -> np.ndarray:
-    subject = describe("outcome", series.name)
+def logarithm(series: pd.Series, role: str) -> np.ndarray:
+    subject = describe(role, series.name)
     values = as_numbers(series, subject).astype(float)
     if wrong := int((values <= 0).sum()):
         raise InputError(

@@ -25,15 +25,16 @@ class Source:
         reading: How each column of the file was read.
         left_out: Number of rows that ``keep_rows`` leaves out.
         treated_value: The treatment's value that means treated, as the studies spell it.
+        reference_arm: Likewise, of arms.
     """
 
     def __init__(self, config: Config) -> None:
         self.data = data = config.data
-        self._versions = _versions(data)
+        self._versions, self._is_dose = _versions(data), config.model.treatment_type == "dose"
         if data.dataset:
             first = _built_in(data, config.model.random_state or 0)
         else:
-            first = next(_read(data, data.columns()))
+            first = next(_read(data, data.columns(), self._is_dose))
         self.reading = first.attrs.pop("reading", {})
         self.labels = first.attrs.pop("labels", {}) | data.labels
         self._whole = None if data.stream else first
@@ -42,8 +43,11 @@ class Source:
         ruled = rules.columns_to_survey(data)
         found = rules.survey(self._frames(ruled), data) if ruled else rules.Survey()
         self.left_out, self.treated_value = found.left_out, found.treated_value
+        how, self.reference_arm = self.reading.get(data.column("treatment"), {}), None
         if (named := config.model.treated_value) is not None:
-            self.treated_value = as_read(named, self.reading.get(data.column("treatment"), {}))
+            self.treated_value = as_read(named, how)
+        if (named := config.model.reference_arm) is not None:
+            self.reference_arm = as_read(named, how)
 
     def for_prediction(self) -> dict[str, Any]:
         """What a saved model keeps, so that the predict command reads a file as this one was."""
@@ -72,8 +76,8 @@ class Source:
     def _with_losses(self, study: Study, frame: pd.DataFrame, kept: pd.DataFrame) -> Study:
         """A rule on the outcome or the treatment loses rows as a gap in them does."""
         data = self.data
-        after = {*map(data.column, ("outcome", "treatment"))} - {data.column("instrument")}
-        if not (after := after & data.keep_rows.keys()):
+        after = {*map(data.column, ("outcome", "treatment"))} - {*data.behind("instrument")}
+        if not (after := after & data.keep_rows.keys()) or isinstance(data.instrument, list):
             return study
         rows = rules.kept_rows(frame, data, but=after)
         roles = {"instrument": self._role(rows, "instrument")}
@@ -95,7 +99,7 @@ class Source:
             yield self._whole
             return
         start = 0
-        for frame in _read(self.data, columns):
+        for frame in _read(self.data, columns, self._is_dose):
             self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
             frame.attrs.pop("labels")
             frame.index += start
@@ -106,11 +110,12 @@ class Source:
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
+        is_several = isinstance(data.instrument, list)
         study = gather_study(
             frame[data.covariates],
             self._role(frame, "outcome"),
             treatment=self._role(frame, "treatment"),
-            instrument=self._role(frame, "instrument"),
+            instrument=frame[data.instrument] if is_several else self._role(frame, "instrument"),
             controls=frame[data.controls],
             sample_weight=frame.get(data.weight),
             frequency_weight=frame.get(data.frequency_weight),
@@ -130,7 +135,7 @@ class Source:
     def _title(self, role: str, name: str) -> str:
         """What a role is called, given what its column is."""
         rule = getattr(self.data, role)
-        if isinstance(rule, str) or (role == "treatment" and self.treated_value is not None):
+        if not isinstance(rule, dict) or (role == "treatment" and self.treated_value is not None):
             return name
         if "log" in rule:
             return f"log {name}"
@@ -139,12 +144,14 @@ class Source:
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
         rule, series = getattr(self.data, role), frame[self.data.column(role)]
         if role == "treatment" and (isinstance(rule, str) or self.treated_value is not None):
+            if isinstance(series.dtype, pd.CategoricalDtype):  # keep_rows may have left an arm out.
+                series = series.astype(object)
             return series.convert_dtypes()  # Pieces hold floats, but the label is 1, not 1.0.
         if isinstance(rule, str):
             return series
         name = self._title(role, str(series.name))
         if "log" in rule:
-            return pd.Series(rules.logarithm(series), frame.index, name=name)
+            return pd.Series(rules.logarithm(series, role), frame.index, name=name)
         return pd.Series(rules.matches(series, rule, role), frame.index, name=name).astype("Int8")
 
 
@@ -153,9 +160,9 @@ def piece_rows(columns: Collection[str]) -> int:
     return 2**22 // max(len(columns), 32)
 
 
-def _read(data: Data, columns: Collection[str]) -> Iterator[pd.DataFrame]:
+def _read(data: Data, columns: Collection[str], is_dose: bool) -> Iterator[pd.DataFrame]:
     """The file, whole or in pieces. A fault in a column also names that column's role."""
-    path, how = str(data.path), _how_to_read(data)
+    path, how = str(data.path), _how_to_read(data, is_dose)
     how["columns"] = list(columns)
     try:
         if data.stream:
@@ -168,13 +175,15 @@ def _read(data: Data, columns: Collection[str]) -> Iterator[pd.DataFrame]:
         raise InputError(f"{error}{role}") from None
 
 
-def _how_to_read(data: Data) -> dict[str, Any]:
+def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
     """What the roles say about the columns. An id or a cluster with another role is read for it."""
     amounts = [data.outcome, data.weight, data.frequency_weight, data.instrument_propensity]
     amounts += [
         column for column, rule in rules.rules_of(data).values() if {"above", "log"} & {*rule}
     ]
-    others = [*map(data.column, MAIN_ROLES), *data.covariates, *data.controls, *amounts, None]
+    amounts += data.behind("treatment") * is_dose
+    main = [name for role in MAIN_ROLES for name in data.behind(role)]
+    others = [*main, *data.covariates, *data.controls, *amounts, None]
     groups = [*data.clusters, *data.strata]
     return {
         "numeric": [

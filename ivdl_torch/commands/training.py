@@ -7,12 +7,14 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ivdl_torch.atomic import whole_folder, writing
 from ivdl_torch.commands import run_folder
 from ivdl_torch.commands.arguments import Training
 from ivdl_torch.commands.config import config_values
 from ivdl_torch.commands.console import collected_warnings, say
-from ivdl_torch.commands.effects_file import effect_columns, write_effects
+from ivdl_torch.commands.effects_file import by_arm, effect_columns, write_effects
 from ivdl_torch.commands.plain_yaml import dump_yaml
 from ivdl_torch.commands.processes import as_one, each_alone
 from ivdl_torch.commands.source import Source
@@ -36,6 +38,7 @@ def train(request: Training) -> None:
                     stack.enter_context(run_folder.claimed_workspace(request))
                 source = Source(config)
             parameters = vars(config.model) | {"treated_value": source.treated_value}
+            parameters["reference_arm"] = source.reference_arm
             parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
             parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
             with writing(stages):
@@ -73,12 +76,12 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
 
 
 def _effects(model: IVDL, source: Source) -> Iterator[dict[str, Any]]:
-    assert model.fitted_.kept is not None
-    floored, start = model.fitted_.kept.floored, 0
+    floored = np.column_stack([part.kept.floored for part in model.fitted_.parts if part.kept])
+    start = 0
     # With no id, nothing else would tell which rows of the table are missing.
     numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():
         numbers = {"row": rows.index.to_numpy() + 1} if numbered else {}
-        flags = {"compliance_floored": floored[start : start + len(rows)]}
+        flags = by_arm(model, compliance_floored=floored[start : start + len(rows)])
         yield numbers | effect_columns(model, rows, source.data.id) | flags
         start += len(rows)

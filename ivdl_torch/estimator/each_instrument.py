@@ -52,7 +52,8 @@ def scores_from(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Γ and D, in the rows' order. All the instruments share the whole fit's Δ̃."""
     schema, training = kept.scored.schema, alone(kept, parameters).at(f"instrument {name}")
-    assert (encoder := schema.instruments) is not None
+    encoder = schema.instruments
+    assert encoder is not None
     own = replace(encoder, parts=tuple(part for part in encoder.parts if part.name == name))
     others = tuple(part for part in encoder.parts if part.name != name)
     controls = replace(schema.controls, parts=schema.controls.parts + others)

@@ -245,7 +245,7 @@ class IVDL(BaseEstimator):
         return self.fitted_.schema.covariates.transform(X, numbered_levels=numbered)
 
     def ate(self, arm: Any = None, against: Any = None) -> Estimate:
-        """The average effect over everyone: with arms, of one ``against`` another or the reference."""
+        """The average effect over everyone. An arm's is ``against`` the reference, or another."""
         fitted = self.fitted_
         if against is None or not fitted.place(against):
             return fitted.part(arm).totals.ate()

@@ -26,14 +26,14 @@ def instrument_gap(scored: Scored) -> float | None:
 
 
 def first_stage(scored: Scored) -> dict[str, dict[str, Any]]:
-    """For the leading columns, the mean treatment net of the covariates in groups of their values."""
+    """The mean treatment, net of the covariates, by the values of each leading column."""
     assert scored.schema.instruments is not None
     assert scored.instruments is not None
     rows, found, spreads = scored.scores, {}, {}
     for part in scored.schema.instruments.parts:
         values = part.read(scored.instruments[part.name], part.name, None)
         grouping, group, names = groups_of(part, values, rows)
-        points = [
+        points: list[dict[str, Any]] = [
             {"group": name, **as_record(average(rows, rows["surprise"], group == place))}
             for place, name in enumerate(names)
             if rows["weight"].to_numpy()[group == place].any()
@@ -72,10 +72,13 @@ def groups_of(
 
 def dose_weights(scored: Scored, alpha: float) -> pd.DataFrame:
     """The LATE is the mean of the slopes between these doses, under these weights."""
-    assert (scaling := scored.schema.dose) is not None
     rows, adjuster = scored.scores, Adjuster(scored)
     # The stored doses are good to seven digits of their scale.
-    dose = rows["treatment"].to_numpy().round(5 - int(np.ceil(np.log10(scaling.scale))))
+    dose = (
+        rows["treatment"]
+        .to_numpy()
+        .round(5 - int(np.ceil(np.log10(scored.schema.treatment_scale))))
+    )
     edges = np.unique(dose[rows["weight"] > 0])
     if len(edges) > MOST_STEPS + 1:
         inner = quantiles(rows, dose, np.arange(1, MOST_STEPS // 2) / (MOST_STEPS // 2))

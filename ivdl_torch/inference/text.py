@@ -138,7 +138,7 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
     if steps := content.get("dose_weights"):
         heaviest = sorted(steps, key=lambda step: -filled(step["value"], 0))[:NAMED]
         shares = (
-            f"{number(step['from'])} to {number(step['to'])}: {filled(step['value'], math.nan):z.0%}"
+            f"{number(step['from'])} to {number(step['to'])}: {filled(step['value'], 0):z.0%}"
             for step in steps
             if step in heaviest
         )

@@ -5,8 +5,8 @@ covariates, the same as they are, and its numbered labels. Only the push's shape
 size, so a weak instrument is shrunk but not dropped.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -23,10 +23,10 @@ from ivdl_torch.learners.neural.networks import fit_network
 from ivdl_torch.learners.neural.recipes import GROWN, NUISANCE
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import has_pattern
-from ivdl_torch.learners.sums import design_effect
+from ivdl_torch.learners.sums import design_effect, evidence
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
-from ivdl_torch.rows import Regression, Targeted, cluster_sums, training_mask
+from ivdl_torch.rows import Regression, Targeted, training_mask
 
 RIDGE_ROUNDS = 3  # More would let the prior of weak instruments fall to nothing.
 # Standard errors by which a network must add to the push. Its held-out rows chose it, so less would
@@ -69,12 +69,15 @@ def fit_first_stage(
     def errors(block: Targeted) -> Tensor:
         return (block["target"] - out_of_fold(start, block, rows.folds)).T
 
+    def follows(members: nn.Module, block: Targeted) -> Tensor:
+        return errors(block)[:, 0] * out_of_fold(members, block, rows.folds)[0]
+
     for rung, recipe in enumerate([GROWN] if has_levels else [NUISANCE, GROWN]):
         if rung and not has_pattern(rows, errors):
             break
         network = fit_network(rows, training.grown(rung) if rung else training, recipe, start)
         contrast = Contrast(network.members, rows.sample[:DONORS, width:])
-        if adds_to(rows, lambda block: errors(block)[:, 0], contrast):
+        if rows.agree(evidence(rows, partial(follows, contrast)) > CLEAR):
             push = summed(push, contrast)
         start = summed(start, network.members)
     return push, push is not steady
@@ -110,14 +113,3 @@ def fit_steady(rows: Regression, width: int, plain: int) -> nn.Module:
 
 def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
     return Mixture(first, None, [1.0] * (1 + len(others)), others)
-
-
-def adds_to(rows: Regression, errors: Callable[[Targeted], Tensor], members: nn.Module) -> bool:
-    """Whether the members' out-of-fold values clearly follow some errors."""
-
-    def sums(block: Targeted) -> Tensor:
-        products = block["weight"] * errors(block) * out_of_fold(members, block, rows.folds)[0]
-        return torch.stack([products.sum(), cluster_sums(block, products).square().sum()])
-
-    agreement, squares = rows.total(sums).tolist()
-    return agreement > CLEAR * squares**0.5

@@ -6,7 +6,17 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ivdl_torch.rows import Chunk, Column, Regression, Targeted, batches, cluster_sums, read
+from ivdl_torch.rows import (
+    Chunk,
+    Column,
+    Kind,
+    Regression,
+    Rows,
+    Targeted,
+    batches,
+    cluster_sums,
+    read,
+)
 
 COLUMNS: tuple[Column, ...] = ("features", "target", "weight", "fold")
 TINY = 1e-30
@@ -64,6 +74,17 @@ def design_effect(rows: Regression) -> float:
 
 def independent_rows(rows: Regression) -> float:
     return rows.total_weight() / design_effect(rows)
+
+
+def evidence(rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> float:
+    """About how many standard errors the mean of some values is above zero."""
+
+    def sums(block: Kind) -> Tensor:
+        weighted = block["weight"] * values(block)
+        return torch.stack([weighted.sum(), cluster_sums(block, weighted).square().sum()])
+
+    total, squares = rows.total(sums).tolist()
+    return total / (squares + TINY) ** 0.5
 
 
 def newton_step(prediction: Tensor, target: Tensor, binary: bool) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ivdl_torch.checks.cautions import about_confounding
+from ivdl_torch.inference.comparison import parts_of
 from ivdl_torch.inference.estimates import WEAK, rounded
 from ivdl_torch.inference.text import filled, found_leftover, labelled, variation
 from ivdl_torch.study.labels import key_of
@@ -27,8 +28,9 @@ ROLES = {
 
 def question(content: dict[str, Any]) -> str:
     names = labelled(content)
+    cause = f"each arm of {names['treatment']}" if "arms" in content else cause_of(content)
     return (
-        f"What does {cause_of(content)} do to {names['outcome']}, and for whom? People chose the "
+        f"What does {cause} do to {names['outcome']}, and for whom? People chose the "
         f"treatment, so the answer rests only on the choices that {names['instrument']} changed."
     )
 
@@ -36,6 +38,8 @@ def question(content: dict[str, Any]) -> str:
 def cause_of(content: dict[str, Any]) -> str:
     """The treatment, with its values unless they only say yes and no."""
     name, values = labelled(content)["treatment"], (content["untreated"], content["treated"])
+    if content.get("treatment_type") == "dose":
+        return f"one more unit of {name}"
     is_plain = tuple(map(key_of, values)) in ((0, 1), ("no", "yes"))
     return name if is_plain else f"{name} ({values[1]} rather than {values[0]})"
 
@@ -46,6 +50,7 @@ def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
     roles = {role: [name] for role, name in content["columns"].items()}
     roles |= {role: content[role] for role in ("covariates", "controls")}
+    roles["instrument"] = list(content.get("instruments", roles["instrument"]))
     for role, title in ROLES.items():
         if names := roles.get(role):
             more = f", and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)
@@ -54,6 +59,9 @@ def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def answer(content: dict[str, Any]) -> Iterator[str]:
     """What the treatment does: among compliers, over everyone, and from row to row."""
+    if content["treatment_type"] == "arms":
+        yield from answer_by_arm(content)
+        return
     outcome, cause, doubted = labelled(content)["outcome"], cause_of(content), doubts(content)
     yield from about_confounding(content["diagnostics"])
     if is_weak(content):
@@ -83,6 +91,20 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
         subject = cause if "late" in doubted else "it"
         yield f"Over everyone, {subject} {finding(content['ate'], outcome)}"
     yield variation(content).replace("The variation", "The effect's variation between rows")
+
+
+def answer_by_arm(content: dict[str, Any]) -> Iterator[str]:
+    outcome = labelled(content)["outcome"]
+    yield from about_confounding(content["diagnostics"])
+    for part in parts_of(content):
+        subject = f"{part['treated']} rather than {part['untreated']}"
+        if "ate" in doubts(part):
+            yield f"The effect of {subject} is not known well enough to state: see the warnings."
+        else:
+            yield f"Over everyone, {subject} {finding(part['ate'], outcome)}"
+    for pair in content.get("pairs", []):
+        if not any("ate" in doubts(content["arms"][pair[key]]) for key in ("arm", "against")):
+            yield f"Taking {pair['arm']} rather than {pair['against']} {finding(pair, outcome)}"
 
 
 def doubts(content: dict[str, Any]) -> set[str]:

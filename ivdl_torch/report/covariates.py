@@ -29,7 +29,8 @@ def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.Dat
 
 def effect_label(model: "IVDL") -> str:
     name = model.schema_.names["outcome"]
-    return textwrap.fill(f"effect on {plain(model.schema_.labels.get(name, name), 40)}", 28)
+    unit = " of one unit" * bool(model.schema_.dose)
+    return textwrap.fill(f"effect{unit} on {plain(model.schema_.labels.get(name, name), 40)}", 28)
 
 
 def leading_columns(model: "IVDL") -> list[str]:

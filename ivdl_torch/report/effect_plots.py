@@ -25,7 +25,7 @@ GROUP_SCORES = [*SAMPLING, "effect", "effect_score", "uptake_score", "compliance
 
 def plot_effects(model: "IVDL") -> Figure:
     """The distribution of the estimated effects, above the two averages and their intervals."""
-    effect = model.effect(sample(model)[1])
+    effect, late = model.effect(sample(model)[1]), model.fitted_.part().totals.late()
     figure = style.blank_figure(3.4)
     above, below = map(style.styled, figure.subplots(2, sharex=True, height_ratios=[4, 1]))
     edges = style.bin_edges(effect, 50 if len(effect) > 1000 else 20)
@@ -34,10 +34,11 @@ def plot_effects(model: "IVDL") -> Figure:
     style.in_percent(above.yaxis)
     above.set_ylabel("share of rows")
     above.tick_params(bottom=False)
-    averages = pd.DataFrame(map(as_record, (model.late(), model.ate())))
-    style.level_bars(below, averages.assign(strength=model.late().strength))
-    below.set_yticks([0, 1], ["LATE", "ATE"])
-    below.set(xlabel=effect_label(model), ylim=(-0.7, 1.7))
+    averages = ({} if model.schema_.arms else {"LATE": late}) | {"ATE": model.ate()}
+    table = pd.DataFrame(map(as_record, averages.values()))
+    style.level_bars(below, table.assign(strength=late.strength))
+    below.set_yticks(range(len(averages)), list(averages))
+    below.set(xlabel=effect_label(model), ylim=(-0.7, len(averages) - 0.3))
     below.locator_params(axis="x", nbins=8)
     for axes in (above, below):
         axes.axvline(0, color=style.GREY, linewidth=1)
@@ -55,7 +56,8 @@ def plot_covariates(model: "IVDL", columns: str | Sequence[str] | None = None) -
     if not names:
         raise InputError("columns is empty. Name a covariate or control, or leave it out.")
     # A range needs enough of the instrument's strength for its interval to mean something.
-    count = int(np.clip(model.late().strength / (10 * WEAK), LEAST_RANGES, MOST_RANGES))
+    strength = model.fitted_.part().totals.late().strength
+    count = int(np.clip(strength / (10 * WEAK), LEAST_RANGES, MOST_RANGES))
     scores = scores.filter(GROUP_SCORES)
     figure, panels = style.panels(len(names), 2.9)
     for axes, name in zip(panels, names, strict=True):

@@ -15,7 +15,7 @@ from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
 from ivdl_torch.inference.comparison import printed_context, printed_rows
 from ivdl_torch.inference.estimates import number, percent, rounded
-from ivdl_torch.report import answer, effect_plots, style, subgroup_plots, trust_plots
+from ivdl_torch.report import answer, effect_plots, push_plots, style, subgroup_plots, trust_plots
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
@@ -45,26 +45,45 @@ def render(model: "IVDL") -> str:
         "rounded": rounded,
         "picture": picture,
     }
-    test = content["heterogeneity"]
+    models = [model.for_arm(arm) for arm in model.arms_] if model.fitted_.arms else [model]
+    has_curves = trust_plots.trained_stages(model)
     return environment.get_template("page.html.jinja").render(
         summary=content,
         names=text.labelled(content),
         question=answer.question(content),
         columns=list(answer.columns_used(content)),
-        comparison=printed_rows(content),
-        levels=printed_context(content),
+        for_whom=list(text.for_whom(content)),
         better=model.better,
         answer=list(answer.answer(content)),
-        doubts=answer.doubts(content),
-        is_weak=answer.is_weak(content),
-        is_noise=test is not None and test["p_value"] >= 0.05,
         span=answer.span,
         is_sound=style.is_sound,
         study=list(text.study(content)),
-        diagnostics=list(text.checks(content)),
         version=__version__,
-        **analyses(model),
+        parts=[
+            findings(each) | analyses(each) | {"suffix": f"-{place + 1}" * bool(place)}
+            for place, each in enumerate(models)
+        ],
+        whole={
+            "plots": {"training": trust_plots.plot_training(model)} if has_curves else {},
+            "suffix": "",
+        },
     )
+
+
+def findings(model: "IVDL") -> dict[str, Any]:
+    """What the summary of one effect says."""
+    content = model.summary().to_dict()
+    test, is_arm = content["heterogeneity"], content["treatment_type"] == "arms"
+    return {
+        "summary": content,
+        "title": f": {content['treated']} against {content['untreated']}" * is_arm,
+        "comparison": printed_rows(content),
+        "levels": printed_context(content),
+        "doubts": answer.doubts(content),
+        "is_weak": answer.is_weak(content),
+        "is_noise": test is not None and test["p_value"] >= 0.05,
+        "diagnostics": [text.model(content)] * is_arm + list(text.checks(content)),
+    }
 
 
 def analyses(model: "IVDL") -> dict[str, Any]:
@@ -73,8 +92,11 @@ def analyses(model: "IVDL") -> dict[str, Any]:
         "effects": effect_plots.plot_effects(model),
         "overlap": trust_plots.plot_overlap(model),
     }
-    if trust_plots.trained_stages(model):
-        plots["training"] = trust_plots.plot_training(model)
+    content = model.summary().to_dict()
+    if "first_stage" in content:
+        plots["first_stage"] = push_plots.plot_first_stage(content)
+    if "dose_weights" in content:
+        plots["dose_weights"] = push_plots.plot_dose_weights(content)
     if not (varying := set(model.schema_.covariates.sources)):
         return {"plots": plots}
     tree, labels = model.subgroup_tree(), model.schema_.labels
@@ -83,11 +105,8 @@ def analyses(model: "IVDL") -> dict[str, Any]:
     plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
         plots["scatter"] = subgroup_plots.plot_scatter(model, tree)
-    return {
-        "plots": plots,
-        "tree": tree.labelled(labels),
-        "rule": model.policy_tree().labelled(labels),
-    }
+    rule = {} if model.schema_.dose else {"rule": model.policy_tree().labelled(labels)}
+    return {"plots": plots, "tree": tree.labelled(labels), **rule}
 
 
 def picture(figure: Figure) -> str:

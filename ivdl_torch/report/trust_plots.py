@@ -51,11 +51,12 @@ def plot_overlap(model: "IVDL") -> Figure:
     scores, _ = sample(model)
     figure, (overlap, compliance) = style.panels(2, 3.1)
     labels, edges = model.schema_.instrument, np.linspace(-0.01, 1.01, 52)
+    verb = "pushes" if model.schema_.instruments else "is"
     for arm, label, colour in ((0, labels.untreated, style.GREY), (1, labels.treated, style.BLUE)):
         heights = style.shares(scores["propensity"][scores["instrument"] == arm].to_numpy(), edges)
-        name = f"instrument is {style.plain(str(label), 16)}"
+        name = f"instrument {verb} {style.plain(str(label), 16)}"
         overlap.stairs(heights, edges, fill=True, color=colour, alpha=0.6, label=name)
-    chance = f"chance that the instrument is {style.plain(str(labels.treated), 16)}"
+    chance = f"chance that the instrument {verb} {style.plain(str(labels.treated), 16)}"
     overlap.set(xlabel=chance, ylabel="share of the arm")
     overlap.legend(frameon=False, fontsize=9, loc="upper center", ncols=2)
     style.title(overlap, "Overlap")
@@ -68,7 +69,8 @@ def plot_overlap(model: "IVDL") -> Figure:
         compliance.stairs(heights, edges, fill=True, color=style.ORANGE, label="floored")
         compliance.legend(frameon=False, fontsize=9, loc="upper right")
     compliance.axvline(0, color=style.GREY, linewidth=1)
-    compliance.set(xlabel="δ, the instrument's effect on the share treated", ylabel="share of rows")
+    moved = "dose" if model.schema_.dose else "share treated"
+    compliance.set(xlabel=f"δ, the instrument's effect on the {moved}", ylabel="share of rows")
     style.title(compliance, "Compliance")
     for axes in (overlap, compliance):
         style.in_percent(axes.yaxis)
@@ -84,7 +86,7 @@ def plot_training(model: "IVDL") -> Figure:
     """The held-out loss of each network as it trained."""
     if not (stages := trained_stages(model)):
         raise InputError("This fit trained no network, so it has no training curve.")
-    stages = stages[:6]
+    stages = stages[: 6 * len(model.fitted_.parts)]
     figure, panels = style.panels(len(stages), 2.6)
     for axes, stage in zip(panels, stages, strict=True):
         steps, losses = ([at[key] for at in model.history_[stage]] for key in ("step", "loss"))

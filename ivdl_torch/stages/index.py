@@ -17,12 +17,14 @@ from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.first_stage import fit_first_stage
 from ivdl_torch.learners.fit import every_member, store_out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.rows import Block, Category, Columns, Rows, assign_folds
+from ivdl_torch.learners.sums import evidence
+from ivdl_torch.rows import Block, Category, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import Indexed
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.centring import determined, store_push
 from ivdl_torch.stages.one_way import deal_one_way
 from ivdl_torch.stages.residuals import Values, coarse, kept, less_means, residuals
+from ivdl_torch.stages.splits import STRONG
 from ivdl_torch.study.inputs import describe
 from ivdl_torch.study.schema import Schema
 
@@ -30,7 +32,7 @@ from ivdl_torch.study.schema import Schema
 LEAST_LEFT = 0.01
 MOST_PROBED = 12  # With more of the instrument's features, each one's mean gets only a quick fit.
 MOST_DISPERSION = 100.0  # More would let a few rows take all the weight from their neighbours.
-# Pushes from different rows that agree less are learnt so many times, if the rows are few enough.
+# A push that is weak, or agrees less with one from other rows, is learnt so many times if cheap.
 STEADY, NOISY_REPEATS, CHEAP_ROWS = 0.9, 4, 100_000
 
 
@@ -52,7 +54,11 @@ def learn_index(
                 members, has_network = fit_first_stage(regression, *given)
                 with kept(joint, partial(every_member, members)) as indices:
                     agreement = store_push(rows, schema, indices, own)
-                is_noisy = agreement < STEADY and not has_network and rows.count <= CHEAP_ROWS
+                strength = (
+                    evidence(rows, lambda block: read(block, "pushes") * surprise(block)) ** 2
+                )
+                is_noisy = agreement < STEADY or strength < STRONG
+                is_noisy &= not has_network and rows.count <= CHEAP_ROWS
                 count = rows.agree(settings.repeats or max(count, NOISY_REPEATS * is_noisy))
                 drawn += 1
                 yield stack.enter_context(
@@ -92,7 +98,8 @@ def taken(arm: int, block: Block) -> Tensor:
 @contextmanager
 def with_instruments(rows: Rows, schema: Schema, training: Training) -> Iterator[tuple[Rows, int]]:
     """The features that `fit_first_stage` reads, and how many of the instrument's are plain."""
-    assert (encoder := schema.instruments) is not None
+    encoder = schema.instruments
+    assert encoder is not None
     numbered = {start: rare for start, _, rare in encoder.categories}
     plain = [place for place in range(encoder.width) if place not in numbered]
     kinds = {part.name: part.kind for part in encoder.parts}

@@ -48,7 +48,7 @@ def fit_levels(
             if sweep and priors[place].isinf().all():
                 continue
             sums = level_sums(rows, predict, rows.categories[place], binary)
-            gradient, curvature, _, _, sides, agreement = sums
+            gradient, curvature, squares, weight, sides, agreement = sums
             if unshrunk and unshrunk[place]:
                 priors[place] = torch.full_like(gap, TOKEN_PRIOR * unit_weight)
                 lean = sides / curvature.clamp(min=TINY)
@@ -57,7 +57,9 @@ def fit_levels(
                 gap += step
                 gradient = gradient - step * sides
             elif not sweep:
-                priors[place] = prior_weight(*sums[:4], unit_weight, always)
+                priors[place] = prior_weight(
+                    gradient, curvature, squares, weight, unit_weight, always
+                )
             table[..., 0] = (gradient + curvature * table[..., 0]) / (curvature + priors[place])
     return levels
 
