@@ -129,7 +129,7 @@ def joined(arms: list[Fitted], scores: Moments, history: dict[str, Any]) -> Fitt
     """The fit of several arms, from that of each and the joint moments of their Γ."""
     spread = np.diag([arm.kept.splits.covariance[2, 2] for arm in arms if arm.kept])
     totals = Totals(scores.widened(spread), arms[0].totals.counts)
-    schema, network = arms[0].schema, ArmEffects(arm.network for arm in arms)
+    schema, network = arms[0].schema, ArmEffects(arm.network for arm in arms).eval()
     summary = summarise_arms([arm.summary for arm in arms], totals.moments, schema)
     for label, arm in zip(schema.arms[1:], arms, strict=True):
         history = history | {f"{stage}, arm {label}": own for stage, own in arm.history.items()}

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from command_runs import (
+    ARMS,
+    classes,
     effects_of,
     finished,
     names_in,
@@ -95,6 +97,23 @@ def test_two_processes_that_stream_a_tangled_study_grow_together(tmp_path):
     assert summary["late"]["value"] == pytest.approx(data.late, abs=3 * summary["late"]["stderr"])
     assert summary["diagnostics"]["leftover_confounding"]["rows"] == 12_000
     assert np.mean((effects_of(tmp_path / "run")["effect"] - data.effect) ** 2) < 0.05
+
+
+def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
+    model = MODEL | ARMS | {"final": "linear"}
+    config = write_study(
+        tmp_path,
+        classes(),
+        model=model,
+        trainer=DDP,
+        strata="school",
+        covariates=[],
+        controls="skill",
+    )
+    statuses, _, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
+    assert statuses == {0}, err
+    averages = [each["value"] for each in summary_of(tmp_path / "run")["ate"].values()]
+    assert averages == pytest.approx([-1, 2], abs=0.2)
 
 
 def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):

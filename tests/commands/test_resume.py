@@ -4,7 +4,7 @@ import shutil
 import signal
 
 import pytest
-from command_runs import names_in, people, refusal, run_train, trained, write_study
+from command_runs import ARMS, classes, names_in, people, refusal, run_train, trained, write_study
 
 from ivdl_torch.commands import training
 from ivdl_torch.persistence.workspace import Workspace
@@ -20,8 +20,8 @@ def watch_stages(patch, worked):
     """Call ``worked(name)`` when a stage has done its work, before anything of it is saved."""
     stage = Workspace.stage
 
-    def watched(self, rows, name, columns, step):
-        return stage(self, rows, name, columns, lambda: (step(), worked(name))[0])
+    def watched(self, rows, name, columns, step, training):
+        return stage(self, rows, name, columns, lambda: (step(), worked(name))[0], training)
 
     patch.setattr(Workspace, "stage", watched)
 
@@ -64,6 +64,16 @@ def test_a_run_killed_in_any_stage_ends_as_an_unbroken_one(tmp_path, monkeypatch
         assert worked == STAGES[place:]
         assert names_in(tmp_path) == {"study.csv", "study.yaml", "unbroken", "run"}
         shutil.rmtree(tmp_path / "run")
+
+
+def test_a_streamed_run_of_arms_goes_on_from_its_second_arm(tmp_path, monkeypatch):
+    model = MODEL | ARMS | {"repeats": 1, "final": "linear"}
+    config = write_study(tmp_path, classes(600), model=model, stream=True, covariates="age")
+    unbroken = trained(config).rename(tmp_path / "unbroken")
+    watch_stages(monkeypatch, (worked := []).append)
+    kill_during("compliance 1", config)
+    assert_same_results(trained(config, "--resume"), unbroken)
+    assert worked == ["compliance 1", "preliminary 1", "effect 1"]
 
 
 def test_other_data_or_settings_are_refused_and_the_stages_are_kept(tmp_path, monkeypatch, capsys):

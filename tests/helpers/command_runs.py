@@ -133,3 +133,19 @@ def disk_full_after(n_bytes):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+ARMS = {"instrument_type": "general", "treatment_type": "arms", "reference_arm": "usual"}
+
+
+def classes(n_rows=1500):
+    """As `people`, with three arms whose effects are 2 + age and −1, offered within schools."""
+    frame, generator = people(n_rows), np.random.default_rng(1)
+    hidden, offer = generator.uniform(size=n_rows), generator.choice(["a", "b", "c"], n_rows)
+    arm = np.where(
+        hidden < 0.8, pd.Series(offer).map({"a": "usual", "b": "small", "c": "=aide"}), "usual"
+    )
+    gain = (2 + frame["age"]) * (arm == "small") - (arm == "=aide")
+    school, noise = generator.integers(8, size=n_rows), 0.3 * generator.normal(size=n_rows)
+    wage = gain + frame["skill"] + school + hidden + noise
+    return frame.assign(offer=offer, trained=arm, wage=wage, school=school)

@@ -72,7 +72,7 @@ def train(
     standardised = rows.view(lambda block: {"target": (block["target"] - center) / scale})
     standardised = standardised.view(lambda block: {"weight": block["weight"] / mean_weight})
     if start is not None:  # A copy, since Lightning moves what it trained to the host.
-        start = Rescaled(copy.deepcopy(start), 0.0, 1 / scale, logistic=False)
+        start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
     if is_hinted(rows, plan):
         hinted = HintedModule(network, plan.schedule, start)
