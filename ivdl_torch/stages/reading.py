@@ -25,10 +25,10 @@ def read_study(pieces: Pieces, settings: Settings) -> tuple[Pieces, StudyTally, 
     try:
         return pieces, tally, learn_schema(tally, settings.treated_value, settings.reference_arm)
     except ClustersAreStrata:
-        pieces, tally, schema = read_study(changed(with_clusters_as_strata), settings)
+        stratified, tally, schema = read_study(changed(with_clusters_as_strata), settings)
         # They were given as indicators, which the linear errors count as coefficients.
         strata = {**(schema.strata or {}), "within_clusters": False}
-        return pieces, tally, replace(schema, strata=strata)
+        return stratified, tally, replace(schema, strata=strata)
 
 
 def is_drawn_by_second_way(tally: StudyTally) -> bool:

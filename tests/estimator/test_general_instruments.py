@@ -61,6 +61,13 @@ def test_clustering_on_the_judge_still_lets_a_judges_cases_teach_one_another():
     assert (model.scores_.mutuality > 1).all()
 
 
+def test_clusters_that_are_also_given_as_indicators_become_strata():
+    data = draw("weak_judges_in_courts", 0, 1000)[0]
+    court = data.X["court"]
+    changes = {"X": None, "controls": court, "groups": court, "instrument": data.X["x1"]}
+    assert fit_study(data, changes).summary().to_dict()["strata"]["count"] == 50
+
+
 def test_a_general_instrument_with_two_values_is_the_binary_one():
     data, known = study(300)
     binary, general = (
