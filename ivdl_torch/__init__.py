@@ -1,4 +1,4 @@
-"""Heterogeneous treatment effects from a binary instrument, by direct learning."""
+"""Heterogeneous treatment effects from an instrument, by direct learning."""
 
 import random
 from importlib import import_module

@@ -14,6 +14,7 @@ SMALL = {
     "2_census_study": "SHARE = 0.3",
     "3_simulations": "REPETITIONS = 1",
     "4_research_parts": "ROWS, STEPS = 4000, 60",
+    "5_years_of_school": "REPEATS = 1",
 }
 
 
