@@ -43,6 +43,7 @@ class Prediction:
     id: str | None
     alpha: float
     overwrite: bool
+    accelerator: str = "cpu"
 
 
 def parse_training(argv: Sequence[str]) -> Training:
@@ -81,6 +82,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
         parser.add_argument(f"--{name}", help=f"{text} Required.")
     parser.add_argument("--id", help="Column to copy to the output; that of training if unset.")
     parser.add_argument("--alpha", type=float, default=0.05, help="One less the intervals' level.")
+    parser.add_argument("--accelerator", default="cpu", help="Where to compute: cpu, gpu or auto.")
     parser.add_argument("--overwrite", action="store_true", help="Replace the output file.")
     parser.add_class_arguments(FileOptions)
     given = _parse(parser, argv)
@@ -92,8 +94,10 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     check_id(label)
     if not output.name.lower().endswith(ENDINGS):
         raise InputError(f"The output {output.name!r} must end in one of {', '.join(ENDINGS)}.")
-    overwrite = bool(given.pop("overwrite", False))
-    return Prediction(model, data, output, FileOptions(**given), label, alpha, overwrite)
+    overwrite, accelerator = bool(given.pop("overwrite", False)), given.pop("accelerator", "cpu")
+    return Prediction(
+        model, data, output, FileOptions(**given), label, alpha, overwrite, accelerator
+    )
 
 
 def _parser(command: str, description: str) -> ArgumentParser:

@@ -20,6 +20,7 @@ from ivdl_torch.estimator import IVDL
 from ivdl_torch.files.formats import STREAMED, find_format
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import locate
+from ivdl_torch.rows.devices import trainer_options
 from ivdl_torch.study.features import CategoryColumn, Part
 
 SHOWN_WARNINGS = 20
@@ -27,7 +28,8 @@ SHOWN_WARNINGS = 20
 
 def predict(request: Prediction) -> None:
     with collected_warnings() as cautions, whole_file(request.output, request.overwrite) as path:
-        model = IVDL.load(request.model)
+        accelerator = trainer_options({"accelerator": request.accelerator})["accelerator"]
+        model = IVDL.load(request.model).set_params(trainer={"accelerator": accelerator})
         label = request.id or _training_id(model, request)
         frames = _frames(model, request, label)
         pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)

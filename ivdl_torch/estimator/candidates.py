@@ -47,10 +47,13 @@ def rank_models(
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict with at least one candidate.")
-    schemas = [model.schema_ for model in models.values() if hasattr(model, "schema_")]
+    fits = [model.fitted_ for model in models.values() if hasattr(model, "schema_")]
+    schemas = [fitted.schema for fitted in fits]
     labels = [s.treatment.treated for s in schemas if s.treatment_type == "binary"] + [
         treated_value
     ]
+    if any(fitted.schema.arms and not fitted.arms for fitted in fits):
+        raise InputError("One arm of a model cannot be scored alone. Score the whole model.")
     kinds = {(schema.treatment_type, *schema.arms) for schema in schemas}
     if len(kinds) > 1:
         raise InputError("The candidates disagree on the treatment's type, arms or reference arm.")
@@ -114,8 +117,10 @@ def rank_models(
 
 def effects_of(name: str, model: Any, X: Any, shape: tuple[int, int]) -> np.ndarray:
     predict = getattr(model, "effect", model)
-    effects = np.asarray(predict(X) if callable(predict) else predict, dtype=float).ravel()
-    if len(effects) not in (shape[1], np.prod(shape)) or not np.isfinite(effects).all():
+    effects = np.asarray(predict(X) if callable(predict) else predict, dtype=float)
+    effects = effects.reshape(-1, 1) if shape[1] == 1 else effects
+    is_shaped = effects.shape in ((), shape[1:], (1, shape[1]), shape)
+    if not is_shaped or not np.isfinite(effects).all():
         each = f"each of {shape[0]} rows" + f" and {shape[1]} arms" * (shape[1] > 1)
         raise InputError(f"The candidate {name!r} must give a finite effect for {each}.")
-    return np.broadcast_to(effects.reshape(-1, shape[1]), shape)
+    return np.broadcast_to(effects, shape)

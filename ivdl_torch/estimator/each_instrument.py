@@ -13,12 +13,16 @@ from ivdl_torch.errors import InputError, warn
 from ivdl_torch.estimator.fitting import alone, settings_of
 from ivdl_torch.inference.estimates import WEAK
 from ivdl_torch.persistence.fitted import Fitted, Kept
-from ivdl_torch.rows import Category
-from ivdl_torch.rows.devices import as_guest, start_process
+from ivdl_torch.rows import Category, read
+from ivdl_torch.rows.devices import start_process
+from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.stages.centring import Determined
+from ivdl_torch.stages.compliance import is_floored
 from ivdl_torch.stages.sequence import Script, each_effect, run_nuisances
 from ivdl_torch.stages.sides import instrument_scores
 
 MOST_INSTRUMENTS = 20  # Each takes a fit of its own.
+LEAST_ROOM = 0.3  # Of the mean size of a push.
 
 
 def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationTest:
@@ -69,12 +73,25 @@ def scores_from(
         }
     )
     rows = rows.reading(lambda block: block["features"], map(Category._make, schema.categories))
-    (script,) = each_effect(rows, Script(settings_of(parameters), schema, training))
+    try:
+        (script,) = each_effect(rows, Script(settings_of(parameters), schema, training))
+    except Determined:
+        raise InputError(
+            f"The other instruments fix {name!r}, so it cannot be tested beside them. Fit again "
+            "with columns that each vary on their own, such as all indicators but one."
+        ) from None
     run_nuisances(rows, script)
     parts = []
     for block in rows:
         top, bottom = instrument_scores(block)
         score = functional.effect_score(top, bottom, block["compliance"], block["preliminary"])
-        parts.append(torch.stack([score, bottom * block["compliance"].sign()]).cpu())
-    score, reach = torch.cat(parts, dim=1)[:, rows.column("position").argsort()].double().numpy()
-    return score * schema.effect_scale, reach
+        # Where the other instruments leave this one no room, its score is only the models' error.
+        has_say = ~is_floored(block) & (read(block, "push_sizes")[:, 0] > LEAST_ROOM)
+        reach = bottom * block["compliance"].sign()
+        parts.append(
+            torch.stack([score, block["preliminary"], has_say, block["weight"], reach]).cpu()
+        )
+    columns = torch.cat(parts, dim=1)[:, rows.column("position").argsort()].double().numpy()
+    score, anchor, has_say, weight, reach = columns
+    score = anchor + (score - anchor) * has_say / (np.average(has_say, weights=weight) or 1)
+    return score * schema.effect_scale, reach * has_say

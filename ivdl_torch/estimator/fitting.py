@@ -27,7 +27,8 @@ from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
 from ivdl_torch.rows import Rows, assign_folds
 from ivdl_torch.rows.blocks import gather
-from ivdl_torch.rows.devices import as_guest, one_device, start_process
+from ivdl_torch.rows.devices import one_device, start_process
+from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
@@ -52,7 +53,7 @@ def fit(
     """Finished stages are kept in ``folder``, if given, and skipped the next time."""
     settings = settings_of(parameters)
     process = start_process(parameters["trainer"])
-    if stream or process.ranks > 1:
+    if is_shared := stream or process.ranks > 1:
         requirements.check_shareable(settings)
     pieces, tally, schema = read_study(pieces, settings)
     requirements.check_learners(settings, schema)
@@ -65,8 +66,8 @@ def fit(
         scratch = stack.enter_context(workspace.scratch()) if stream else None
         loaded = load(pieces, schema, tally.strata, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        frames, rank = linear_frames(loaded.rows, schema)
-        by_arm = zip(*([*map(linear_moments, each)] for each in frames), strict=True)
+        residuals, rank = linear_frames(loaded.rows, schema)
+        by_arm = zip(*([*map(linear_moments, each)] for each in residuals), strict=True)
         linears = [(summed(loaded.rows, each), rank) for each in by_arm]
         schema = find_lotteries(loaded.rows, settings, schema)
         scripts = each_effect(loaded.rows, Script(settings, schema, training, workspace.stage))
@@ -74,12 +75,14 @@ def fit(
         for script, linear in zip(scripts, linears, strict=True):
             rows, last, splits = run_stages(loaded.rows, script)
             sample, own = kept_rows(rows, loaded), script.schema
-            tables = score_table(sample, own), loaded.covariates
-            scored = Scored(*tables, own, tally.index, loaded.instruments)
+            table, frames = score_table(sample, own), (loaded.covariates, loaded.instruments)
+            covariates, instruments = (f.loc[table.index] if process.rank else f for f in frames)
+            scored = Scored(table, covariates, own, tally.index, instruments)
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
-            totals = summed(rows, by_block) if stream else Totals.of(scored.scores)
+            totals = summed(rows, by_block) if is_shared else Totals.of(table)
             kept = Kept(scored, sample, splits, linear, floored_rows(rows, own.n_given), seed)
-            parts.append(finish(parameters, kept, totals, script.training, last))
+            part = finish(parameters, kept, totals, script.training, last)
+            parts.append(replace(part, summary=rows.agree(part.summary)))
             if not schema.arms:
                 return parts[0]
             store_arm_score(rows, schema)

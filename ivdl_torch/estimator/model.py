@@ -179,7 +179,7 @@ class IVDL(BaseEstimator):
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
             raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
         if (kept := fitted.parts[0].kept) is None or kept.rows.count < fitted.schema.n_rows:
-            raise InputError("A loaded or streamed model holds no nuisance values. Call fit.")
+            raise InputError("A loaded, streamed or shared model lacks nuisance values. Call fit.")
         model = clone(self).set_params(**vars(settings_of(fitted.parameters)))
         model.set_params(**{"better": self.better} | changes)
         return model._keep(fitting.refit(fitted, model._parameters()))
@@ -189,8 +189,8 @@ class IVDL(BaseEstimator):
         X: Any,
         y: Any,
         *,
-        treatment: Any,
-        instrument: Any,
+        treatment: Any = None,
+        instrument: Any = None,
         controls: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
@@ -200,6 +200,11 @@ class IVDL(BaseEstimator):
     ) -> float:
         """Minus the error against effect scores on held-out data; see `rank_models`."""
         check_is_fitted(self)
+        if treatment is None or instrument is None:
+            raise InputError(
+                "score needs treatment and instrument. A search passes them on only after "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
@@ -249,6 +254,8 @@ class IVDL(BaseEstimator):
         fitted = self.fitted_
         if against is None or not fitted.place(against):
             return fitted.part(arm).totals.ate()
+        if arm is None:
+            raise InputError("against needs an arm to compare. Name that as arm.")
         if not fitted.place(arm):
             return replace(other := self.ate(against), value=-other.value)
         return fitted.totals.moments.difference(fitted.place(arm) - 1, fitted.place(against) - 1)
@@ -398,7 +405,7 @@ class IVDL(BaseEstimator):
         module: nn.Module | None = None,
         trusted: Sequence[str] = (),
     ) -> Self:
-        """Open a saved model on the CPU. No code from the folder is run.
+        """Open a saved model on the CPU, where it stays until ``trainer`` is set. No code is run.
 
         Args:
             folder: What `save` wrote.
@@ -423,6 +430,16 @@ class IVDL(BaseEstimator):
         if self._fitted is None:
             raise NotFittedError("This model is not fitted yet. Call fit first.")
         return self._fitted
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self.fitted_.schema.covariates.columns)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        if (encoder := self.fitted_.schema.covariates).numbered or not encoder.columns:
+            raise AttributeError("The columns of X had no names.")
+        return np.array(encoder.columns, dtype=object)
 
     @property
     def arms_(self) -> list[Any]:

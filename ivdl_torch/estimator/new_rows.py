@@ -15,6 +15,7 @@ from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.rows.batches import chunk_rows
 from ivdl_torch.rows.devices import one_device
+from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.study.inputs import as_numbers, as_series, quote
 from ivdl_torch.study.labels import as_array
 
@@ -76,6 +77,7 @@ def coefficients(fitted: Fitted) -> pd.Series:
     return pd.Series(values, ["intercept", *encoder.feature_names], name="coefficient")
 
 
+@as_guest()
 @torch.no_grad()
 def evaluate(
     network: EffectNetwork | ArmEffects,
@@ -85,7 +87,7 @@ def evaluate(
 ) -> np.ndarray:
     """The network's values, chunk by chunk. The stored network stays on the CPU."""
     device = torch.device("cpu")
-    if (options := one_device(trainer)).get("accelerator") != "cpu":
+    if (options := one_device(trainer)).get("accelerator") != "cpu" and len(features):
         device = torch.device("cuda", *options.get("devices", []))
         network = copy.deepcopy(network).to(device)
     compute, size = network.with_stderr if with_stderr else network, chunk_rows(device)

@@ -71,7 +71,8 @@ class ComplierEstimate(Estimate):
         Args:
             alpha: One less the interval's level.
             direct_effect: What one unit of the instrument adds to the outcome by other paths than
-                the treatment: a number, or the least and the most that it may be.
+                the treatment: a number, or the least and the most that it may be. A binary
+                instrument's two values are one unit apart.
         """
         if direct_effect is None:
             return super().interval(alpha)

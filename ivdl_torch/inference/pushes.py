@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivdl_torch.inference.adjusting import Adjuster
 from ivdl_torch.inference.estimates import as_record, as_row, number
-from ivdl_torch.inference.moments import Moments, average, quantiles
+from ivdl_torch.inference.moments import Moments, average, quantiles, reweighted
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.study.features import NumberColumn, Part
 
@@ -81,7 +81,8 @@ def dose_weights(scored: Scored, alpha: float) -> pd.DataFrame:
     )
     edges = np.unique(dose[rows["weight"] > 0])
     if len(edges) > MOST_STEPS + 1:
-        inner = quantiles(rows, dose, np.arange(1, MOST_STEPS // 2) / (MOST_STEPS // 2))
+        usual = pd.Series(dose).mode()[0]  # It may be nearly all, as a dose of zero often is.
+        inner = quantiles(reweighted(rows, dose != usual), dose, np.arange(1, 10) / 10)
         edges = np.unique([edges[0], *inner, edges[-1]])
     steps = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
     scores = [adjuster.score(dose.clip(low, high) - low) for low, high in steps]

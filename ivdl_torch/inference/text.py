@@ -9,9 +9,11 @@ from typing import Any
 from ivdl_torch.inference.comparison import parts_of, printed_context
 from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
 from ivdl_torch.inference.moments import SAMPLE_ROWS
+from ivdl_torch.study.strata import LEAST_STRATUM
 
 Line = tuple[str, str]
 WIDTH, NAMED = 100, 5
+FEW_LINES = "undefined, with fewer instruments than effects. Give offers as labels, not numbers."
 
 
 def render(content: dict[str, Any]) -> str:
@@ -81,6 +83,12 @@ def model(content: dict[str, Any]) -> Line:
 def for_whom(content: dict[str, Any]) -> Iterator[str]:
     """Sentences on what the averages are of, beyond the binary case."""
     names, kind = labelled(content), content.get("treatment_type")
+    strata = content.get("strata")
+    if "instruments" in content and strata and content["n_rows"] < LEAST_STRATUM * strata["count"]:
+        yield (
+            "The strata are small, so even over everyone each counts by how far the instrument "
+            "moves the treatment within it."
+        )
     if kind == "arms":
         yield (
             f"Each arm is compared with {content['untreated']}, over everyone. If people pick arms "
@@ -150,7 +158,10 @@ def beside(content: dict[str, Any]) -> Iterator[Line]:
     if "comparison" in content:
         for name, title in {"itt": "Intent to treat", "2sls": "2SLS", "ols": "OLS"}.items():
             if name in content["comparison"]:
-                yield title, estimate(content["comparison"][name])
+                is_undefined = (
+                    "instruments" in content and content["comparison"][name]["value"] is None
+                )
+                yield title, FEW_LINES if is_undefined else estimate(content["comparison"][name])
         if levels := printed_context(content):
             yield "Levels", "; ".join(f"{a[0].lower()}{a[1:]}: {b}" for a, b in levels)
 

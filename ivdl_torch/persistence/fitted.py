@@ -20,6 +20,7 @@ from ivdl_torch.persistence.folder import read_model, reading, write_model
 from ivdl_torch.persistence.parameters import plain_parameters
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import Finished
+from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.stages.splits import Splits
 from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import place_of
@@ -84,7 +85,8 @@ class Fitted:
     def place(self, arm: object) -> int:
         """Of an arm among all of them. The reference is 0."""
         if not self.arms:
-            raise InputError(f"The model has no arm {quote(arm)}: its treatment_type is not arms.")
+            cause = "is that of one arm" if self.schema.arms else "has no arms"
+            raise InputError(f"This model {cause}, so none can be named, such as {quote(arm)}.")
         if (place := place_of(arm, self.schema.arms)) is None:
             arms = ", ".join(map(quote, self.schema.arms))
             raise InputError(f"The model has no arm {quote(arm)}. Its arms are {arms}.")
@@ -120,12 +122,14 @@ def write_fitted(fitted: Fitted, folder: Path, overwrite: bool) -> None:
     write_model(folder, content, fitted.network, overwrite)
 
 
+@as_guest()
 def read_fitted(folder: Path, module: nn.Module | None, trusted: Sequence[str]) -> Fitted:
     saved, network = read_model(folder, module, trusted)
     with reading(folder):
         schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
         rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
-        whole = Fitted(saved["parameters"], schema, network, totals, *rest)
+        trainer = saved["parameters"]["trainer"] | {"accelerator": "cpu"}
+        whole = Fitted(saved["parameters"] | {"trainer": trainer}, schema, network, totals, *rest)
         contents = saved["summary"].get("arms", {}).values()
         arms = [
             replace(

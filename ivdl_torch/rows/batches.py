@@ -11,9 +11,11 @@ from torch import Tensor
 from ivdl_torch.rows.blocks import Rows
 from ivdl_torch.rows.columns import Block, Chunk, Column, read
 from ivdl_torch.rows.folds import by_fold
+from ivdl_torch.rows.storage import capacity
 
 # Small enough for a processor's cache, once widened to a few hundred values a row.
 CHUNK_ROWS = 2048
+ROW_BYTES = 2**15  # Of a GPU, for each row of a chunk: about four times what it grows to.
 
 Batch = Mapping[str, Tensor]
 
@@ -75,4 +77,6 @@ def chunks(block: Block, names: Sequence[Column]) -> Iterator[Chunk]:
 
 
 def chunk_rows(device: torch.device) -> int:
-    return CHUNK_ROWS if device.type == "cpu" else 16 * CHUNK_ROWS
+    if device.type == "cpu":
+        return CHUNK_ROWS
+    return int(min(max(capacity(device) // ROW_BYTES, 256), 16 * CHUNK_ROWS))

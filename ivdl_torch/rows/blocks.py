@@ -5,11 +5,10 @@ host memory or on disk, and under DDP on one rank only. The stages cannot tell t
 """
 
 import math
-from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import lru_cache
 from typing import Any, Generic, NamedTuple, Self, cast
 
 import numpy as np
@@ -18,6 +17,7 @@ from torch import Tensor, distributed
 from typing_extensions import TypeVar
 
 from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
+from ivdl_torch.rows.storage import on_host, place
 
 # More rows place knots more finely, and take longer to sort.
 SAMPLE_ROWS = 2**14
@@ -54,33 +54,6 @@ def pool(features: Tensor, categories: Sequence[Category]) -> Tensor:
         for category in categories:
             features[:, category.numbered].clamp_(max=1)
     return features
-
-
-class RemoteBlock(UserDict[str, Any]):
-    """Columns kept off the device, in a folder or else in host memory, and sent when read."""
-
-    def __init__(self, device: torch.device, folder: Path | None = None) -> None:
-        super().__init__()
-        self.device, self.folder = device, folder
-
-    def __getitem__(self, name: str) -> Tensor:
-        if isinstance(column := self.data[name], Path):
-            column = self._pinned(torch.from_numpy(np.load(column)))
-        return column.to(self.device, non_blocking=True)
-
-    def __setitem__(self, name: str, column: Tensor) -> None:
-        if self.folder is None:
-            self.data[name] = self._pinned(column.cpu())
-        else:
-            self.data[name] = path = self.folder / f"{name}.npy"
-            np.save(path, column.cpu().numpy())
-
-    def __delitem__(self, name: str) -> None:
-        if isinstance(column := self.data.pop(name), Path):
-            column.unlink()
-
-    def _pinned(self, column: Tensor) -> Tensor:
-        return column.pin_memory() if self.device.type == "cuda" else column
 
 
 @dataclass(frozen=True)
@@ -188,8 +161,8 @@ class Rows(Generic[Held]):
         return replace(self, blocks=blocks, count=count, views=())
 
     def to(self, device: torch.device) -> Self:
-        """A copy on one device. Storing columns in it leaves these rows as they are."""
-        blocks = [{name: each.to(device) for name, each in items(block)} for block in self]
+        """A copy for one device. Storing columns in it leaves these rows as they are."""
+        blocks = place(cast(Any, self), device)
         return replace(self, blocks=blocks, sample=self.sample.to(device), views=())
 
     def store(self, columns: Callable[[Held], Columns]) -> None:
@@ -235,7 +208,7 @@ class Rows(Generic[Held]):
 
     def collect(self, names: Sequence[Column]) -> dict[Column, np.ndarray]:
         """Some columns of all ranks' rows, on the host. Meant for a `head`."""
-        own = [{name: read(block, name).cpu().numpy() for name in names} for block in self]
+        own = [{k: v.numpy() for k, v in on_host(block, names).items()} for block in self]
         blocks = [block for each in self.gather(own) for block in each]
         return {name: np.concatenate([block[name] for block in blocks]) for name in names}
 
@@ -268,8 +241,23 @@ def items(block: Block) -> Iterable[tuple[str, Tensor]]:
 def gather(item: Item, ranks: int) -> list[Item]:
     gathered = [item] * ranks
     if ranks > 1:
-        distributed.all_gather_object(gathered, item)
+        distributed.all_gather_object(gathered, item, host_group(distributed.group.WORLD))
     return gathered
+
+
+def gather_on_first(item: Item, ranks: int) -> list[Item]:
+    """Every rank's item on the first, and its own on each other."""
+    if ranks == 1:
+        return [item]
+    gathered = None if distributed.get_rank() else [item] * ranks
+    distributed.gather_object(item, gathered, 0, host_group(distributed.group.WORLD))
+    return gathered or [item]
+
+
+@lru_cache(1)
+def host_group(world: Any) -> Any:
+    """Processes that talk through the host. NCCL would put each object on every GPU."""
+    return world if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
 
 
 def cluster_sums(block: Block, values: Tensor) -> Tensor:

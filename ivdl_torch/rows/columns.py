@@ -47,6 +47,7 @@ class Indexed(Block):
     pushes: Tensor
     push_sizes: Tensor
     spreads: Tensor
+    cells_differ: Tensor  # One value, the same in all rows: whether small cells' pushes differ.
     surprises: Tensor
 
 
@@ -112,10 +113,10 @@ Column = Literal[
     "features", "outcome", "treatment", "instrument", "weight", "position", "fold", "cluster",
     "second_cluster", "copies", "row", "stratum", "inflation", "usable", "late_weight",
     "instruments", "tilt", "dispersion", "arm", "arm_scores", "pushes", "push_sizes", "surprises",
-    "surprise", "spreads", "mutuality",    "own_pushes", "own_treatments", "own_outcomes",
-    "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1",
-    "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
-    "precision", "loss_weight", "weight_clipped", "effect",
+    "surprise", "spreads", "mutuality", "cells_differ", "own_pushes", "own_treatments",
+    "own_outcomes", "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0",
+    "uptake_1", "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x",
+    "hint_y", "precision", "loss_weight", "weight_clipped", "effect",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

@@ -3,9 +3,10 @@
 import inspect
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,6 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from torch import distributed
 
-from ivdl_torch.environment import same_environment
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.settings import check_choice
 
@@ -104,6 +104,11 @@ def start_process(given: Mapping[str, Any] | None) -> Process:
     """Join the other processes, launching them if need be, before any stage sums over them."""
     options = trainer_options(given)
     options.setdefault("logger", False)
+    if is_distributed(options) and not distributed.is_initialized() and hasattr(sys, "ps1"):
+        raise InputError(
+            "Several devices need a process each, which a notebook or a prompt cannot start. Use "
+            "the train command or a script, or set trainer.devices to 1."
+        )
     try:
         with quiet():
             trainer = Trainer(**options)
@@ -145,19 +150,15 @@ def quiet() -> Iterator[None]:
 
 
 @contextmanager
-def as_guest() -> Iterator[None]:
-    """Fit under the settings that the method needs, and hand the caller's back."""
-    with ExitStack() as stack, same_environment(), torch.inference_mode(False), torch.enable_grad():
-        # The sums of products need all of single precision. Newer settings make the query raise.
-        with suppress(RuntimeError):
-            if (precision := torch.get_float32_matmul_precision()) != "highest":
-                stack.callback(torch.set_float32_matmul_precision, precision)
-                torch.set_float32_matmul_precision("highest")
-        stack.callback(restore_determinism, torch.get_deterministic_debug_mode())
+def without_requeueing() -> Iterator[None]:
+    """In a SLURM job, Lightning would load any ``hpc_ckpt`` file that it finds, unless so named."""
+    name = os.environ.get("SLURM_JOB_NAME")
+    if "SLURM_NTASKS" not in os.environ:
         yield
-
-
-def restore_determinism(mode: int) -> None:
-    """Lightning's ``deterministic`` argument is a global switch."""
-    if torch.get_deterministic_debug_mode() != mode:
-        torch.set_deterministic_debug_mode(mode)
+        return
+    os.environ["SLURM_JOB_NAME"] = "interactive"
+    try:
+        yield
+    finally:
+        del os.environ["SLURM_JOB_NAME"]
+        os.environ.update({} if name is None else {"SLURM_JOB_NAME": name})

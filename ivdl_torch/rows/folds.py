@@ -3,12 +3,15 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ivdl_torch.rows.blocks import Rows
 from ivdl_torch.rows.columns import Block, Columns
 
 # Of so many folds, a one-way member learns from the next few, so no two folds teach each other.
 ONE_WAY_FOLDS, TEACHERS = 5, 2
+# The size of each column's largest fold. Asking a GPU for it again would wait for all its work.
+LONGEST = WeakIdKeyDictionary()
 
 
 def assign_folds(rows: Rows, seed: int, balanced: bool = True) -> None:
@@ -46,9 +49,12 @@ def by_first_sight(labels: np.ndarray) -> np.ndarray:
 
 def by_fold(fold: Tensor, folds: int) -> tuple[Tensor, Tensor]:
     """Row numbers of shape ``(folds, longest)``, padded with 0, and the mask of the real ones."""
-    members = [(fold == member).nonzero().squeeze(1) for member in range(folds)]
-    index = torch.nn.utils.rnn.pad_sequence(members, batch_first=True, padding_value=-1)
-    return index.clamp(min=0), index >= 0
+    sizes = (fold == torch.arange(folds, device=fold.device)[:, None]).sum(1, keepdim=True)
+    if fold not in LONGEST:
+        LONGEST[fold] = int(sizes.max())
+    places = torch.arange(LONGEST[fold], device=fold.device)
+    real, order = places < sizes, fold.argsort(stable=True)
+    return order[(sizes.cumsum(0) - sizes + places) * real] * real, real
 
 
 def training_mask(fold: Tensor, folds: int, one_way: bool = False) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.rows.blocks import Category, RemoteBlock, Rows, gather, sample_of
+from ivdl_torch.rows.blocks import Category, Rows, gather, sample_of
 from ivdl_torch.rows.devices import Process
+from ivdl_torch.rows.storage import place
 
 # Larger blocks take more memory, and smaller ones more calls and less mixed batches.
 BLOCK_ROWS, BLOCK_CLUSTERS = 2**16, 100
@@ -56,7 +57,7 @@ class Shuffler:
         numbers = sorted(self.parts)
         if not all(gather(bool(numbers), self.ranks)):
             raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
-        blocks = [self._block(number, self.device) for number in numbers]
+        blocks = place(map(self._block, numbers), self.device, self.folder)
         sample, ordered = sample_of(blocks, len(blocks), self.ranks, categories)
         sample = sample.to(self.device)
         return Rows(blocks, self.count, folds, sample, ordered, self.ranks, categories)
@@ -82,26 +83,11 @@ class Shuffler:
                 yield {name: np.load(file) for name in self.names}
         path.unlink()
 
-    def _block(self, number: int, device: torch.device) -> MutableMapping[str, Tensor]:
+    def _block(self, number: int) -> dict[str, Tensor]:
         parts = list(self._parts(number))
         arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         arrays = take(arrays, np.argsort(scramble(arrays["position"], self.seed + 1)))
-        columns = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        if self.folder is None and has_room(device):
-            return {name: column.to(device) for name, column in columns.items()}
-        block = RemoteBlock(device, self.folder and self.folder / str(number))
-        if block.folder:
-            block.folder.mkdir()
-        block.update(columns)
-        return block
-
-
-def has_room(device: torch.device) -> bool:
-    """Whether another block may stay on the device. Half of a GPU is left for the work."""
-    if device.type != "cuda":
-        return True
-    free, total = torch.cuda.mem_get_info(device)
-    return free > total / 2
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def take(arrays: Arrays, index: np.ndarray) -> Arrays:

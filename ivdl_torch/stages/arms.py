@@ -20,10 +20,11 @@ from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Columns, Rows, assign_folds
 from ivdl_torch.rows.columns import Indexed, Untangled
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.cells import seen_by_strength
 from ivdl_torch.stages.centring import LEAST_SIZE
 from ivdl_torch.stages.compliance import LEAST_FLOOR
 from ivdl_torch.stages.index import take_sides, taken
-from ivdl_torch.stages.residuals import Values, coarse, kept, residuals
+from ivdl_torch.stages.residuals import Values, kept, residuals
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.study.schema import Schema
 
@@ -34,7 +35,7 @@ def untangle(
     """Store each arm's push, treatment and outcome, net of the other arms."""
     rows, arms = given.gaining(Untangled), range(schema.n_effects)
     assign_folds(rows, training.seed, balanced=False)
-    seen = coarse(rows)
+    seen = seen_by_strength(rows, schema)
 
     def uptake_scores(block: Indexed) -> Tensor:
         return 2 * block["pushes"][:, :, None] * block["surprises"][:, None]
@@ -102,10 +103,12 @@ def stacked(columns: list[Values], block: Indexed) -> Tensor:
     return torch.stack([each(block) for each in columns], dim=1)
 
 
-def focus_on(rows: Rows[Untangled], arm: int, training: Training) -> None:
+def focus_on(rows: Rows[Untangled], arm: int, schema: Schema, training: Training) -> None:
     """Store one arm's study in place of the last one's."""
     assign_folds(rows, training.seed, balanced=False)
-    sizes = coarse(rows).regression(lambda block: {"target": block["own_pushes"][:, arm].abs()})
+    sizes = seen_by_strength(rows, schema).regression(
+        lambda block: {"target": block["own_pushes"][:, arm].abs()}
+    )
     least = LEAST_SIZE * sizes.mean(lambda block: block["target"]) + TINY
     store_out_of_fold(sizes, "tilt", fit_auto(sizes).members, (least, math.inf))
 
@@ -114,4 +117,6 @@ def focus_on(rows: Rows[Untangled], arm: int, training: Training) -> None:
         return {"treatment": treatment.contiguous(), "outcome": outcome.contiguous()}
 
     rows.store(study)
-    take_sides(rows, arm, lambda block: block["own_pushes"][:, arm] / block["tilt"], training)
+    take_sides(
+        rows, arm, lambda block: block["own_pushes"][:, arm] / block["tilt"], schema, training
+    )

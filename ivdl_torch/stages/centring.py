@@ -17,19 +17,30 @@ from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Block, Columns, Rows, training_mask
 from ivdl_torch.rows.folds import ONE_WAY_FOLDS, TEACHERS
-from ivdl_torch.stages.residuals import Values, coarse, kept, less_means, residuals
+from ivdl_torch.stages.cells import cells_differ, with_cells
+from ivdl_torch.stages.residuals import Values, kept, less_means, residuals
 from ivdl_torch.study.inputs import describe
 from ivdl_torch.study.schema import Schema
 
 # The least size of a push, as a part of the mean. Less would magnify one that is only noise.
 LEAST_SIZE = 0.2
+# Where two folds' pushes agree less, a cell's luck in one shows in the others, and passes for real.
+RELIABLE = 0.7
 LEAST_LEFT = 1e-3  # Of the index's variance. Less is the centre's own error.
 
 
-def store_push(rows: Rows, schema: Schema, indices: Values, training: Training) -> float:
+def store_push(
+    rows: Rows,
+    schema: Schema,
+    indices: Values,
+    surprise: Values,
+    training: Training,
+    small: bool | None,
+) -> tuple[float, bool]:
     """From ``(rows, members)``, store a row's own push over its size, and that size.
 
-    Returns the correlation of two pushes that were learnt from different rows.
+    Returns the correlation of two pushes that were learnt from different rows, and whether the
+    size tells ``small`` cells apart, which is decided here unless given.
     """
     within = less_means(rows, schema, indices, by_fold=True)
     squares = rows.total(lambda block: block["weight"].double() @ within(block).double().square())
@@ -47,7 +58,11 @@ def store_push(rows: Rows, schema: Schema, indices: Values, training: Training) 
         own, other = partial(of_member, push), partial(of_member, push, later=TEACHERS)
         if not (variance := rows.mean(lambda block: own(block).square())) > LEAST_LEFT:
             raise determined(describe("instrument", schema.names["instrument"]))
-        sizes = own_means(seen := coarse(rows), lambda block: push(block).abs())
+        agreement = rows.mean(lambda block: own(block) * other(block)) / variance
+        if small is None:
+            with kept(rows, lambda block: own(block) * surprise(block)) as products:
+                small = rows.agree(agreement > RELIABLE) and cells_differ(rows, schema, products)
+        sizes = own_means(seen := with_cells(rows, schema, small), lambda block: push(block).abs())
         mean = rows.mean(lambda block: own(block).abs())
 
         def both(block: Block) -> Columns:
@@ -55,7 +70,7 @@ def store_push(rows: Rows, schema: Schema, indices: Values, training: Training) 
             return {"pushes": own(block) / size, "push_sizes": size / mean}
 
         seen.store(both)
-        return rows.mean(lambda block: own(block) * other(block)) / variance
+        return agreement, small
 
 
 def of_member(values: Values, block: Block, later: int = 0) -> Tensor:
@@ -83,8 +98,12 @@ def own_means(rows: Rows, values: Values) -> Values:
     )
 
 
-def determined(subject: str) -> InputError:
-    return InputError(
+class Determined(InputError):
+    """The other columns leave nothing of the instrument."""
+
+
+def determined(subject: str) -> Determined:
+    return Determined(
         f"{subject} is all but determined by the covariates, controls and strata, so nothing of it "
         "is left to move the treatment. Leave out the columns that fix it, if it is as good as "
         "random without them, or use another instrument."

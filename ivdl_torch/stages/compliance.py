@@ -18,7 +18,7 @@ from ivdl_torch.rows import Block, Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import stored_average
-from ivdl_torch.stages.residuals import coarse
+from ivdl_torch.stages.cells import seen_by_strength
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, instrument_scores, midpoints
 from ivdl_torch.study.schema import Schema
@@ -51,7 +51,7 @@ def derive(
             fit_directly("raw_compliance", compliance_regression)
         # The user's own uptakes are taken as they are.
         elif routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
-            mix_compliance(rows, training.at("compliance"))
+            mix_compliance(rows, schema, training.at("compliance"))
     if is_logit(rows.first, "uptake"):
         rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
     size = rows.mean(lambda block: block["raw_compliance"].abs())
@@ -63,9 +63,9 @@ def derive(
     return rows
 
 
-def mix_compliance(given: Rows[Derived], training: Training) -> None:
+def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> None:
     """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
-    rows = coarse(given) if "tilt" in given.first else given
+    rows = seen_by_strength(given, schema) if schema.instruments else given
     regression = rows.regression(compliance_regression)
     direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE).members
 
@@ -75,13 +75,13 @@ def mix_compliance(given: Rows[Derived], training: Training) -> None:
     with rows.aside(lambda b: {"raw_compliance": out_of_fold(direct, b, rows.folds)[0]}) as new:
         products = regression.total(lambda block: error_products(candidates(block).T, block))
         shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
-        shares = shares if rows is given else [0, 1]  # The uptakes saw the small cells.
+        shares = shares if rows is given else [0, 1]  # The uptakes saw other cells.
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
     mean = stored_average(rows)
     shrink(regression, "raw_compliance", mean.strength)
     # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
     # Strata weigh a general instrument's D by x, which δ must not be.
-    level = rows.mean(lambda b: instrument_scores(b)[1]) if "tilt" in rows.first else mean.bottom
+    level = rows.mean(lambda b: instrument_scores(b)[1]) if schema.instruments else mean.bottom
     gap = level - rows.mean(lambda block: block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
 

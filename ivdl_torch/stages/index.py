@@ -17,19 +17,22 @@ from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.first_stage import fit_first_stage
 from ivdl_torch.learners.fit import every_member, store_out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.learners.sums import evidence
 from ivdl_torch.rows import Block, Category, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import Indexed
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.cells import seen_by_strength
 from ivdl_torch.stages.centring import determined, store_push
 from ivdl_torch.stages.one_way import deal_one_way
-from ivdl_torch.stages.residuals import Values, coarse, kept, less_means, residuals
+from ivdl_torch.stages.residuals import Values, kept, less_means, residuals
 from ivdl_torch.stages.splits import STRONG
 from ivdl_torch.study.inputs import describe
 from ivdl_torch.study.schema import Schema
 
-# With less of its variance left by the covariates, an instrument is their models' own error.
-LEAST_LEFT = 0.01
+# With these shares of its variance left by the covariates, an instrument is their models' error:
+# surely, or if that still shows a pattern.
+NOTHING_LEFT, LITTLE_LEFT = 0.001, 0.01
 MOST_PROBED = 12  # With more of the instrument's features, each one's mean gets only a quick fit.
 MOST_DISPERSION = 100.0  # More would let a few rows take all the weight from their neighbours.
 # A push that is weak, or agrees less with one from other rows, is learnt so many times if cheap.
@@ -40,20 +43,22 @@ def learn_index(
     loaded: Rows[Block], settings: Settings, schema: Schema, training: Training
 ) -> Rows[Indexed]:
     rows, found = deal_one_way(loaded, schema, training.seed), []
+    differ: list[bool] = []
     with ExitStack() as stack:
         joint, plain = stack.enter_context(with_instruments(rows, schema, training))
 
         def draws(arm: int, surprise: Values, training: Training) -> Iterator[Values]:
             """A push and its size from each set of folds."""
             regression = joint.regression(lambda block: {"target": surprise(block)})
-            count, drawn, has_network = 1, 0, True
+            count, drawn, has_network, small = 1, 0, True, None
             while drawn < count:
                 own = training.at(f"{training.stage} {drawn + 1}") if drawn else training
                 deal_one_way(loaded, schema, own.seed)
                 given = rows.sample.shape[1], plain, own if has_network else None
                 members, has_network = fit_first_stage(regression, *given)
                 with kept(joint, partial(every_member, members)) as indices:
-                    agreement = store_push(rows, schema, indices, own)
+                    agreement, small = store_push(rows, schema, indices, surprise, own, small)
+                differ.append(small)
                 strength = (
                     evidence(rows, lambda block: read(block, "pushes") * surprise(block)) ** 2
                 )
@@ -76,6 +81,9 @@ def learn_index(
             return {"pushes": push, "push_sizes": size, "spreads": spread, "surprises": surprise}
 
         rows.store(lambda block: {name: each.clone() for name, each in columns(block).items()})
+        rows.store(
+            lambda block: {"cells_differ": torch.full_like(block["instrument"], any(differ))}
+        )
     return loaded.gaining(Indexed)
 
 
@@ -112,8 +120,12 @@ def with_instruments(rows: Rows, schema: Schema, training: Training) -> Iterator
         net = residuals(rows, schema, given, stage if len(plain) <= MOST_PROBED else None)
         name, within = encoder.sources[place], less_means(rows, schema, given)
         left, whole = (rows.mean(lambda b, each=each: each(b) ** 2) for each in (net, within))  # type: ignore[misc]
-        if kinds[name] != "category" and not left > LEAST_LEFT * whole + 1e-10:
-            raise determined(describe("instrument", name))
+        if kinds[name] != "category" and not left > LITTLE_LEFT * whole + 1e-10:
+            errors = rows.regression(lambda block: {"target": net(block) / (left**0.5 or 1)})
+            if left < NOTHING_LEFT * whole + 1e-10 or has_pattern(
+                errors, lambda b: b["target"][:, None]
+            ):
+                raise determined(describe("instrument", name))
         return net
 
     nets = [net_of(place) for place in plain]
@@ -132,10 +144,14 @@ def with_instruments(rows: Rows, schema: Schema, training: Training) -> Iterator
         yield replace(joint, one_way=True), len(plain)
 
 
-def take_sides(rows: Rows[Indexed], arm: int, push: Values, training: Training) -> None:
+def take_sides(
+    rows: Rows[Indexed], arm: int, push: Values, schema: Schema, training: Training
+) -> None:
     """Store the side and the tilt of a push that is of about unit size at every x."""
     rows.store(lambda block: {"instrument": push(block) > 0, "tilt": push(block).abs()})
     rows.store(lambda block: {"surprise": block["surprises"][:, arm].contiguous()})
     assign_folds(rows, training.seed, balanced=False)
-    squares = coarse(rows).regression(lambda block: {"target": block["tilt"].square()})
+    squares = seen_by_strength(rows, schema).regression(
+        lambda block: {"target": block["tilt"].square()}
+    )
     store_out_of_fold(squares, "dispersion", fit_auto(squares).members, (1, MOST_DISPERSION))

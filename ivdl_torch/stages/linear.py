@@ -32,7 +32,7 @@ def linear_frames(rows: Rows, schema: Schema) -> tuple[Iterator[list[pd.DataFram
 
     def roles(block: Block) -> np.ndarray:
         columns = [block["outcome"], *(taken(arm, block) for arm in arms), block["instrument"]]
-        return np.column_stack([column.cpu().numpy().astype(float) for column in columns])
+        return torch.stack([column.double() for column in columns], dim=1).cpu().numpy()
 
     net, rank = partial_out(rows, schema, roles)
     wide, wide_rank = rows, rank + 1

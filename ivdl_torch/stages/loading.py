@@ -12,13 +12,15 @@ import pandas as pd
 import torch
 
 from ivdl_torch.rows import Category, Kind, Rows
+from ivdl_torch.rows.blocks import gather_on_first
 from ivdl_torch.rows.devices import Process
 from ivdl_torch.rows.shuffle import Shuffler, scramble
+from ivdl_torch.rows.storage import on_host
 from ivdl_torch.study.roles import Pieces
 from ivdl_torch.study.schema import Schema
 from ivdl_torch.study.strata import StrataTally
 
-# All that a streamed fit holds in memory for its diagnostics.
+# All that a streamed or shared fit holds in memory for its diagnostics.
 KEPT_ROWS = 250_000
 SMALL_STRATUM = 1000  # Strata up to this size are kept whole, so that their rows can be compared.
 
@@ -35,14 +37,16 @@ class Loaded:
 
 
 def kept_rows(rows: Rows[Kind], loaded: Loaded) -> Rows[Kind]:
-    """The kept rows of every rank, on the host."""
-    if is_kept := loaded.is_kept:
-        rows = rows.select(lambda block: torch.from_numpy(is_kept(block)))
-    rows = rows.to(torch.device("cpu"))
-    blocks = [block for own in rows.gather(rows.blocks) for block in own]
+    """The kept rows, on the host: those of every rank on the first, and its own on each other."""
+    own, is_kept = [], loaded.is_kept
+    for block in rows.blocks:
+        marks: Any = slice(None) if is_kept is None else torch.from_numpy(is_kept(block))
+        own.append({name: column[marks] for name, column in on_host(block).items()})
+    blocks = [block for each in gather_on_first(own, rows.ranks) for block in each]
     if is_kept:
         blocks = [{name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}]
-    return replace(rows, blocks=blocks, ranks=1)
+    count = sum(len(block["position"]) for block in blocks)
+    return replace(rows, blocks=blocks, count=count, ranks=1, sample=rows.sample.cpu())
 
 
 def sampled(key: str, share: float, columns: Mapping[str, Any]) -> np.ndarray:
@@ -61,7 +65,7 @@ def load(
     """With a ``folder`` the blocks stay on disk there."""
     shuffler = Shuffler(schema.n_rows, seed, process, folder, schema.n_clusters)
     is_kept = None
-    if folder and schema.n_rows > KEPT_ROWS:
+    if (folder or process.ranks > 1) and schema.n_rows > KEPT_ROWS:
         is_small = strata and strata.table["rows"].max() <= SMALL_STRATUM
         is_kept = partial(sampled, "stratum" if is_small else "position", KEPT_ROWS / schema.n_rows)
     frames, hashed, n_given = [], hashlib.sha256(), 0

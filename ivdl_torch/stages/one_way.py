@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
+from torch import Tensor
 
 from ivdl_torch.rows import Column, Rows, assign_folds
 from ivdl_torch.rows.folds import ONE_WAY_FOLDS
+from ivdl_torch.rows.shuffle import scramble
+from ivdl_torch.rows.storage import send
 from ivdl_torch.study.schema import Schema
 
 SAMPLE_ROWS = 2**16  # More would show how labels nest in a very large study, and take longer.
@@ -23,7 +25,7 @@ def deal_one_way(loaded: Rows, schema: Schema, seed: int) -> Rows:
     assert schema.instruments is not None
     rows = replace(loaded, folds=ONE_WAY_FOLDS)
     names: list[Column] = ["instruments", "position"]
-    names += [name for name in ("cluster", "stratum") if name in rows.first]  # type: ignore[misc]
+    names += [name for name in ("cluster", "second_cluster", "stratum") if name in rows.first]  # type: ignore[misc]
     sample = rows.head(SAMPLE_ROWS).collect(names)
     labels = [sample["instruments"][:, start] for start, _, _ in schema.instruments.categories]
     if not labels and all(part.kind == "category" for part in schema.instruments.parts):
@@ -33,19 +35,28 @@ def deal_one_way(loaded: Rows, schema: Schema, seed: int) -> Rows:
         return any(together(label, sample[name]) > 0.5 for label in labels)
 
     if "cluster" in sample and holds_labels("cluster"):
-        rows = rows.view(lambda block: {"cluster": block["position"]})
         del sample["cluster"]
+        if "second_cluster" in sample and not holds_labels("second_cluster"):
+            rows.store(lambda block: {"fold": hashed(block["second_cluster"], seed)})
+            return rows.view(lambda block: {"cluster": block["second_cluster"]})
+        rows = rows.view(lambda block: {"cluster": block["position"]})
     count = schema.strata["count"] if schema.strata else 0
     is_whole = count >= max(MANY_STRATA, rows.count / SMALL_STRATUM) and not holds_labels("stratum")
     if is_whole and "cluster" in sample:
         is_whole = together(sample["cluster"], sample["stratum"]) == 1
     if is_whole:
         folds = np.random.default_rng(seed).permutation(count) % ONE_WAY_FOLDS
-        by_stratum = torch.from_numpy(folds.astype(np.int8)).to(rows.device)
+        by_stratum = send(folds.astype(np.int8), rows.device)
         rows.store(lambda block: {"fold": by_stratum[block["stratum"]]})
     else:
         assign_folds(rows, seed, balanced=False)
     return rows
+
+
+def hashed(labels: Tensor, seed: int) -> Tensor:
+    """A fold for each label, the same in every block."""
+    folds = scramble(labels.cpu().numpy(), seed) % ONE_WAY_FOLDS
+    return send(folds.astype(np.int8), labels.device)
 
 
 def together(inner: np.ndarray, outer: np.ndarray) -> float:

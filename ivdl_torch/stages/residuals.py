@@ -12,10 +12,8 @@ from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Block, Kind, Rows
+from ivdl_torch.rows import Block, Rows
 from ivdl_torch.study.schema import Schema
-
-SMALL_CELL, SMALL_SHARE = 200, 0.05  # A cell is small under so many rows and this share of all.
 
 # From a block, a value or a vector for each row.
 Values = Callable[[Any], Tensor]
@@ -68,20 +66,3 @@ def residuals(
     if training and has_pattern(regression, lambda block: errors(block)[:, None] / scale):
         members = fit_growing(regression, training).members
     return errors
-
-
-def coarse(rows: Rows[Kind]) -> Rows[Kind]:
-    """Without the features that mark small cells, such as courts or schools.
-
-    In those, how hard a learnt index pushes is mostly the index's own noise. Γ needs only one of δ
-    and Δ̃ to be right, so they count by their real push, as strata do.
-    """
-    least, ordered = min(SMALL_CELL, rows.count * SMALL_SHARE), rows.sorted_sample
-    is_shown = (ordered != ordered[:, ordered.shape[1] // 2, None]).mean(1) * rows.count >= least
-    large = [each for each in rows.categories if rows.count >= least * each.size]
-    for category in rows.categories:
-        is_shown[category.start : category.numbered.stop] = category in large
-    if is_shown.all():
-        return rows
-    mask = torch.from_numpy(is_shown).to(rows.device)
-    return rows.reading(lambda block: block["features"] * mask, large)

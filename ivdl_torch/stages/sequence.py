@@ -58,14 +58,14 @@ def each_effect(loaded: Rows, script: Script) -> Iterator[Script]:
         return
     indexed = script.run("index", learn_index, loaded)
     if schema.n_effects == 1:
-        take_sides(indexed, 0, lambda block: block["pushes"][:, 0], script.training)
+        take_sides(indexed, 0, lambda block: block["pushes"][:, 0], schema, script.training)
         if schema.strata:  # As in 2SLS, a row then counts by the size of its push.
             indexed.store(lambda block: {"late_weight": block["push_sizes"][:, 0]})
         yield script.for_arm(0)
         return
     untangled = script.run("arms", untangle, indexed)
     for arm in range(schema.n_effects):
-        focus_on(untangled, arm, script.training)
+        focus_on(untangled, arm, schema, script.training)
         yield script.for_arm(arm)
 
 

@@ -22,7 +22,7 @@ class InstrumentTally:
 
     def __init__(self, first: pd.DataFrame) -> None:
         self.columns = [ColumnTally(name, "instrument") for name in first]
-        self.seen = np.empty(0, np.int64)
+        self.given = self.seen = np.empty(0, np.int64)  # In all rows, and in those with weight.
 
     def add(self, study: Study) -> np.ndarray:
         """Count a piece. Returns a code for each row's values."""
@@ -33,11 +33,12 @@ class InstrumentTally:
         add_table(self.columns, study.instruments)
         codes = cluster_codes(study.instrument)
         self.seen = pd.unique(np.append(self.seen, codes[study.weights > 0]))[: MOST_ARMS + 1]
+        self.given = pd.unique(np.append(self.given, codes))[:3]
         return codes
 
     @property
     def is_binary(self) -> bool:
-        return len(self.columns) == 1 and len(self.seen) <= 2
+        return len(self.columns) == 1 and len(self.given) <= 2
 
     def encoder(self, sample: pd.DataFrame) -> Encoder:
         return Encoder(

@@ -116,6 +116,8 @@ def gather_study(
 
     roles["outcome"] = _outcome_numbers(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
+    for name, column in instruments.items() if joint is not None and not drop_missing else ():
+        _complete_rows({"outcome": roles["outcome"], "instrument": column.rename(name)}, False)
     kept, lost_for = _complete_rows(roles, drop_missing)
     is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
     losses = layout.count_losses(roles, is_lost) if drop_missing else None

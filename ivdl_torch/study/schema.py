@@ -9,7 +9,7 @@ import numpy as np
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.doubts.assignment import about_attrition, about_propensity
 from ivdl_torch.study.doubts.dependence import about_dependence
-from ivdl_torch.study.doubts.identifiers import check_not_ids
+from ivdl_torch.study.doubts.identifiers import about_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
 from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
@@ -193,7 +193,7 @@ def learn_schema(
     notes += tally.outcomes.about_codes(tally.subjects["outcome"])
     notes += tally.dose.values.about_codes(tally.dose.subject) if tally.dose else []
     if instruments:
-        check_not_ids(tally, instruments)
+        notes += about_ids(tally, instruments)
     else:
         notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))

@@ -13,6 +13,7 @@ from ivdl_torch.study.roles import Study
 
 MOST_NAMED = 1000  # More would swell the summary.
 MANY_LOST = 0.1  # Of the rows. Small lotteries lose a few by chance, which needs no warning.
+LEAST_STRATUM = 50  # With fewer rows, how hard a learnt index pushes in each cannot be told.
 SUMS = {"label": "first", "rows": "sum", "counted": "sum"}
 SUMS |= {"least": "min", "most": "max", "low": "min", "high": "max"}
 

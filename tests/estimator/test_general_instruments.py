@@ -210,3 +210,42 @@ def test_whole_numbers_that_move_the_treatment_smoothly_are_not_taken_for_ids():
 def test_the_types_are_never_guessed(changes, setting):
     with pytest.raises(InputError, match=setting):
         IVDL().fit(**arguments(JUDGES) | changes)
+
+
+@pytest.mark.parametrize("role", ["controls", "strata"])
+def test_small_sites_that_the_instrument_moves_far_more_do_not_count_more_in_the_ate(role):
+    random = np.random.default_rng(0)
+    site, (z, hidden, noise) = random.integers(40, size=4000), random.normal(size=(3, 4000))
+    dose = np.where(site < 20, 0.5, 1.5) * z + 0.5 * hidden
+    y = np.where(site < 20, 3, 1) * dose + 0.5 * hidden + 0.3 * noise
+    data = {"X": None, "y": y, "treatment": dose, "instrument": z, role: pd.Categorical(site)}
+    model = fit(data, **QUICK, instrument_type="general", treatment_type="dose")
+    assert model.ate_by(site < 20)["value"].tolist() == pytest.approx([1, 3], abs=0.2)
+
+
+def test_indicators_of_one_valid_instrument_pass_the_overidentification_test():
+    random = np.random.default_rng(3)
+    quarter, (hidden, noise) = random.integers(4, size=2000), random.normal(size=(2, 2000))
+    chose, z = 1 * (quarter + hidden > 1.5), pd.get_dummies(quarter, drop_first=True)
+    data = {"X": None, "y": chose + hidden + noise, "treatment": chose, "instrument": z}
+    model = fit(data, instrument_type="general", repeats=1, folds=2, network={"steps": 10})
+    estimates = model.overidentification_test().estimates
+    assert ((estimates["value"] - 1).abs() < 3 * estimates["stderr"]).all()
+
+
+def test_a_persons_rows_never_teach_one_another_when_judges_are_the_first_clusters():
+    random, person = np.random.default_rng(0), np.arange(4000) // 4
+    judge, hidden = random.integers(100, size=1000)[person], random.normal(size=1000)[person]
+    data = {"X": None, "y": hidden, "treatment": hidden > 0, "instrument": pd.Categorical(judge)}
+    model = fit(data | {"groups": np.c_[judge, person]}, **QUICK, instrument_type="general")
+    assert model.late().strength < 10  # The judges do nothing.
+
+
+def test_a_number_that_whole_clusters_share_draws_a_warning_without_groups():
+    random = np.random.default_rng(0)
+    state, hidden = random.integers(40, size=2000), random.normal(size=2000)
+    z, shock = random.normal(size=(2, 40))[:, state]
+    data = {"X": None, "y": shock + hidden, "treatment": z + shock + hidden > 0, "instrument": z}
+    for groups, warns in ((None, True), (state, False)):
+        model = fit(data | {"groups": groups}, **QUICK, instrument_type="general")
+        assert ("set for whole clusters" in str(model.summary().warnings)) == warns

@@ -53,7 +53,8 @@ class Relevance:
         identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
         for _ in range(rounds):
             scale = (self.variance / noise).sqrt()
-            inverse = torch.linalg.inv(identity + scale[:, :, None] * gram * scale[:, None])
+            # It is never singular, and checking that would wait for the device.
+            inverse = torch.linalg.inv_ex(identity + scale[:, :, None] * gram * scale[:, None])[0]
             size = scale * (inverse @ (scale * moment)[..., None]).squeeze(2)
             determined = (1 - inverse.diagonal(dim1=1, dim2=2)).clamp(min=0)
             by_group = torch.stack([size.square(), determined], 1) @ self.together

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ivdl_torch.learners.sums import TINY, total_by_arm
 from ivdl_torch.rows import Regression, Targeted, leave_out
+from ivdl_torch.rows.storage import send
 
 # More bins and rows find fainter columns, and take longer.
 BINS, MOST_ROWS = 8, 2**18
@@ -30,9 +31,9 @@ def screen(rows: Regression, unit_weight: float, arms: int = 1) -> Screen:
     cuts = ordered[:, np.arange(1, BINS) * (ordered.shape[1] - 1) // BINS]
     # A cut at the largest value would miss a rare lower one.
     cuts = np.where(cuts < ordered[:, -1:], cuts, ordered[:, :1])
-    sums = bin_sums(rows.head(MOST_ROWS), torch.from_numpy(np.sort(cuts)).to(rows.device), arms)
+    sums = bin_sums(rows.head(MOST_ROWS), send(np.sort(cuts), rows.device), arms)
     evidence = bin_evidence(sums, unit_weight)
-    curve_evidence = evidence * torch.from_numpy(rows.can_bend).to(rows.device)
+    curve_evidence = evidence * send(rows.can_bend, rows.device)
     curved = among_largest(curve_evidence, MOST_CURVED) & (curve_evidence > CURVE_EVIDENCE)
     linear = among_largest(evidence, MOST_LINEAR) & (evidence > LINEAR_EVIDENCE)
     return Screen(among_largest(evidence, FREE_LINEAR) | linear | curved, curved)

@@ -12,6 +12,7 @@ from ivdl_torch.learners.closed_form.curves import Curve, quantile_knots
 from ivdl_torch.learners.closed_form.screening import Screen
 from ivdl_torch.nn.bases import Ramps
 from ivdl_torch.rows import Regression
+from ivdl_torch.rows.storage import send
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,16 @@ class Dictionary:
         column, *bounds = (
             torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True)
         )
-        self.basis = Ramps(column, *(bound.float() for bound in bounds)).to(self.device)
+        self.basis = Ramps(column, *(bound.float() for bound in bounds)).to(
+            self.device, non_blocking=True
+        )
 
     @classmethod
     def of(cls, rows: Regression, screen: Screen, count: int) -> Self:
         """With ``count`` ramps for a column that may bend, and one for any other."""
-        counts = [count if bends else 1 for bends in screen.curved.any(0).tolist()]
-        columns, sample = screen.linear.any(0).nonzero().flatten().tolist(), rows.sorted_sample
+        is_used, bends = torch.stack([screen.linear, screen.curved]).any(1).cpu().numpy()
+        columns, counts = np.flatnonzero(is_used).tolist(), np.where(bends, count, 1).tolist()
+        sample = rows.sorted_sample
         curves = [Curve.of(j, sample[j], quantile_knots(sample[j], counts[j])) for j in columns]
         return cls(curves, screen)
 
@@ -90,5 +94,6 @@ class Dictionary:
             columns += [curve.column] * blocks[-1].shape[1]
             sizes += [group.shape[1] for group in groups]
         group = np.repeat(np.arange(len(sizes)), np.array(sizes, int))
-        slopes, labels = (torch.from_numpy(a).to(self.device) for a in (block_diag(*blocks), group))
-        return Shapes(slopes, labels, allowed[:, columns])
+        arrays = block_diag(*blocks), group, np.array(columns, int)
+        slopes, labels, places = (send(each, self.device) for each in arrays)
+        return Shapes(slopes, labels, allowed[:, places])

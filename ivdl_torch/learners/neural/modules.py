@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import LightningModule
@@ -62,7 +62,7 @@ class StackedModule(LightningModule):
     average of the weights, which is far less noisy than the last step's.
     """
 
-    stage, one_way = "network", False
+    stage, one_way, stays_on_device = "network", False, False
 
     def __init__(
         self,
@@ -84,6 +84,10 @@ class StackedModule(LightningModule):
         # A fit on one device must not wait for the other processes of a group that is still open.
         for metric in self.metrics.values():
             metric.distributed_available_fn = self._is_shared  # type: ignore[assignment]
+
+    def cpu(self) -> Self:
+        """Lightning moves what it trained to the host, and the stages would only move it back."""
+        return self if self.stays_on_device else super().cpu()
 
     def _is_shared(self) -> bool:
         return self.trainer.world_size > 1
@@ -130,7 +134,8 @@ class StackedModule(LightningModule):
             self.metrics[head].update(losses, batch["weight"])  # type: ignore[operator]
 
     def on_validation_epoch_end(self) -> None:
-        losses = {head: float(metric.compute()) for head, metric in self.metrics.items()}  # type: ignore[operator]
+        means = torch.stack([metric.compute() for metric in self.metrics.values()])  # type: ignore[operator]
+        losses = dict(zip(self.metrics, means.tolist(), strict=True))
         for metric in self.metrics.values():
             metric.reset()  # type: ignore[operator]
         improved = [head for head, loss in losses.items() if loss < self.best_loss[head]]
@@ -144,7 +149,8 @@ class StackedModule(LightningModule):
         self.history.append({"step": self.global_step, "loss": total})
         # The metrics have already summed over the ranks.
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
-        self.log("held_out_loss", total, prog_bar=True, logger=False, **options)
+        has_bar = self.trainer.progress_bar_callback is not None
+        self.log("held_out_loss", means.sum().float(), prog_bar=has_bar, logger=False, **options)
         if self.trainer.loggers:
             self.log_dict(
                 {f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options

@@ -71,7 +71,7 @@ def train(
         scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
     standardised = rows.view(lambda block: {"target": (block["target"] - center) / scale})
     standardised = standardised.view(lambda block: {"weight": block["weight"] / mean_weight})
-    if start is not None:  # A copy, since Lightning moves what it trained to the host.
+    if start is not None:  # A copy, since training changes its mode.
         start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
     if is_hinted(rows, plan):

@@ -6,10 +6,16 @@ from dataclasses import dataclass, replace
 from ivdl_torch.learners.neural.modules import Schedule
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Rows
+from ivdl_torch.rows.storage import capacity
 
 USUAL_ROWS = 100_000  # The recipes were tuned at this size.
 # Powers of the rows beyond that, for the batch, the rate and the width. Higher ones cost time.
 BATCH_GROWTH, RATE_GROWTH, WIDTH_GROWTH = 0.2, -0.25, 0.15
+# A GPU's batch grows faster, up to about a block, if it has so many bytes for each hidden unit.
+GPU_GROWTH, MOST_GPU_FACTOR, UNIT_BYTES = 0.7, 25, 160
+# Steps fall with the rows in each, on all devices: in proportion up to this factor, and then with
+# its root. The rate rises with a lower power.
+FULL_PACE, RATE_PACE = 2, 0.25
 # A small study's batch is so many rows plus one in so many. Smaller ones are noisier.
 LEAST_BATCH, BATCH_SHARE = 128, 40
 # What steadies an embedded network: more of each slows its learning.
@@ -45,17 +51,22 @@ class Recipe:
     def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
         """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
 
+        A GPU, and more devices, take fewer and larger steps.
         The penalty on the inputs falls with the root of ``units``, the number of independent rows.
         """
         given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
         usual_batch = min(
             self.batch_size * growth**BATCH_GROWTH, LEAST_BATCH + rows.count / BATCH_SHARE
         )
-        batch_size = given.batch_size or round(usual_batch)
-        steps = given.steps or round(math.hypot(self.least_steps, self.effort * rows.count**0.5))
+        width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
+        hidden = [width] * (given.depth or self.depth)
+        larger = 1.0 if given.batch_size else gpu_factor(rows, usual_batch * sum(hidden), growth)
+        batch_size, pace = given.batch_size or round(usual_batch * larger), larger * rows.ranks
+        effort = self.effort * rows.count**0.5 / min(pace, math.sqrt(FULL_PACE * pace))
+        steps = given.steps or round(math.hypot(self.least_steps, effort))
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
-            given.learning_rate or self.learning_rate * growth**RATE_GROWTH,
+            given.learning_rate or self.learning_rate * growth**RATE_GROWTH * pace**RATE_PACE,
             sparsity=self.sparsity / math.sqrt(units or rows.count),
             patience=given.patience,
         )
@@ -65,8 +76,15 @@ class Recipe:
             schedule = replace(
                 schedule, weight_decay=WEIGHT_DECAY, warmup=warmup, shrinkage=shrinkage
             )
-        width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
-        return Plan([width] * (given.depth or self.depth), batch_size, schedule, self.embedded)
+        return Plan(hidden, batch_size, schedule, self.embedded)
+
+
+def gpu_factor(rows: Rows, units: float, growth: float) -> float:
+    """How many times larger a GPU's batch is than one with so many hidden ``units`` in all."""
+    if rows.device.type != "cuda":
+        return 1.0
+    room = capacity(rows.device) / (UNIT_BYTES * rows.folds * max(units, 1))
+    return max(1.0, min(growth**GPU_GROWTH, MOST_GPU_FACTOR, room))
 
 
 NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)

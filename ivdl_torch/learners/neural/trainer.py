@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import (
+    Checkpoint,
+    EarlyStopping,
+    ModelCheckpoint,
+    ProgressBar,
+    TQDMProgressBar,
+)
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
@@ -19,11 +25,12 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.learners.neural.modules import StackedModule
 from ivdl_torch.rows import Column, Rows
 from ivdl_torch.rows.batches import TrainingBatches, held_out_batches
-from ivdl_torch.rows.devices import quiet, trainer_options
+from ivdl_torch.rows.devices import quiet, trainer_options, without_requeueing
 from ivdl_torch.settings import Network
 
 # Checks of the held-out loss, and the bounds on their rows. More stop at a better step, but cost.
 CHECKS, LEAST_HELD_OUT, EVERY, MOST_HELD_OUT = 6, 2**15, 8, 2**17
+RESULTS = {"best_model_path": "", "best_model_score": None, "last_model_path": ""}
 BLOWN = 10  # Times the first loss. Less would call a rough start a divergence.
 
 
@@ -70,6 +77,7 @@ class Training:
     ) -> None:
         """Train a module on the named columns."""
         steps, module.stage, module.one_way = module.schedule.steps, self.stage, rows.one_way
+        module.stays_on_device = True
         count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
         batches = TrainingBatches(rows, [*names, "fold"], batch_size, count, self.seed)
         sample = rows.head(max(LEAST_HELD_OUT, min(rows.count // EVERY, MOST_HELD_OUT)))
@@ -78,7 +86,9 @@ class Training:
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
             with quiet():
-                self._trainer(steps, count).fit(module, batches, held_out)
+                trainer = self._trainer(steps, count)
+                with without_requeueing():
+                    trainer.fit(module.to(rows.device, non_blocking=True), batches, held_out)
         except SIGTERMException:
             raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit as stop:
@@ -108,13 +118,8 @@ class Training:
     def _trainer(self, steps: int, batches: int) -> Trainer:
         options = trainer_options(self.trainer)
         given = options.get("callbacks") or []
-        # A stopping rule that remembered one stage's losses would cut the next stage short.
-        callbacks = [
-            copy.deepcopy(callback)
-            if isinstance(callback, EarlyStopping | Checkpoint)
-            else callback
-            for callback in ([given] if isinstance(given, Callback) else given)
-        ]
+        ending = Ending(checks_last=bool(options.get("val_check_interval")))
+        callbacks = [ending, *map(ending.own, [given] if isinstance(given, Callback) else given)]
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         show = options.get("enable_progress_bar", has_bar or self.verbose > 0)
         if show and not has_bar:
@@ -139,6 +144,36 @@ class Training:
             "use_distributed_sampler": False,
         }
         return Trainer(**(defaults | options | fixed))
+
+
+class Ending(Callback):
+    """Tidies up after a stage, and with ``checks_last`` validates after its last step."""
+
+    def __init__(self, checks_last: bool) -> None:
+        self.checks_last = checks_last
+        self.checkpoints: list[tuple[Callback, Callback]] = []
+
+    def own(self, callback: Callback) -> Callback:
+        """A copy of a callback that remembers losses, since one stage's would mislead the next."""
+        if not isinstance(callback, EarlyStopping | Checkpoint):
+            return callback
+        twin = copy.deepcopy(callback)
+        if isinstance(callback, ModelCheckpoint):
+            vars(twin).update(RESULTS)
+            self.checkpoints.append((callback, twin))
+        return twin
+
+    def on_fit_end(self, *arguments: Any) -> None:
+        for callback, twin in self.checkpoints:
+            vars(callback).update({name: getattr(twin, name) for name in RESULTS})
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
+        if self.checks_last and trainer.is_last_batch:
+            trainer.should_stop = True
+
+    def on_train_end(self, trainer: Trainer, *arguments: Any) -> None:
+        if not trainer.checkpoint_callbacks:  # Lightning would copy it to the host, piece by piece.
+            trainer.optimizers[0].state.clear()
 
 
 class StageBar(TQDMProgressBar):

@@ -1,6 +1,7 @@
-"""Refuse a general instrument whose whole numbers are names, as those of judges are."""
+"""A general instrument whose numbers are names, of judges or of the clusters that share them."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ LEAST_EVIDENCE, LEAST_JAGGED = 5, 1 / 3
 MOST_JUMP = 9  # What one squared jump counts for, so that a few real steps decide nothing.
 
 
-def check_not_ids(tally: StudyTally, instruments: Encoder) -> None:
+def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
+    """An error for whole numbers, and a warning for others."""
     layout = tally.sample["layout"]
     use = ((layout["weight"] > 0) & ~layout["unit"].duplicated()).to_numpy()
     treatment = tally.sample["roles"]["treatment"].to_numpy(float)
@@ -29,7 +31,16 @@ def check_not_ids(tally: StudyTally, instruments: Encoder) -> None:
         subject = describe("instrument", part.name)
         values = read_numbers(tally.sample["instrument"][part.name], "number", subject)
         count = len(np.unique(values))
-        if not FEW_LEVELS < count < 0.9 * len(values) or (values % 1).any():
+        if not FEW_LEVELS < count < 0.9 * len(values):
+            continue
+        if (values % 1).any():
+            if is_jagged(values[use], treatment[use]):
+                yield (
+                    f"{subject} has values that many rows share, and the treatment jumps from one "
+                    "to the next, so it was probably set for whole clusters. The estimates then "
+                    "lean towards OLS, and their intervals are far too narrow. Give the clusters "
+                    "as groups (cluster in a config)."
+                )
             continue
         is_named = NAMED_LIKE_ID.search(part.name) or NAMED_LIKE_PEOPLE.fullmatch(part.name)
         if is_named or is_jagged(values[use], treatment[use]):
