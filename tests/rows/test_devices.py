@@ -3,13 +3,11 @@ import pytest
 import torch
 from fits import error, fit, study
 
-from ivdl_torch import IVDL, InputError
+from ivdl_torch import InputError
 from ivdl_torch.learners import EffectModule, NuisanceModule, Schedule
 from ivdl_torch.nn import StackedMLP
 from ivdl_torch.nn.bases import Expansion, Ramps
-from ivdl_torch.rows import shuffle
-
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+from ivdl_torch.rows import storage
 
 
 def ramps(outputs):
@@ -49,7 +47,7 @@ def test_mixed_precision_is_as_accurate_and_keeps_its_weights_in_full():
 def test_rows_that_do_not_fit_on_the_device_give_the_same_effects(monkeypatch):
     data, _ = study(500)
     expected = fit(data).effect(data["X"])
-    monkeypatch.setattr(shuffle, "has_room", lambda device: False)
+    monkeypatch.setattr(storage, "room_on", lambda device: 0)
     assert np.array_equal(fit(data).effect(data["X"]), expected)
 
 
@@ -57,22 +55,3 @@ def test_rows_that_do_not_fit_on_the_device_give_the_same_effects(monkeypatch):
 def test_asking_for_a_gpu_that_is_not_there_says_so():
     with pytest.raises(InputError, match="GPU"):
         fit(study(100)[0], trainer={"accelerator": "gpu"})
-
-
-@needs_gpu
-@pytest.mark.parametrize("final", ["auto", "lasso", "kernel_ridge", "local_linear"])
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_a_model_trained_on_a_gpu_is_accurate_and_is_kept_on_the_host(final, precision, tmp_path):
-    data, _ = study(5000)
-    model = fit(data, final=final, trainer={"accelerator": "gpu", "precision": precision})
-    assert error(model) < 0.1
-    assert all(tensor.is_cpu for tensor in model.network_.state_dict().values())
-    model.save(tmp_path / "model")
-    loaded = IVDL.load(tmp_path / "model").set_params(trainer={"accelerator": "cpu"})
-    assert loaded.effect(data["X"]) == pytest.approx(model.effect(data["X"]), abs=1e-3)
-
-
-@needs_gpu
-def test_rows_reach_a_gpu_through_pinned_memory(monkeypatch):
-    monkeypatch.setattr(shuffle, "has_room", lambda device: False)
-    assert error(fit(study(5000)[0], trainer={"accelerator": "gpu"})) < 0.1

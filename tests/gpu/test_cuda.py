@@ -1,0 +1,131 @@
+"""Fits on a CUDA device, real or simulated."""
+
+import numpy as np
+import pytest
+import torch
+from command_runs import run_predict
+from fits import error, fit, study
+from general_fits import fit_study
+from lightning.pytorch import Callback
+
+from benchmarks.general_designs import draw
+from ivdl_torch import IVDL
+from ivdl_torch.datasets import simulate
+
+CPU, GPU = {"accelerator": "cpu"}, {"accelerator": "cuda"}
+QUICK = {"network": {"steps": 24}, "folds": 3}
+DATA = study(2000)[0]
+
+
+@pytest.fixture(scope="module")
+def on_host():
+    return fit(DATA, trainer=CPU, **QUICK)
+
+
+def assert_like(model, other):
+    assert model.late().value == pytest.approx(other.late().value, abs=0.1 * other.late().stderr)
+    assert model.effect(DATA["X"]) == pytest.approx(other.effect(DATA["X"]), abs=0.1)
+
+
+class Waits(Callback):
+    """Counts the waits for a simulated device that fall inside a training step."""
+
+    def __init__(self, device):
+        self.device, self.inside, self.steps = device, 0, 0
+
+    def on_train_batch_start(self, *arguments):
+        self.before = self.device.syncs
+
+    def on_train_batch_end(self, *arguments):
+        self.inside += self.device.syncs - self.before
+        self.steps += 1
+
+
+def test_a_default_device_and_tf32_change_nothing_and_are_left_as_they_were(on_host, tmp_path):
+    torch.set_default_device("cuda")
+    torch.backends.fp32_precision = "tf32"
+    try:
+        model = fit(DATA, trainer=GPU, **QUICK)
+        model.save(tmp_path / "model")
+        assert_like(model, on_host)
+        assert_like(IVDL.load(tmp_path / "model"), on_host)
+        assert torch.get_default_device().type == "cuda"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_default_device(None)
+        torch.backends.fp32_precision = "none"
+    assert torch.backends.cuda.matmul.fp32_precision == "none"
+    assert all(tensor.is_cpu for tensor in model.network_.state_dict().values())
+
+
+@pytest.mark.parametrize("final", ["lasso", "kernel_ridge", "local_linear"])
+def test_a_closed_form_on_the_device_is_that_of_the_host(final):
+    small = fit(*study(300), final=final, trainer=CPU, folds=3)
+    expected = small.effect(DATA["X"])
+    moved = small.set_params(trainer=GPU).refit(final=final)
+    assert moved.effect(DATA["X"]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_loaded_model_predicts_on_the_host_unless_it_is_told_otherwise(on_host, tmp_path):
+    on_host.save(tmp_path / "model")
+    DATA["X"].to_csv(tmp_path / "new.csv", index=False)
+    for options in ([], ["--accelerator", "gpu"]):
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.max_memory_allocated()
+        IVDL.load(tmp_path / "model").effect_interval(DATA["X"])
+        output = tmp_path / f"{len(options)}.csv"
+        assert run_predict(tmp_path, tmp_path / "new.csv", output, *options) == 0
+        assert (torch.cuda.max_memory_allocated() > before) == bool(options)
+
+
+def test_half_precision_survives_a_column_of_tiny_values_and_no_step_waits(simulated):
+    random, X = np.random.default_rng(0), DATA["X"]
+    spike = random.gamma(0.3, size=len(X)) * random.integers(2, size=len(X))
+    data = DATA | {"X": X.assign(x2=spike), "y": DATA["y"] + 2 * (spike > 0) * DATA["treatment"]}
+    waits = Waits(simulated.install())
+    half = fit(data, trainer=GPU | {"precision": "16-mixed"}, **QUICK)
+    full = fit(data, trainer=GPU | {"callbacks": [waits]}, **QUICK)
+    assert half.late().value == pytest.approx(full.late().value, abs=0.1 * full.late().stderr)
+    assert half.effect(data["X"]) == pytest.approx(full.effect(data["X"]), abs=0.1)
+    assert waits.steps > waits.inside == 0
+
+
+def test_arms_on_many_labels_within_strata_keep_to_the_device():
+    data = draw("three_arm_trial", 0, 1000)[0]
+    labels = (data.instrument.codes * 5 + np.arange(1000) % 5).astype(str)
+    changes = {"X": None, "instrument": labels, "strata": np.arange(1000) % 2}
+    host, device = (fit_study(data, changes, trainer=each) for each in (CPU, GPU))
+    assert device.ate(1).value == pytest.approx(host.ate(1).value, abs=0.01)
+
+
+def narrow(n_rows):
+    random = np.random.default_rng(0)
+    (x, noise), hidden = random.normal(size=(2, n_rows)), random.random(n_rows)
+    z = random.random(n_rows) < 0.5
+    a = hidden < 0.2 + 0.5 * z
+    return {"X": x, "y": (2 + x) * a + abs(x) - 2 * hidden + noise, "treatment": a, "instrument": z}
+
+
+@pytest.mark.slow
+def test_a_table_larger_than_the_device_is_fitted_and_refitted_within_its_memory(simulated):
+    device = simulated.install(memory_gb=0.1)
+    model = fit(narrow(1_300_000), network={"steps": 12, "batch_size": 256}, trainer=GPU)
+    assert model.late().value == pytest.approx(2, abs=0.02)
+    device.reset()
+    assert model.refit(final="lasso").late().value == pytest.approx(model.late().value)
+    assert device.flops > 0
+
+
+@pytest.mark.slow
+def test_a_default_fit_of_100_000_rows_seldom_waits(simulated):
+    device, data = simulated.install(), simulate("smooth", 100_000, random_state=0)
+    roles = {"treatment": data.treatment, "instrument": data.instrument}
+    fit({"X": data.X, "y": data.y, **roles}, trainer=GPU)
+    assert device.syncs <= 400
+    assert device.operations <= 100_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
+def test_a_default_fit_on_the_device_is_accurate(precision):
+    assert error(fit(study(5000)[0], trainer=GPU | {"precision": precision})) < 0.1
