@@ -1,4 +1,7 @@
-"""How well a fit uses one device, a CPU or a GPU. Run it on an idle machine."""
+"""How well a fit uses one device, a CPU or a GPU. Run it on an idle machine.
+
+It prints all that a report of the result needs, and nothing that names you or your machine.
+"""
 
 import argparse
 import time
@@ -10,7 +13,7 @@ import torch
 from lightning.pytorch import Callback
 
 from benchmarks.runner import markdown
-from ivdl_torch import IVDL
+from ivdl_torch import IVDL, __version__
 from ivdl_torch.datasets import simulate
 
 
@@ -55,8 +58,13 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=100_000)
     given = parser.parse_args()
     data = simulate("smooth", given.rows, random_state=3000)
-    fresh = simulate("smooth", 1_000_000, random_state=3001)
+    fresh = simulate("smooth", min(10 * given.rows, 1_000_000), random_state=3001)
+    if (is_gpu := given.accelerator == "cuda") and not torch.cuda.is_available():
+        parser.error("PyTorch finds no CUDA GPU.")
     peak, rows = product_rate(given.accelerator), []
+    # The first fit in a process pays for imports and for starting the device.
+    roles = {"treatment": data.treatment[:2000], "instrument": data.instrument[:2000]}
+    IVDL(trainer={"accelerator": given.accelerator}).fit(data.X[:2000], data.y[:2000], **roles)
     for width in (None, 48, 128):
         clock = StepClock()
         trainer = {"accelerator": given.accelerator, "precision": given.precision}
@@ -77,6 +85,11 @@ def main() -> None:
                 "error": f"{np.mean((effect - fresh.effect) ** 2):.3f}",
             }
         )
+    device = torch.cuda.get_device_name() if is_gpu else f"CPU, {torch.get_num_threads()} threads"
+    print(f"{device}; torch {torch.__version__}; ivdl_torch {__version__}")
+    print(f"{given.rows:,} rows; precision {given.precision}")
+    if is_gpu:
+        print(f"Peak memory: {torch.cuda.max_memory_allocated() / 2**30:.2f} GB")
     print(f"Matrix-multiply rate: {peak / 1e9:,.0f} GFLOP/s\n\n{markdown(rows)}")
 
 

@@ -11,12 +11,14 @@ from ivdl_torch.settings import Clipping, Network, Nuisances
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
     from ivdl_torch.estimator.candidates import rank_models
+    from ivdl_torch.estimator.data_module import IVDataModule
     from ivdl_torch.files.reading import read_table
 
 __all__ = [
     "IVDL",
     "Clipping",
     "IVDLWarning",
+    "IVDataModule",
     "InputError",
     "Network",
     "Nuisances",
@@ -27,6 +29,7 @@ __version__ = "0.2.0"
 
 # Imported on first use: torch takes seconds to load, and `--help` should not wait for it.
 _HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "files.reading"}
+_HOMES["IVDataModule"] = "estimator.data_module"
 
 
 def __getattr__(name: str) -> Any:

@@ -23,6 +23,7 @@ def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
     diagnostics = content["diagnostics"]
     return [
         *about_confounding(diagnostics),
+        *about_encoder(content, schema),
         *schema.warnings,
         *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics, schema),
@@ -44,6 +45,18 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
             "strata; whole numbers that name groups must be strata or categories. Otherwise give "
             "instrument_propensity, add the columns that assigned the instrument, or try other "
             "models under nuisances."
+        )
+
+
+def about_encoder(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    fit = content["diagnostics"]["nuisance_fit"]["propensity"]
+    is_learnt = "encoder" in content["choices"] and "propensity" not in schema.known
+    if is_learnt and fit["clear"] and fit["r_squared"] > 0:
+        yield (
+            f"The instrument can be predicted (R² = {fit['r_squared']:.2f}), so what the encoder "
+            "missed of it biases the averages, perhaps by several standard errors. The check for "
+            "leftover confounding cannot look into X. Give instrument_propensity or strata if you "
+            "know them."
         )
 
 

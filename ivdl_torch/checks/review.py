@@ -36,6 +36,7 @@ def summarise(
     """
     late, scores, schema = totals.late(), scored.scores, scored.schema
     sample = sample_rows(scores, SAMPLE_ROWS)
+    may_vary = schema.covariates.width or "encoder" in entries["choices"]
     content = {
         "n_rows": totals.counts["rows"],
         "n_dropped": schema.n_dropped,
@@ -57,7 +58,7 @@ def summarise(
         "late": as_record(late),
         "robust_set": late.robust_set(),
         "effects": spread(sample, sample["effect"]),
-        "heterogeneity": heterogeneity(scores) if schema.covariates.width else None,
+        "heterogeneity": heterogeneity(scores) if may_vary else None,
         **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.errors import InputError, IVDLWarning
-from ivdl_torch.estimator import fitting
+from ivdl_torch.estimator.encoders import fit_arrays
 from ivdl_torch.inference.estimates import WEAK
 from ivdl_torch.inference.moments import average, reweighted
 from ivdl_torch.inference.text import found_leftover
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.labels import key_of
-from ivdl_torch.study.roles import gather_study
+
+TYPES = ("instrument_type", "treatment_type", "reference_arm")
 
 
 def rank_models(
@@ -26,9 +27,6 @@ def rank_models(
     treatment: Any,
     instrument: Any,
     treated_value: Any = None,
-    instrument_type: str = "binary",
-    treatment_type: str = "binary",
-    reference_arm: Any = None,
     **study: Any,
 ) -> pd.DataFrame:
     """Score candidates against one shared target, best first.
@@ -39,8 +37,8 @@ def rank_models(
 
     Args:
         models: By name: anything with ``effect(X)``, a function of ``X``, or an array.
-        X: Rows that no candidate was trained on. The other arguments are those of `IVDL` and
-            its ``fit``. Candidates that are fitted models bring their own types and labels.
+        X: Rows that no candidate was trained on. The other arguments are those of `IVDL.fit`,
+            and the types that `IVDL` takes. Fitted candidates bring their own.
 
     Returns:
         Each candidate's ``score``, its ``gap`` to the best, and that gap's ``stderr``.
@@ -57,11 +55,11 @@ def rank_models(
     kinds = {(schema.treatment_type, *schema.arms) for schema in schemas}
     if len(kinds) > 1:
         raise InputError("The candidates disagree on the treatment's type, arms or reference arm.")
-    if kinds:
-        treatment_type, *arms = kinds.pop()
-        reference_arm = next(iter(arms), None)
+    types = {name: study.pop(name) for name in TYPES if name in study}
+    for kind, *arms in kinds:
+        types |= {"treatment_type": kind, "reference_arm": next(iter(arms), None)}
     if any(schema.instruments for schema in schemas):
-        instrument_type = "general"
+        types["instrument_type"] = "general"
     labels = [label for label in labels if label is not None]
     if len(set(map(key_of, labels))) > 1:
         raise InputError(f"The candidates disagree on which value is the treated one: {labels}.")
@@ -70,31 +68,30 @@ def rank_models(
         raise InputError("A candidate was fitted with controls, so its score needs them too.")
     if any("stratum" in schema.names for schema in schemas) and study.get("strata") is None:
         raise InputError("A candidate was fitted with strata, so its score needs them too.")
-    covariates = X
-    if isinstance(X, pd.DataFrame) and len(schemas) == len(models):
+    encoders = (fitted.parameters.get("encoder") for fitted in fits)
+    covariates, encoder = X, next((each for each in encoders if each is not None), None)
+    if isinstance(X, pd.DataFrame) and len(schemas) == len(models) and encoder is None:
         # A further column may have been measured after the treatment, and would spoil the target.
         covariates = pd.concat([schema.covariates.select(X) for schema in schemas], axis=1)
         covariates = covariates.loc[:, ~covariates.columns.duplicated()]
-    rows = gather_study(covariates, y, treatment=treatment, instrument=instrument, **study)
-    n_rows = rows.n_given + rows.dropped
-    kept = np.arange(n_rows) if rows.kept is None else np.flatnonzero(rows.kept)
-    kept = kept if rows.source is None else kept[rows.source]
 
     trainer = next((model.trainer for model in models.values() if hasattr(model, "schema_")), None)
     device = {k: v for k, v in one_device(trainer).items() if k in ("accelerator", "devices")}
     settings = Settings(
-        final="linear",
+        final="linear" if encoder is None else "auto",
         treated_value=labels[0] if labels else None,
         random_state=0,
-        instrument_type=instrument_type,
-        treatment_type=treatment_type,
-        reference_arm=reference_arm,
+        **types,
     )
-    result = fitting.fit(lambda: [rows], vars(settings) | {"trainer": device, "verbose": 0})
+    parameters = vars(settings) | {"trainer": device, "verbose": 0, "encoder": encoder}
+    roles = study | {"treatment": treatment, "instrument": instrument}
+    result, rows = fit_arrays(covariates, y, roles, parameters)
     if schemas and list(map(key_of, schemas[0].arms)) != list(map(key_of, result.schema.arms)):
         raise InputError(f"These rows have the arms {result.schema.arms}, unlike the candidates.")
-    shape = n_rows, result.schema.n_effects
-    effects = {name: effects_of(name, model, X, shape)[kept] for name, model in models.items()}
+    shape = rows.n_given + rows.dropped, result.schema.n_effects
+    effects = {
+        name: effects_of(name, model, X, shape)[rows.places] for name, model in models.items()
+    }
     if (strength := min(part.totals.late().strength for part in result.parts)) < WEAK:
         message = (
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."

@@ -29,9 +29,11 @@ from ivdl_torch.rows import Rows, assign_folds
 from ivdl_torch.rows.blocks import gather
 from ivdl_torch.rows.devices import one_device, start_process
 from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
+from ivdl_torch.stages.encoding import train_encoder
 from ivdl_torch.stages.linear import linear_frames
 from ivdl_torch.stages.loading import kept_rows, load
 from ivdl_torch.stages.lotteries import find_lotteries
@@ -48,9 +50,16 @@ Sum = TypeVar("Sum", Moments, Totals)
 
 @as_guest()
 def fit(
-    pieces: Pieces, parameters: Mapping[str, Any], folder: Path | None = None, stream: bool = False
+    pieces: Pieces,
+    parameters: Mapping[str, Any],
+    folder: Path | None = None,
+    stream: bool = False,
+    inputs: Inputs | None = None,
 ) -> Fitted:
-    """Finished stages are kept in ``folder``, if given, and skipped the next time."""
+    """Finished stages are kept in ``folder``, if given, and skipped the next time.
+
+    With ``inputs``, the encoder among the parameters is trained on them.
+    """
     settings = settings_of(parameters)
     process = start_process(parameters["trainer"])
     if is_shared := stream or process.ranks > 1:
@@ -69,7 +78,11 @@ def fit(
         residuals, rank = linear_frames(loaded.rows, schema)
         by_arm = zip(*([*map(linear_moments, each)] for each in residuals), strict=True)
         linears = [(summed(loaded.rows, each), rank) for each in by_arm]
-        schema = find_lotteries(loaded.rows, settings, schema)
+        if inputs is None:
+            schema = find_lotteries(loaded.rows, settings, schema)
+        else:
+            wider, training = train_encoder(loaded.rows, parameters["encoder"], inputs, training)
+            loaded = replace(loaded, rows=wider)
         scripts = each_effect(loaded.rows, Script(settings, schema, training, workspace.stage))
         parts = []
         for script, linear in zip(scripts, linears, strict=True):
@@ -80,7 +93,9 @@ def fit(
             scored = Scored(table, covariates, own, tally.index, instruments)
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
             totals = summed(rows, by_block) if is_shared else Totals.of(table)
-            kept = Kept(scored, sample, splits, linear, floored_rows(rows, own.n_given), seed)
+            kept = Kept(
+                scored, sample, splits, linear, floored_rows(rows, own.n_given), seed, [], inputs
+            )
             part = finish(parameters, kept, totals, script.training, last)
             parts.append(replace(part, summary=rows.agree(part.summary)))
             if not schema.arms:

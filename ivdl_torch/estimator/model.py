@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator import fitting, new_rows
 from ivdl_torch.estimator.candidates import rank_models
 from ivdl_torch.estimator.each_instrument import overidentification_test
+from ivdl_torch.estimator.encoders import fit_arrays, with_frozen
 from ivdl_torch.estimator.fitting import honest_halves, settings_of
 from ivdl_torch.estimator.refusals import check_applies
 from ivdl_torch.inference import ComplierEstimate, Estimate, Summary
@@ -44,7 +45,6 @@ from ivdl_torch.persistence.onnx_file import write_onnx
 from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
 from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
-from ivdl_torch.study.roles import gather_study
 
 LAST_STAGE = ("method", "residual", "final", "weighting", "network", "better")
 GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping": Clipping}
@@ -71,6 +71,7 @@ class IVDL(BaseEstimator):
     table has a row for every arm. `for_arm` serves the plots and the other methods.
 
     Args:
+        encoder: A module from rows of ``X``, of any shape, to vectors. Each fold trains a copy.
         drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"accelerator": "gpu"}``.
         verbose: 1 shows a progress bar.
@@ -107,6 +108,7 @@ class IVDL(BaseEstimator):
         instrument_type: str = "binary",
         treatment_type: str = "binary",
         reference_arm: Any = None,
+        encoder: nn.Module | None = None,
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
         verbose: int = 0,
@@ -126,6 +128,7 @@ class IVDL(BaseEstimator):
         self.instrument_type = instrument_type
         self.treatment_type = treatment_type
         self.reference_arm = reference_arm
+        self.encoder = encoder
         self.drop_missing = drop_missing
         self.trainer = trainer
         self.verbose = verbose
@@ -167,22 +170,22 @@ class IVDL(BaseEstimator):
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
         known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
-        study = gather_study(X, y, **roles, **design, **known, drop_missing=self.drop_missing)
-        return self._keep(fitting.fit(lambda: [study], self._parameters()))
+        roles |= design | known | {"drop_missing": self.drop_missing}
+        return self._keep(fit_arrays(X, y, roles, self._parameters())[0])
 
     def refit(self, **changes: Any) -> Self:
         """A new model with another last stage, on this one's nuisance values.
 
         ``method``, ``residual``, ``final``, ``weighting``, ``network`` and ``better`` may change.
         """
-        fitted = self.fitted_
+        fitted = self._for("refit")
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
             raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
         if (kept := fitted.parts[0].kept) is None or kept.rows.count < fitted.schema.n_rows:
             raise InputError("A loaded, streamed or shared model lacks nuisance values. Call fit.")
         model = clone(self).set_params(**vars(settings_of(fitted.parameters)))
         model.set_params(**{"better": self.better} | changes)
-        return model._keep(fitting.refit(fitted, model._parameters()))
+        return model._keep(with_frozen(fitting.refit(fitted, model._parameters()), fitted.frozen))
 
     def score(
         self,
@@ -216,7 +219,7 @@ class IVDL(BaseEstimator):
 
         With a dose it is that of one unit more, and with arms it has a column for each of `arms_`.
         """
-        return new_rows.evaluate(self.fitted_.network, self.encode(X), self.trainer)
+        return new_rows.evaluate(self.fitted_.network, self._features(X), self.trainer)
 
     def predict(self, X: Any) -> np.ndarray:
         """The same as `effect`."""
@@ -224,7 +227,9 @@ class IVDL(BaseEstimator):
 
     def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lower and upper bound. Their coverage is measured, not proven."""
-        return new_rows.effect_and_interval(self.fitted_, self.encode(X), alpha, self.trainer)[1:]
+        return new_rows.effect_and_interval(self.fitted_, self._features(X), alpha, self.trainer)[
+            1:
+        ]
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
         """The treatment's own labels: treated where the gain exceeds ``cost``.
@@ -246,8 +251,7 @@ class IVDL(BaseEstimator):
 
         If it tells a category's rare levels apart, their shared feature holds each one's number.
         """
-        numbered = self.fitted_.network.reads_levels
-        return self.fitted_.schema.covariates.transform(X, numbered_levels=numbered)
+        return new_rows.encode(self._for("encode"), X, self.trainer)
 
     def ate(self, arm: Any = None, against: Any = None) -> Estimate:
         """The average effect over everyone. An arm's is ``against`` the reference, or another."""
@@ -355,8 +359,8 @@ class IVDL(BaseEstimator):
         ``change`` is a standard deviation in the outcome's units, and ``share`` the covariate's
         part of the sum of their squares. Both describe the fit: `calibration` says if it is real.
         """
-        return self.fitted_.by_arm(
-            lambda part: permutation_importance(part.scored, self._holding(part).effect), arm
+        return self._for("importance").by_arm(
+            lambda part: permutation_importance(part.scored, self._kept_effects(part)), arm
         )
 
     def policy(self, cost: float = 0.0, budget: float | None = None) -> Policy:
@@ -366,7 +370,9 @@ class IVDL(BaseEstimator):
             cost: The cost of treating a row, in the outcome's units.
             budget: The largest share of rows that may be treated.
         """
-        return threshold_policy(self._for("policy").scored, self.effect, cost, budget, self.better)
+        return threshold_policy(
+            self._for("policy").scored, self._kept_effects(self.fitted_), cost, budget, self.better
+        )
 
     def subgroup_tree(
         self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05, arm: Any = None
@@ -376,7 +382,9 @@ class IVDL(BaseEstimator):
         One half of the clusters chooses the splits and the other measures the leaves.
         """
         limits = tree_limits(depth, min_share)
-        return subgroup_tree(honest_halves(self.fitted_.part(arm), self.trainer), limits, alpha)
+        return subgroup_tree(
+            honest_halves(self._for("subgroup_tree").part(arm), self.trainer), limits, alpha
+        )
 
     def policy_tree(
         self, cost: float = 0.0, depth: int = 2, min_share: float = 0.05, alpha: float = 0.05
@@ -388,7 +396,7 @@ class IVDL(BaseEstimator):
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""
-        write_onnx(self.fitted_.network, self.fitted_.schema, Path(path), overwrite)
+        write_onnx(self._for("export_onnx").network, self.fitted_.schema, Path(path), overwrite)
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the model, its preprocessing and its summary as safetensors and JSON."""
@@ -409,7 +417,7 @@ class IVDL(BaseEstimator):
 
         Args:
             folder: What `save` wrote.
-            module: A module of the same form, if the last stage was one of yours.
+            module: A module of the same form, if the last stage or the encoder was yours.
             trusted: Names of further types that a scikit-learn last stage may be built from.
         """
         path = Path(folder).expanduser()
@@ -456,6 +464,12 @@ class IVDL(BaseEstimator):
     def _for(self, question: str) -> Fitted:
         check_applies(question, self.fitted_)
         return self.fitted_
+
+    def _features(self, X: Any) -> Any:
+        return new_rows.encode(self.fitted_, X, self.trainer)
+
+    def _kept_effects(self, fitted: Fitted) -> Callable[[pd.DataFrame], np.ndarray]:
+        return partial(new_rows.kept_effects, fitted, self.trainer)
 
     def _holding(self, fitted: Fitted) -> Self:
         model = copy.copy(self)

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,57 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import critical_value
 from ivdl_torch.nn.bases import Expansion, Identity
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
+from ivdl_torch.nn.encoded import embed
+from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.rows.batches import chunk_rows
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.study.inputs import as_numbers, as_series, quote
 from ivdl_torch.study.labels import as_array
 
 Trainer = Mapping[str, Any] | None
+Module = TypeVar("Module", bound=torch.nn.Module)
+
+
+@as_guest()
+def encode(fitted: Fitted, X: Any, trainer: Trainer) -> Any:
+    """What the network reads."""
+    if (encoder := fitted.trained_encoder) is not None:
+        return Inputs.of(X, encoder)
+    X = X if fitted.frozen is None else vectors_of(fitted.frozen, X, trainer)
+    return fitted.schema.covariates.transform(X, numbered_levels=fitted.network.reads_levels)
+
+
+def kept_effects(fitted: Fitted, trainer: Trainer, covariates: pd.DataFrame) -> np.ndarray:
+    """The effects of some of the fit's own rows, which an encoder has read already."""
+    if fitted.kept and (inputs := fitted.kept.inputs):
+        return evaluate(
+            fitted.network, replace(inputs, places=inputs.places[covariates.index]), trainer
+        )
+    return evaluate(
+        fitted.network, encode(replace(fitted, frozen=None), covariates, trainer), trainer
+    )
+
+
+@torch.no_grad()
+def vectors_of(frozen: Copies, X: Any, trainer: Trainer) -> np.ndarray:
+    inputs, (encoder, device) = Inputs.of(X, frozen.members[0]), placed(frozen.members[0], trainer)
+    vectors = [embed(encoder, chunk.to(device)).cpu().numpy() for chunk in inputs.chunks()]
+    return np.concatenate(vectors) if vectors else np.empty((0, 0))
+
+
+def placed(network: Module, trainer: Trainer) -> tuple[Module, torch.device]:
+    """Where the settings say to compute. The stored network stays on the CPU."""
+    if (options := one_device(trainer)).get("accelerator") == "cpu":
+        return network, torch.device("cpu")
+    device = torch.device("cuda", *options.get("devices", []))
+    return copy.deepcopy(network).to(device), device
 
 
 def effect_and_interval(
-    fitted: Fitted, features: np.ndarray, alpha: float, trainer: Trainer
+    fitted: Fitted, features: Any, alpha: float, trainer: Trainer
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     margin = critical_value(alpha, fitted.totals.moments.degrees)
     effect, stderr = evaluate(fitted.network, features, trainer, with_stderr=True)
@@ -81,19 +121,17 @@ def coefficients(fitted: Fitted) -> pd.Series:
 @torch.no_grad()
 def evaluate(
     network: EffectNetwork | ArmEffects,
-    features: np.ndarray,
+    features: np.ndarray | Inputs,
     trainer: Trainer,
     with_stderr: bool = False,
 ) -> np.ndarray:
-    """The network's values, chunk by chunk. The stored network stays on the CPU."""
-    device = torch.device("cpu")
-    if (options := one_device(trainer)).get("accelerator") != "cpu" and len(features):
-        device = torch.device("cuda", *options.get("devices", []))
-        network = copy.deepcopy(network).to(device)
-    compute, size = network.with_stderr if with_stderr else network, chunk_rows(device)
+    """The network's values, chunk by chunk."""
+    network, device = placed(network, trainer)
+    compute = network.with_stderr if with_stderr else network
+    size = features.chunk_rows if isinstance(features, Inputs) else chunk_rows(device)
     arms = [len(network.arms)] if isinstance(network, ArmEffects) else []
     values = np.empty((1 + with_stderr, len(features), *arms))
     for start in range(0, len(features), size):
-        chunk = torch.from_numpy(features[start : start + size]).to(device)
+        chunk = torch.as_tensor(features[start : start + size]).to(device)
         values[:, start : start + size] = compute(chunk).cpu().numpy()
     return values if with_stderr else values[0]

@@ -24,6 +24,7 @@ REASONS = {
         ),
     },
 }
+OF_COLUMNS = ("encode", "export_onnx", "importance", "policy_tree", "refit", "subgroup_tree")
 NAMES = {"binary": "a binary treatment", "dose": "a dose", "arms": "arms"}
 
 
@@ -36,5 +37,12 @@ def check_applies(question: str, fitted: Fitted) -> None:
         )
     if reason:
         raise InputError(f"{question}() does not apply to {NAMES[kind]}: {reason}.")
+    if question in OF_COLUMNS and fitted.trained_encoder is not None:
+        raise InputError(
+            f"{question}() works on the columns of X, and a trained encoder leaves none. Freeze "
+            "it, or use ate_by, projection, calibration and policy."
+        )
+    if question == "export_onnx" and fitted.frozen is not None:
+        raise InputError("export_onnx() does not take an encoder. Save the model instead.")
     if question == "bounds" and fitted.schema.instruments:
         raise InputError("bounds() needs an instrument with two values, and this one has more.")

@@ -207,7 +207,8 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
     fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
     yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
-    if (leftover := found.get("leftover_confounding")) and leftover["rows"]:
+    leftover, is_blind = found.get("leftover_confounding"), "encoder" in content["choices"]
+    if leftover and leftover["rows"] and (leftover["found"] or not is_blind):
         where = f"left over in {', '.join(leftover['columns'])}"
         yield "Confounding", where if leftover["found"] else "none found left over by the nuisances"
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}

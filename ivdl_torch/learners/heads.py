@@ -15,7 +15,7 @@ from ivdl_torch.learners.closed_form.screening import MOST_ROWS, screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
 from ivdl_torch.learners.neural.initial import initial_network
 from ivdl_torch.learners.neural.input_scales import input_scales
-from ivdl_torch.learners.neural.modules import HEADS, NuisanceModule, own_arm
+from ivdl_torch.learners.neural.modules import HEADS, OUTPUTS, NuisanceModule, own_arm
 from ivdl_torch.learners.neural.recipes import LADDER, NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import design_effect
@@ -23,7 +23,6 @@ from ivdl_torch.nn.bases import Expansion, Ramps, merge
 from ivdl_torch.nn.embeddings import Levels
 from ivdl_torch.rows import Block, Column, Regression, Rows, leave_out
 
-OUTPUTS = 5
 # Rows for each Newton step of a logistic start. The early ones only have to come close.
 NEWTON_ROWS = (2**13, 2**13, 2**13, 2**13, 2**15, MOST_ROWS)
 RARE_SIDE = 10  # A side that is rarer than one row in so many needs more rows in proportion.

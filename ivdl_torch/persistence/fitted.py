@@ -16,11 +16,14 @@ from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
+from ivdl_torch.nn.encoded import Encoded
+from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.folder import read_model, reading, write_model
 from ivdl_torch.persistence.parameters import plain_parameters
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.stages.splits import Splits
 from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import place_of
@@ -39,6 +42,7 @@ class Kept:
     seed: int
     # The trees' halves and the first half's effects, which are fitted when first asked for.
     halves: list[np.ndarray] = field(default_factory=list)
+    inputs: Inputs | None = None  # What a trained encoder read. It is the user's own array.
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,13 @@ class Fitted:
     reading: dict[str, Any] | None = None  # How the train command read its file.
     kept: Kept | None = None
     arms: tuple["Fitted", ...] = ()
+    frozen: Copies | None = None  # An encoder that was not trained. Its vectors are the covariates.
+
+    @property
+    def trained_encoder(self) -> nn.Module | None:
+        """One member's, if the network reads X through its own."""
+        found = (each for each in self.network.modules() if isinstance(each, Encoded))
+        return next((each.encoders.members[0] for each in found), None)
 
     @property
     def parts(self) -> tuple["Fitted", ...]:
@@ -119,17 +130,29 @@ def write_fitted(fitted: Fitted, folder: Path, overwrite: bool) -> None:
         "reading": fitted.reading,
         "arms": [arm.totals.to_dict() for arm in fitted.arms],
     }
-    write_model(folder, content, fitted.network, overwrite)
+    networks = fitted.network if fitted.frozen is None else [fitted.network, fitted.frozen]
+    write_model(folder, content, networks, overwrite)
 
 
 @as_guest()
 def read_fitted(folder: Path, module: nn.Module | None, trusted: Sequence[str]) -> Fitted:
     saved, network = read_model(folder, module, trusted)
+    parts: Any = network if isinstance(network, nn.ModuleList) else (network, None)
+    network, frozen = parts
+    if saved["parameters"].get("encoder"):
+        saved["parameters"]["encoder"] = module
     with reading(folder):
         schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
         rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
         trainer = saved["parameters"]["trainer"] | {"accelerator": "cpu"}
-        whole = Fitted(saved["parameters"] | {"trainer": trainer}, schema, network, totals, *rest)
+        whole = Fitted(
+            saved["parameters"] | {"trainer": trainer},
+            schema,
+            network,
+            totals,
+            *rest,
+            frozen=frozen,
+        )
         contents = saved["summary"].get("arms", {}).values()
         arms = [
             replace(

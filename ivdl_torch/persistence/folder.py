@@ -29,7 +29,7 @@ TREE_PARTS = (
 )
 
 
-def write_model(folder: Path, content: dict[str, Any], network: nn.Module, overwrite: bool) -> None:
+def write_model(folder: Path, content: dict[str, Any], network: Any, overwrite: bool) -> None:
     parts = Parts()
     content = content | {"network": parts.describe(network)}
     files = {WEIGHTS: safetensors.torch.save(parts.tensors)}
@@ -61,7 +61,8 @@ def read_model(
         files = {name: read_checked(folder / name, content["files"][name]) for name in names}
         models = read_models(files[MODELS], trusted) if MODELS in files else []
         parts = Parts(safetensors.torch.load(files[WEIGHTS]), models, module)
-        return content, parts.rebuild(content["network"]).eval()
+        network = parts.rebuild(content["network"])
+        return content, (nn.ModuleList(network) if isinstance(network, list) else network).eval()
 
 
 @contextmanager

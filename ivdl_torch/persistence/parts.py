@@ -14,6 +14,7 @@ from ivdl_torch.learners.scikit import Estimators
 from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
+from ivdl_torch.nn.encoded import Encoded
 from ivdl_torch.nn.forest import Forest
 from ivdl_torch.nn.local import LocalLinear
 from ivdl_torch.nn.residual import StackedResidual
@@ -23,7 +24,7 @@ from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
 KINDS = (
     *(EffectNetwork, Estimators, Expansion, Forest, Gaussians, Identity, Levels, LocalLinear),
     *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
-    ArmEffects,
+    *(ArmEffects, Encoded),
 )
 CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}
 
@@ -73,7 +74,7 @@ class Parts:
     def _copies(self, states: Sequence[dict[str, Any]]) -> Copies:
         if self.module is None:
             raise InputError(
-                "This model's last stage is a module of yours, and no code is saved. "
+                "This model's last stage or encoder is a module of yours, and no code is saved. "
                 "Pass one of the same form: IVDL.load(folder, module=...)."
             )
         members = [copy.deepcopy(self.module).to("cpu", torch.float32) for _ in states]

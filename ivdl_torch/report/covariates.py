@@ -10,6 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.estimator.new_rows import kept_effects
 from ivdl_torch.inference.moments import draw_rows
 from ivdl_torch.report.style import plain
 from ivdl_torch.study.features import NumberColumn
@@ -25,6 +26,11 @@ def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.Dat
     scores, covariates = model.fitted_.scored.scores, model.fitted_.scored.covariates
     rows = draw_rows(scores["weight"].to_numpy(), min(most, len(scores)))
     return scores.take(rows), covariates.take(rows)
+
+
+def effects_at(model: "IVDL", covariates: pd.DataFrame) -> np.ndarray:
+    """The predictions for rows of a `sample`."""
+    return kept_effects(model.fitted_.part(), model.trainer, covariates)
 
 
 def effect_label(model: "IVDL") -> str:

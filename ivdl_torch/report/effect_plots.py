@@ -13,7 +13,13 @@ from ivdl_torch.inference.estimates import WEAK, as_record
 from ivdl_torch.inference.groups import ate_row
 from ivdl_torch.inference.moments import SAMPLING
 from ivdl_torch.report import style
-from ivdl_torch.report.covariates import Covariate, effect_label, leading_columns, sample
+from ivdl_torch.report.covariates import (
+    Covariate,
+    effect_label,
+    effects_at,
+    leading_columns,
+    sample,
+)
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
@@ -25,7 +31,7 @@ GROUP_SCORES = [*SAMPLING, "effect", "effect_score", "uptake_score", "compliance
 
 def plot_effects(model: "IVDL") -> Figure:
     """The distribution of the estimated effects, above the two averages and their intervals."""
-    effect, late = model.effect(sample(model)[1]), model.fitted_.part().totals.late()
+    effect, late = effects_at(model, sample(model)[1]), model.fitted_.part().totals.late()
     figure = style.blank_figure(3.4)
     above, below = map(style.styled, figure.subplots(2, sharex=True, height_ratios=[4, 1]))
     edges = style.bin_edges(effect, 50 if len(effect) > 1000 else 20)

@@ -97,11 +97,12 @@ def analyses(model: "IVDL") -> dict[str, Any]:
         plots["first_stage"] = push_plots.plot_first_stage(content)
     if "dose_weights" in content:
         plots["dose_weights"] = push_plots.plot_dose_weights(content)
+    if content["heterogeneity"] is not None:
+        plots["calibration"] = trust_plots.plot_calibration(model)
     if not (varying := set(model.schema_.covariates.sources)):
         return {"plots": plots}
     tree, labels = model.subgroup_tree(), model.schema_.labels
     plots["covariates"] = effect_plots.plot_covariates(model)
-    plots["calibration"] = trust_plots.plot_calibration(model)
     plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
         plots["scatter"] = subgroup_plots.plot_scatter(model, tree)

@@ -13,7 +13,13 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import percent
 from ivdl_torch.policy.trees import Tree
 from ivdl_torch.report import style
-from ivdl_torch.report.covariates import Covariate, effect_label, leading_columns, sample
+from ivdl_torch.report.covariates import (
+    Covariate,
+    effect_label,
+    effects_at,
+    leading_columns,
+    sample,
+)
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
@@ -25,7 +31,7 @@ def plot_subgroups(model: "IVDL", tree: Tree | None = None) -> Figure:
     """A tree, by default ``model.subgroup_tree()``, with each leaf's histogram and interval."""
     tree = tree or model.subgroup_tree()
     _, covariates = sample(model)
-    effect, leaf, leaves = model.effect(covariates), tree.leaf(covariates), tree.leaves
+    effect, leaf, leaves = effects_at(model, covariates), tree.leaf(covariates), tree.leaves
     figure = style.blank_figure(0.8 + 0.62 * len(leaves))
     branches, predicted, measured = figure.subplots(1, 3, sharey=True, width_ratios=[5, 2.2, 2.2])
     draw_branches(branches, list(tree.labelled(model.schema_.labels).leaves["path"]))
@@ -81,7 +87,7 @@ def plot_scatter(model: "IVDL", tree: Tree | None = None) -> Figure:
     if len(names) < 2:
         raise InputError("This plot needs two covariates that vary. Use plot_covariates for one.")
     _, covariates = sample(model, SCATTER_ROWS)
-    effect = model.effect(covariates)
+    effect = effects_at(model, covariates)
     sides = [Covariate.of(model, covariates, name, most_levels=4) for name in names]
     sides = [*sides, Covariate("effect", "number", effect.astype(float), [])][:3]
     points = [spread_out(side.places, seed) for seed, side in enumerate(sides)]

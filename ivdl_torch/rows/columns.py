@@ -35,6 +35,7 @@ class Block(TypedDict):
     dispersion: NotRequired[Tensor]  # The mean square of the tilt at its x.
     surprise: NotRequired[Tensor]  # The treatment less its mean at that x.
     mutuality: NotRequired[Tensor]  # Of a row's variance, where rows taught each other's pushes.
+    encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     arm_scores: NotRequired[Tensor]  # Γ of the arms so far, in the user's units.
 
@@ -116,7 +117,7 @@ Column = Literal[
     "surprise", "spreads", "mutuality", "cells_differ", "own_pushes", "own_treatments",
     "own_outcomes", "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0",
     "uptake_1", "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x",
-    "hint_y", "precision", "loss_weight", "weight_clipped", "effect",
+    "hint_y", "precision", "loss_weight", "weight_clipped", "effect", "encoder_fold",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

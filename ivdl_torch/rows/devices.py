@@ -142,6 +142,7 @@ def quiet() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             needless = ".*LeafSpec|GPU available but not used|The `srun`|.*sync_dist=True"
+            needless += "|Found .* in eval mode"
             warnings.filterwarnings("ignore", needless)
             yield
     finally:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ivdl_torch import functional
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit, store_out_of_fold
+from ivdl_torch.learners.neural.encoders import by_position, fit_effect
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.sums import design_effect
@@ -81,6 +82,8 @@ def fit_final(
         return block["precision"] if settings.weighting == "precision" else 1.0
 
     regression = pseudo_regression(rows, settings, factor).narrow(width)
+    if training.trunk is not None:
+        return rows, fit_on_trunk(regression, schema, training)
     regression = seen_by(settings.final, regression).view(confounded_hint)
     adapts = settings.final == "auto" and settings.weighting == "precision"
     noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, width) else {}
@@ -90,6 +93,19 @@ def fit_final(
     if settings.final == "auto" and width:
         match_ate(network, rows)
     return rows, LastStage(fit.choices | noise, network)
+
+
+def fit_on_trunk(given: Rows[Finished], schema: Schema, training: Training) -> LastStage:
+    """On the encoder's own folds, so that no member starts from rows that it is to predict."""
+    given.store(lambda block: {"fold": block["encoder_fold"]})
+    regression = given.view(by_position)
+    fit = fit_effect(training.trunk, regression, training)
+    store_out_of_fold(regression, "effect", fit.members, effect_bounds(schema))
+    network = effect_network(fit, regression, schema)
+    match_ate(network, replace(given, views=()))
+    members: Any = network.members
+    members.inner = members.inner.inner  # New rows come as they are, not as positions.
+    return LastStage({"encoder": "trained"}, network)
 
 
 def confounded_hint(block: CrossFitted) -> Columns:

@@ -53,6 +53,7 @@ def cross_fit(
             store_own_model(balanced(rows).pooled(), head, name, learner, training)
     rung, leftover = grow(rows, built_in, settings, training)
     sources = schema.covariates.sources + schema.controls.sources
+    sources += ["X"] * (rows.sample.shape[1] - len(sources))  # What an encoder found.
     return rows, rows.agree(Findings(tangled=rung > 0, leftover=describe(leftover, sources)))
 
 

@@ -65,6 +65,12 @@ class Study:
         return len(self.outcome)
 
     @property
+    def places(self) -> np.ndarray:
+        """Where each row was among those given."""
+        kept = np.arange(self.n_given) if self.kept is None else np.flatnonzero(self.kept)
+        return kept if self.source is None else kept[self.source]
+
+    @property
     def copies(self) -> np.ndarray:
         return np.ones(len(self)) if self.frequency is None else self.frequency.to_numpy()
 

@@ -129,3 +129,14 @@ def test_a_default_fit_of_100_000_rows_seldom_waits(simulated):
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
 def test_a_default_fit_on_the_device_is_accurate(precision):
     assert error(fit(study(5000)[0], trainer=GPU | {"precision": precision})) < 0.1
+
+
+@pytest.mark.parametrize("trains", [True, False])
+def test_an_encoder_runs_on_the_device(trains):
+    data = DATA | {"X": DATA["X"].to_numpy()[:, None]}
+    encoder = torch.nn.Sequential(torch.nn.Conv1d(1, 2, 1), torch.nn.Flatten())
+    settings = {"encoder": encoder.requires_grad_(trains), "folds": 2, "network": {"steps": 6}}
+    host, device = (fit(data, trainer=each, **settings) for each in (CPU, GPU))
+    assert device.late().value == pytest.approx(host.late().value, abs=0.5 * host.late().stderr)
+    effect = device.effect(data["X"])
+    assert device.set_params(trainer=CPU).effect(data["X"]) == pytest.approx(effect, abs=1e-3)

@@ -15,6 +15,7 @@ SMALL = {
     "3_simulations": "REPETITIONS = 1",
     "4_research_parts": "ROWS, STEPS = 4000, 60",
     "5_years_of_school": "REPEATS = 1",
+    "6_your_own_networks": "ROWS, STEPS = 2000, 30",
 }
 
 

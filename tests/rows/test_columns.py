@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import get_args
 
 from ivdl_torch.rows import Column
-from ivdl_torch.rows.columns import Finished
+from ivdl_torch.rows.columns import Finished, Untangled
 from ivdl_torch.stages.compliance import derive
 from ivdl_torch.stages.sequence import columns_added_by
 
@@ -23,7 +23,7 @@ def stage(rows: Rows[CrossFitted]) -> Rows[Derived]:
 
 
 def test_the_names_that_may_be_written_are_those_that_may_be_read():
-    assert set(get_args(Column)) == set(Finished.__annotations__)
+    assert set(get_args(Column)) == {*Finished.__annotations__, *Untangled.__annotations__}
 
 
 def test_a_stage_keeps_the_columns_that_its_signature_adds():

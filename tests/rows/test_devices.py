@@ -1,3 +1,6 @@
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +8,8 @@ from fits import error, fit, study
 
 from ivdl_torch import InputError
 from ivdl_torch.learners import EffectModule, NuisanceModule, Schedule
+from ivdl_torch.learners.neural import recipes
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.nn import StackedMLP
 from ivdl_torch.nn.bases import Expansion, Ramps
 from ivdl_torch.rows import storage
@@ -55,3 +60,38 @@ def test_rows_that_do_not_fit_on_the_device_give_the_same_effects(monkeypatch):
 def test_asking_for_a_gpu_that_is_not_there_says_so():
     with pytest.raises(InputError, match="GPU"):
         fit(study(100)[0], trainer={"accelerator": "gpu"})
+
+
+def test_several_devices_at_a_prompt_are_sent_to_the_train_command(monkeypatch):
+    monkeypatch.setattr(sys, "ps1", "In : ", raising=False)
+    with pytest.raises(InputError, match="train command"):
+        fit(study(100)[0], trainer={"accelerator": "cpu", "devices": 2})
+
+
+def test_reading_a_block_from_the_disk_starts_on_the_next(tmp_path):
+    columns = [
+        {"features": torch.full((4, 2), place), "weight": torch.ones(4)} for place in range(3)
+    ]
+    blocks = storage.place(columns, torch.device("cpu"), tmp_path)
+    assert blocks[0]["features"].unique().tolist() == [0]
+    (ahead,) = blocks[0].ahead.values()
+    ahead.result()
+    (tmp_path / "1" / "features.npy").unlink()
+    assert blocks[1]["features"].unique().tolist() == [1]
+    blocks[2]["features"] = torch.full((4, 2), 7)
+    assert blocks[2]["features"].unique().tolist() == [7]
+
+
+def test_more_processes_and_a_gpu_take_fewer_and_larger_steps(monkeypatch):
+    monkeypatch.setattr(recipes, "capacity", lambda device: 16 * 2**30)
+
+    def plan(device, ranks):
+        rows = SimpleNamespace(count=10**7, folds=5, ranks=ranks, device=torch.device(device))
+        return recipes.EFFECT.plan(rows, Training())
+
+    one, two, gpu = plan("cpu", 1), plan("cpu", 2), plan("cuda", 1)
+    assert two.schedule.steps == pytest.approx(one.schedule.steps / 2, rel=0.01)
+    assert gpu.schedule.steps < one.schedule.steps / 5
+    first, second = gpu.hidden
+    # Of 20 columns: a product forward and two backward, but one for the first layer's input.
+    assert 2 * 5 * gpu.batch_size * (2 * 20 * first + 3 * first * second) > 2e9

@@ -13,7 +13,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ivdl_torch.functional import signed
 from ivdl_torch.metrics import RowMean
-from ivdl_torch.nn import StackedMLP
+from ivdl_torch.nn import Copies, StackedMLP
 from ivdl_torch.nn.residual import StackedResidual
 from ivdl_torch.rows import training_mask
 from ivdl_torch.rows.batches import Batch
@@ -21,6 +21,9 @@ from ivdl_torch.rows.batches import Batch
 # Each nuisance, the column that it predicts, and where its outputs start in the network.
 HEADS: dict[str, tuple[Literal["instrument", "outcome", "treatment"], int]]
 HEADS = {"propensity": ("instrument", 0), "outcome": ("outcome", 1), "uptake": ("treatment", 3)}
+OUTPUTS = 5
+SIDES = {"propensity": {"propensity": True}}
+SIDES |= {head: {f"{head}_0": False, f"{head}_1": True} for head in ("outcome", "uptake")}
 # Steps between updates of the running average, and how fast it follows. Slower is calmer, but lags.
 AVERAGE_EVERY, AVERAGE_PACE, AVERAGE_DELAY = 5, 30, 25
 # The rate ends at this share of its peak, and pruning is whole at this pace. Both tame late noise.
@@ -60,9 +63,14 @@ class StackedModule(LightningModule):
     A training batch has tensors of shape ``(rows, ...)`` and a ``fold`` for each row. A validation
     batch has shape ``(members, rows, ...)``. What is validated, and kept in ``best``, is a running
     average of the weights, which is far less noisy than the last step's.
+
+    Plain batches, ``(rows, ...)`` with no ``fold``, serve for both, and train without
+    cross-fitting. The network may then be any module from ``(rows, features)`` to ``(rows,
+    outputs)``, and ``weight`` is optional.
     """
 
     stage, one_way, stays_on_device = "network", False, False
+    keeps_one = False  # Whether all heads keep the weights with the best sum of their losses.
 
     def __init__(
         self,
@@ -97,17 +105,29 @@ class StackedModule(LightningModule):
         raise NotImplementedError
 
     def outputs(self, network: nn.Module, batch: Batch) -> Tensor:
-        outputs = network(batch["features"])
+        run = on_plain_rows if "is_plain" in batch else nn.Module.__call__
+        outputs = run(network, batch["features"])
         if self.start is None:
             return outputs
         with torch.autocast("cuda" if outputs.is_cuda else "cpu", enabled=False):
-            return outputs + self.start(batch["features"])
+            return outputs + run(self.start, batch["features"])
+
+    @torch.no_grad()
+    def best_outputs(self, head: str, features: Tensor) -> Tensor:
+        """Shape ``(rows, outputs)``: the members' mean, with a head's best weights so far."""
+        network = self.best.get(head, self.average).to(features.device).eval()
+        return self.outputs(network, as_plain({"features": features})).mean(0)
+
+    def predict_step(self, batch: Batch, batch_index: int) -> Any:
+        return self(batch["features"])
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        shared = {**batch, "features": batch["features"][None]}
+        is_folded = "fold" in batch
+        shared = {**batch, "features": batch["features"][None]} if is_folded else as_plain(batch)
         first, *others = self.row_losses(self.network, shared).values()
-        weight = batch["weight"] * training_mask(batch["fold"], len(first), self.one_way)
-        loss = (sum(others, start=first) * weight).sum() / weight.shape[1]
+        trains = training_mask(batch["fold"], len(first), self.one_way) if is_folded else 1
+        weight = shared["weight"] * trains
+        loss = (sum(others, start=first) * weight).sum() / weight.shape[-1]
         schedule, network = self.schedule, self.network
         if isinstance(network, StackedResidual):
             # Pruning comes late, or it would cut columns that matter only together.
@@ -130,8 +150,9 @@ class StackedModule(LightningModule):
                     kept.copy_(buffer)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
+        batch = batch if "weight" in batch and batch["weight"].ndim == 2 else as_plain(batch)
         for head, losses in self.row_losses(self.average, batch).items():
-            self.metrics[head].update(losses, batch["weight"])  # type: ignore[operator]
+            self.metrics[head].update(losses, batch["weight"].expand_as(losses))  # type: ignore[operator]
 
     def on_validation_epoch_end(self) -> None:
         means = torch.stack([metric.compute() for metric in self.metrics.values()])  # type: ignore[operator]
@@ -139,6 +160,8 @@ class StackedModule(LightningModule):
         for metric in self.metrics.values():
             metric.reset()  # type: ignore[operator]
         improved = [head for head, loss in losses.items() if loss < self.best_loss[head]]
+        if self.keeps_one:
+            improved = self.heads * (sum(losses.values()) < sum(self.best_loss.values()))
         if improved:
             self.best |= dict.fromkeys(improved, copy.deepcopy(self.average).eval())
             self.best_loss |= {head: losses[head] for head in improved}
@@ -159,7 +182,7 @@ class StackedModule(LightningModule):
     def configure_optimizers(self) -> Any:
         schedule = self.schedule
         optimizer = torch.optim.AdamW(
-            self.network.parameters(),
+            [each for each in self.network.parameters() if each.requires_grad],
             lr=schedule.learning_rate,
             betas=BETAS,
             weight_decay=schedule.weight_decay,
@@ -190,6 +213,10 @@ class EffectModule(StackedModule):
     ) -> None:
         super().__init__(network, schedule, ["target"], start)
         self.binary = binary
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Each row's prediction of the target, as a logit if ``binary``."""
+        return self.best_outputs("target", features)[:, 0]
 
     def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
         prediction = self.outputs(network, batch).squeeze(2)
@@ -236,12 +263,38 @@ class NuisanceModule(StackedModule):
         super().__init__(network, schedule, heads, start)
         self.is_logit = {"propensity": True, "outcome": False, "uptake": not dose}
 
+    def forward(self, features: Tensor) -> dict[str, Tensor]:
+        """``propensity``, ``outcome_0``, ``outcome_1``, ``uptake_0`` and ``uptake_1``, by row."""
+        values = {}
+        for head in self.heads:
+            outputs = self.best_outputs(head, features).T
+            for name, side in SIDES[head].items():
+                value = own_arm(outputs.unbind(), torch.tensor(side, device=features.device), head)
+                values[name] = value.sigmoid() if self.is_logit[head] else value
+        return values
+
     def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
-        parts, side = self.outputs(network, batch).mT.unbind(1), batch["instrument"]
+        return self.losses_of(self.outputs(network, batch).mT.unbind(1), batch)
+
+    def losses_of(self, outputs: Sequence[Tensor], batch: Batch) -> dict[str, Tensor]:
+        side = batch["instrument"].bool()
         return {
-            head: row_loss(own_arm(parts, side, head), batch[HEADS[head][0]], self.is_logit[head])
+            head: row_loss(own_arm(outputs, side, head), batch[HEADS[head][0]], self.is_logit[head])
             for head in self.heads
         }
+
+
+def as_plain(batch: Batch) -> Batch:
+    features = batch["features"]
+    ones = torch.ones(len(features), device=features.device)
+    return {"weight": ones, **batch, "features": features[None], "is_plain": ones}
+
+
+def on_plain_rows(network: nn.Module, features: Tensor) -> Tensor:
+    """A module that is not one of our stacks is the only member."""
+    if isinstance(network, StackedMLP | StackedResidual | Copies):
+        return network(features)
+    return network(features[0]).reshape(1, features.shape[1], -1)
 
 
 def own_arm(outputs: Sequence[Tensor], side: Tensor, head: str) -> Tensor:

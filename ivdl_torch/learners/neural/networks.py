@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import nn
@@ -15,7 +17,7 @@ from ivdl_torch.learners.neural.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import TINY, independent_rows
 from ivdl_torch.nn.stacked import Copies, Rescaled
-from ivdl_torch.rows import Column, Regression
+from ivdl_torch.rows import Column, Regression, Rows
 
 LEAST_VARIANCE = 0.01  # Where the treatment varies less given the instrument, the hint fades out.
 HINT: tuple[Column, ...] = ("hint_x", "hint_y")
@@ -33,9 +35,7 @@ def fit_network(
 
 def fit_module(module: nn.Module, rows: Regression, training: Training, binary: bool) -> Fit:
     """A copy of the user's module for each fold. With ``binary`` it gives a logit."""
-    # Dropout and lazy layers draw from the global generator.
-    with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
-        torch.default_generator.manual_seed(training.seed)
+    with seeded(rows, training):
         network = Copies(copy.deepcopy(module) for _ in range(rows.folds))
         network.to(rows.device, torch.float32)
         network.eval()(rows.sample[None, :3])
@@ -64,25 +64,38 @@ def train(
     binary: bool = False,
     start: nn.Module | None = None,
 ) -> Fit:
-    """Train on a standardised target, with weights of mean 1, and scale the result back."""
-    mean_weight, center, scale = rows.total_weight() / rows.count, 0.0, 1.0
-    if not binary:
-        center = rows.mean(lambda block: block["target"])
-        scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
-    standardised = rows.view(lambda block: {"target": (block["target"] - center) / scale})
-    standardised = standardised.view(lambda block: {"weight": block["weight"] / mean_weight})
+    """Train on a standardised target, and scale the result back."""
+    rows, center, scale = standardised(rows, binary)
     if start is not None:  # A copy, since training changes its mode.
         start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
     if is_hinted(rows, plan):
         hinted = HintedModule(network, plan.schedule, start)
-        training.run(hinted, with_plain_hint(standardised), [*names, *HINT], plan.batch_size)
+        training.run(hinted, with_plain_hint(rows), [*names, *HINT], plan.batch_size)
         best = hinted.best["target"].first_output()  # type: ignore[operator]
     else:
         module = EffectModule(network, plan.schedule, binary, start)
-        training.run(module, standardised, names, plan.batch_size)
+        training.run(module, rows, names, plan.batch_size)
         best = module.best["target"]
     return Fit(Rescaled(best.to(rows.device), center, scale, binary))
+
+
+def standardised(rows: Regression, binary: bool = False) -> tuple[Regression, float, float]:
+    """With weights of mean 1, and the target less a centre over a scale, which are given too."""
+    mean_weight, center, scale = rows.total_weight() / rows.count, 0.0, 1.0
+    if not binary:
+        center = rows.mean(lambda block: block["target"])
+        scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
+    scaled = rows.view(lambda block: {"target": (block["target"] - center) / scale})
+    return scaled.view(lambda block: {"weight": block["weight"] / mean_weight}), center, scale
+
+
+@contextmanager
+def seeded(rows: Rows, training: Training) -> Iterator[None]:
+    """Dropout and lazy layers draw from the global generators."""
+    with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
+        torch.default_generator.manual_seed(training.seed)
+        yield
 
 
 def is_hinted(rows: Regression, plan: Plan) -> bool:

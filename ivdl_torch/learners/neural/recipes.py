@@ -92,6 +92,9 @@ COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, spa
 EFFECT = Recipe(width=16, least_steps=180, effort=1.4, learning_rate=0.03, sparsity=0.15)
 OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)
 
+# The user's encoder on the nuisances, and then on the effect, whose noise would soon undo that.
+ENCODER = Recipe(32, 600, 8, learning_rate=0.003, sparsity=0, depth=1, batch_size=256)
+TUNING = replace(ENCODER, least_steps=100, effort=1, learning_rate=0.0005)
 # What is tried after the small network, in turn, for as long as the held-out rows ask for more.
 GROWN = Recipe(32, 400, 4.0, learning_rate=0.008, sparsity=0.25, batch_size=512, embedded=True)
 LADDER = (

@@ -50,6 +50,7 @@ class Training:
     history: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     tangled: bool = False
     is_optional: bool = False
+    trunk: Any = None  # The user's encoder once the nuisances have trained it.
 
     def at(self, stage: str) -> "Training":
         """For one stage. Its seed depends on its name alone, so a resumed run draws the same."""

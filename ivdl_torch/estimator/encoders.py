@@ -1,0 +1,52 @@
+"""A fit on the user's arrays, through their encoder if they have one."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.estimator import fitting
+from ivdl_torch.estimator.new_rows import vectors_of
+from ivdl_torch.nn.stacked import Copies
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.stages.requirements import own_learners
+from ivdl_torch.study.roles import Study, gather_study
+
+
+@as_guest()
+def fit_arrays(
+    X: Any, y: Any, roles: Mapping[str, Any], parameters: Mapping[str, Any]
+) -> tuple[Fitted, Study]:
+    """An encoder with nothing to train runs once, and its vectors are the covariates."""
+    if (encoder := parameters.get("encoder")) is None:
+        study = gather_study(X, y, **roles)
+        return fitting.fit(lambda: [study], parameters), study
+    if not isinstance(encoder, nn.Module):
+        raise InputError(f"encoder must be a torch module, not {encoder!r}.")
+    settings, inputs = fitting.settings_of(parameters), Inputs.of(X, encoder)
+    if not any(parameter.requires_grad for parameter in encoder.parameters()):
+        frozen = Copies([copy.deepcopy(encoder).to("cpu", torch.float32)]).eval()
+        study = gather_study(vectors_of(frozen, X, parameters["trainer"]), y, **roles)
+        return with_frozen(fitting.fit(lambda: [study], parameters), frozen), study
+    is_general = settings.instrument_type == "general" or settings.treatment_type == "arms"
+    if is_general or settings.final != "auto" or own_learners(settings):
+        raise InputError(
+            "An encoder is trained only with a binary instrument, a binary treatment or a dose, "
+            "and the default learners. Freeze it with requires_grad_(False) to use it with any."
+        )
+    study = gather_study(np.empty((len(inputs), 0)), y, **roles)
+    inputs = replace(inputs, places=study.places)
+    return fitting.fit(lambda: [study], parameters, inputs=inputs), study
+
+
+def with_frozen(fitted: Fitted, frozen: Copies | None) -> Fitted:
+    return replace(
+        fitted, frozen=frozen, arms=tuple(replace(a, frozen=frozen) for a in fitted.arms)
+    )
