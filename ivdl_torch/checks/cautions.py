@@ -49,14 +49,11 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
 
 
 def about_encoder(content: dict[str, Any], schema: Schema) -> Iterator[str]:
-    fit = content["diagnostics"]["nuisance_fit"]["propensity"]
-    is_learnt = "encoder" in content["choices"] and "propensity" not in schema.known
-    if is_learnt and fit["clear"] and fit["r_squared"] > 0:
+    if "encoder" in content["choices"] and "propensity" not in schema.known:
         yield (
-            f"The instrument can be predicted (R² = {fit['r_squared']:.2f}), so what the encoder "
-            "missed of it biases the averages, perhaps by several standard errors. The check for "
-            "leftover confounding cannot look into X. Give instrument_propensity or strata if you "
-            "know them."
+            "If the instrument depends on X, what the encoder missed of that biases the averages, "
+            "perhaps by many standard errors, and the check for leftover confounding cannot look "
+            "into X. Give instrument_propensity or strata if you know them."
         )
 
 

@@ -46,7 +46,7 @@ class IVDataModule(LightningDataModule):
         treated_value: Any = None,
         batch_size: int = 256,
         validation_share: float = 0.2,
-        random_state: int = 0,
+        random_state: int | None = 0,
     ) -> None:
         super().__init__()
         check_count("batch_size", batch_size, 1)
@@ -60,11 +60,13 @@ class IVDataModule(LightningDataModule):
         self.tensors = {name: torch.from_numpy(encoded[name]) for name in NAMES}
         self.n_features, self.outcome_scale = encoded["features"].shape[1], schema.outcome_scale
         units, unit = np.unique(encoded.get("cluster", range(len(study))), return_inverse=True)
-        order = np.random.default_rng(random_state).permutation(len(units))
+        random = np.random.default_rng(random_state)
+        order = random.permutation(len(units))
         self._is_held_out = (order < validation_share * len(units))[unit]
         if self._is_held_out.all():
             raise InputError("validation_share leaves no rows to train on. Lower it.")
-        self.batch_size, self._generator = batch_size, torch.Generator().manual_seed(random_state)
+        self.batch_size = batch_size
+        self._generator = torch.Generator().manual_seed(int(random.integers(2**32)))
 
     def encode(self, X: Any, controls: Any = None) -> Tensor:
         """The features of new rows. A category's rare levels share one."""
@@ -86,13 +88,17 @@ class IVDataModule(LightningDataModule):
 
     def _loader(self, marks: np.ndarray, shuffle: bool = False) -> DataLoader[Any]:
         for name, tensor in self.tensors.items():
-            if len(tensor) != len(marks):
-                raise InputError(f"tensors[{name!r}] must have {len(marks):,} rows.")
+            if len(tensor) != len(marks) or (name in ("target", "weight") and tensor.ndim > 1):
+                shape = tuple(tensor.shape)
+                raise InputError(
+                    f"tensors[{name!r}] is {shape}, not one for each of {len(marks):,} rows."
+                )
         rows = Subset(Table(self.tensors), np.flatnonzero(marks).tolist())
         return DataLoader(
             rows,
             batch_size=self.batch_size,
             shuffle=shuffle,
+            drop_last=shuffle and len(rows) % self.batch_size == 1 < len(rows),
             collate_fn=dict,
             generator=self._generator,
         )
@@ -106,4 +112,6 @@ class Table(Dataset[Any]):
 
     def __getitems__(self, rows: list[int]) -> dict[str, Tensor]:
         index = torch.tensor(rows)
-        return {name: tensor.detach()[index] for name, tensor in self.tensors.items()}
+        return {
+            name: torch.as_tensor(tensor).detach()[index] for name, tensor in self.tensors.items()
+        }

@@ -32,8 +32,12 @@ def fit_arrays(
         raise InputError(f"encoder must be a torch module, not {encoder!r}.")
     settings, inputs = fitting.settings_of(parameters), Inputs.of(X, encoder)
     if not any(parameter.requires_grad for parameter in encoder.parameters()):
+        if isinstance(settings.final, nn.Module):
+            raise InputError("final is a module. Put it at the end of the encoder instead.")
         frozen = Copies([copy.deepcopy(encoder).to("cpu", torch.float32)]).eval()
         study = gather_study(vectors_of(frozen, X, parameters["trainer"]), y, **roles)
+        names = [f"vector {place}" for place in range(study.covariates.shape[1])]
+        study = replace(study, covariates=study.covariates.set_axis(names, axis="columns"))
         return with_frozen(fitting.fit(lambda: [study], parameters), frozen), study
     is_general = settings.instrument_type == "general" or settings.treatment_type == "arms"
     if is_general or settings.final != "auto" or own_learners(settings):

@@ -88,16 +88,14 @@ def fit(
         for script, linear in zip(scripts, linears, strict=True):
             rows, last, splits = run_stages(loaded.rows, script)
             sample, own = kept_rows(rows, loaded), script.schema
-            table, frames = score_table(sample, own), (loaded.covariates, loaded.instruments)
-            covariates, instruments = (f.loc[table.index] if process.rank else f for f in frames)
-            scored = Scored(table, covariates, own, tally.index, instruments)
+            table = score_table(sample, own)
+            scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
             totals = summed(rows, by_block) if is_shared else Totals.of(table)
             kept = Kept(
                 scored, sample, splits, linear, floored_rows(rows, own.n_given), seed, [], inputs
             )
-            part = finish(parameters, kept, totals, script.training, last)
-            parts.append(replace(part, summary=rows.agree(part.summary)))
+            parts.append(finish(parameters, kept, totals, script.training, last))
             if not schema.arms:
                 return parts[0]
             store_arm_score(rows, schema)

@@ -441,11 +441,13 @@ class IVDL(BaseEstimator):
 
     @property
     def n_features_in_(self) -> int:
+        if self.fitted_.has_encoder:
+            raise AttributeError("An encoder reads rows of any shape.")
         return len(self.fitted_.schema.covariates.columns)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        if (encoder := self.fitted_.schema.covariates).numbered or not encoder.columns:
+        if (encoder := self.fitted_.schema.covariates).numbered or not self.n_features_in_:
             raise AttributeError("The columns of X had no names.")
         return np.array(encoder.columns, dtype=object)
 

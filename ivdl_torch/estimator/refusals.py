@@ -24,7 +24,10 @@ REASONS = {
         ),
     },
 }
-OF_COLUMNS = ("encode", "export_onnx", "importance", "policy_tree", "refit", "subgroup_tree")
+OF_COLUMNS, OF_VECTORS = (
+    ("export_onnx", "policy_tree", "subgroup_tree"),
+    ("encode", "importance", "refit"),
+)
 NAMES = {"binary": "a binary treatment", "dose": "a dose", "arms": "arms"}
 
 
@@ -37,12 +40,11 @@ def check_applies(question: str, fitted: Fitted) -> None:
         )
     if reason:
         raise InputError(f"{question}() does not apply to {NAMES[kind]}: {reason}.")
-    if question in OF_COLUMNS and fitted.trained_encoder is not None:
+    if question in OF_COLUMNS and fitted.has_encoder:
+        raise InputError(f"{question}() works on the columns of X, and an encoder leaves none.")
+    if question in OF_VECTORS and fitted.trained_encoder is not None:
         raise InputError(
-            f"{question}() works on the columns of X, and a trained encoder leaves none. Freeze "
-            "it, or use ate_by, projection, calibration and policy."
+            f"{question}() needs one vector for each row. Freeze the encoder for that."
         )
-    if question == "export_onnx" and fitted.frozen is not None:
-        raise InputError("export_onnx() does not take an encoder. Save the model instead.")
     if question == "bounds" and fitted.schema.instruments:
         raise InputError("bounds() needs an instrument with two values, and this one has more.")

@@ -64,6 +64,10 @@ class Fitted:
     frozen: Copies | None = None  # An encoder that was not trained. Its vectors are the covariates.
 
     @property
+    def has_encoder(self) -> bool:
+        return self.frozen is not None or self.trained_encoder is not None
+
+    @property
     def trained_encoder(self) -> nn.Module | None:
         """One member's, if the network reads X through its own."""
         found = (each for each in self.network.modules() if isinstance(each, Encoded))
@@ -140,7 +144,9 @@ def read_fitted(folder: Path, module: nn.Module | None, trusted: Sequence[str]) 
     parts: Any = network if isinstance(network, nn.ModuleList) else (network, None)
     network, frozen = parts
     if saved["parameters"].get("encoder"):
-        saved["parameters"]["encoder"] = module
+        saved["parameters"]["encoder"] = (
+            frozen.members[0].requires_grad_(False) if frozen else module
+        )
     with reading(folder):
         schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
         rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]

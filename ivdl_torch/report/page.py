@@ -99,7 +99,7 @@ def analyses(model: "IVDL") -> dict[str, Any]:
         plots["dose_weights"] = push_plots.plot_dose_weights(content)
     if content["heterogeneity"] is not None:
         plots["calibration"] = trust_plots.plot_calibration(model)
-    if not (varying := set(model.schema_.covariates.sources)):
+    if not (varying := set(model.schema_.covariates.sources)) or model.fitted_.has_encoder:
         return {"plots": plots}
     tree, labels = model.subgroup_tree(), model.schema_.labels
     plots["covariates"] = effect_plots.plot_covariates(model)

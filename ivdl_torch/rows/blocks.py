@@ -245,15 +245,6 @@ def gather(item: Item, ranks: int) -> list[Item]:
     return gathered
 
 
-def gather_on_first(item: Item, ranks: int) -> list[Item]:
-    """Every rank's item on the first, and its own on each other."""
-    if ranks == 1:
-        return [item]
-    gathered = None if distributed.get_rank() else [item] * ranks
-    distributed.gather_object(item, gathered, 0, host_group(distributed.group.WORLD))
-    return gathered or [item]
-
-
 @lru_cache(1)
 def host_group(world: Any) -> Any:
     """Processes that talk through the host. NCCL would put each object on every GPU."""

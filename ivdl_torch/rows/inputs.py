@@ -26,15 +26,22 @@ class Inputs:
 
     @classmethod
     def of(cls, X: Any, encoder: nn.Module) -> Self:
-        """Whole numbers stay whole if the encoder takes them so, as it does token ids."""
-        array = X.detach().cpu().numpy() if isinstance(X, Tensor) else np.asarray(X)
+        """Whole numbers stay whole only if the encoder needs them so, as it does token ids."""
+        if hasattr(X, "columns"):
+            raise InputError(
+                "An encoder reads X by position, so a frame's index and names would be ignored. "
+                "Give X.to_numpy(), or give the frame as controls."
+            )
+        if isinstance(X, Tensor):
+            X = (X.float() if X.dtype == torch.bfloat16 else X).detach().cpu().numpy()
+        array = np.asarray(X)
         if array.ndim < 2 or array.dtype.kind not in "biuf":
             raise InputError(
                 "With an encoder, X must be an array of numbers with the rows first, and not one "
                 f"of {array.dtype} with the shape {array.shape}. Give other columns as controls."
             )
         trial = copy.deepcopy(encoder).to("cpu", torch.float32).eval()
-        for dtype in [torch.int64] * (array.dtype.kind in "iu") + [torch.float32]:
+        for dtype in [torch.float32] + [torch.int64] * (array.dtype.kind in "iu"):
             inputs = cls(array, dtype, np.arange(len(array)))
             if not len(array) or (fault := fault_of(trial, inputs[inputs.places[:3]])) is None:
                 return inputs

@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 
 from ivdl_torch.rows import Category, Kind, Rows
-from ivdl_torch.rows.blocks import gather_on_first
 from ivdl_torch.rows.devices import Process
 from ivdl_torch.rows.shuffle import Shuffler, scramble
 from ivdl_torch.rows.storage import on_host
@@ -37,16 +36,16 @@ class Loaded:
 
 
 def kept_rows(rows: Rows[Kind], loaded: Loaded) -> Rows[Kind]:
-    """The kept rows, on the host: those of every rank on the first, and its own on each other."""
+    """The kept rows of every rank, on the host."""
     own, is_kept = [], loaded.is_kept
     for block in rows.blocks:
         marks: Any = slice(None) if is_kept is None else torch.from_numpy(is_kept(block))
         own.append({name: column[marks] for name, column in on_host(block).items()})
-    blocks = [block for each in gather_on_first(own, rows.ranks) for block in each]
+    blocks = [block for each in rows.gather(own) for block in each]
     if is_kept:
         blocks = [{name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}]
     count = sum(len(block["position"]) for block in blocks)
-    return replace(rows, blocks=blocks, count=count, ranks=1, sample=rows.sample.cpu())
+    return replace(rows, blocks=blocks, count=count, ranks=1, sample=rows.sample.cpu(), views=())
 
 
 def sampled(key: str, share: float, columns: Mapping[str, Any]) -> np.ndarray:

@@ -82,6 +82,7 @@ def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch
     assert np.sqrt(np.mean(gap**2)) < late["stderr"]
 
 
+@pytest.mark.slow
 def test_two_processes_that_stream_a_tangled_study_grow_together(tmp_path):
     random = np.random.default_rng(0)
     (age, skill), site = random.uniform(-1, 1, (2, 12_000)), random.integers(200, size=12_000)

@@ -1,14 +1,17 @@
 """The user's own module as the reader of X."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from fits import fit
 from torch import nn
 
 from ivdl_torch import IVDL, InputError, report
+from ivdl_torch.rows.inputs import Inputs
 
 QUICK = {"folds": 2, "network": {"steps": 150, "learning_rate": 0.02}}
 
@@ -46,7 +49,7 @@ def test_a_trained_encoder_finds_the_effect_in_token_ids(trained):
     assert np.mean((lower < effect) & (effect < upper)) > 0.7  # Two folds give a rough error.
     assert model.policy(cost=2).share == pytest.approx(np.mean(effect > 2), abs=0.03)
     assert model.summary().to_dict()["heterogeneity"]["p_value"] < 0.001
-    assert model.summary().warnings == []
+    assert len(model.summary().warnings) == 1  # That the propensity was learnt.
 
 
 def test_each_fold_trains_its_own_copy_and_frozen_layers_and_the_users_module_stay(trained):
@@ -64,10 +67,17 @@ def test_a_model_with_an_encoder_is_saved_and_reported(trained, tmp_path):
         IVDL.load(tmp_path / "model")
     loaded = IVDL.load(tmp_path / "model", module=reader())
     assert np.array_equal(loaded.effect_interval(data["X"]), model.effect_interval(data["X"]))
+    assert pickle.loads(pickle.dumps(model)).ate() == model.ate()
     report.write_report(model, tmp_path / "report.html")
     assert 'id="calibration"' in (tmp_path / "report.html").read_text("utf-8")
-    with pytest.raises(InputError, match="a trained encoder leaves none"):
+    with pytest.raises(InputError, match="an encoder leaves none"):
         model.subgroup_tree()
+
+
+def test_whole_pixels_are_computed_as_floats_and_token_ids_stay_whole():
+    pixels = np.ones((3, 1, 2, 2), np.uint8)
+    assert Inputs.of(pixels, nn.AvgPool2d(2))[:].dtype == torch.float32
+    assert Inputs.of(pixels, nn.Embedding(2, 1))[:].dtype == torch.int64
 
 
 class Brightness(nn.Module):
@@ -94,7 +104,7 @@ def test_a_frozen_encoder_reads_each_row_once_and_its_vectors_are_covariates(tmp
     model = fit(data, encoder=Brightness(), final="linear", **QUICK)
     assert Brightness.rows_seen < 2010
     assert model.effect(data["X"]) == pytest.approx(effect, abs=0.2)
-    assert model.importance()["share"].tolist() == [1]
+    assert model.importance()["share"].to_dict() == {"vector 0": 1}
     model.refit(final="lasso").save(tmp_path / "model")
     loaded = IVDL.load(tmp_path / "model", module=Brightness())
     assert loaded.effect(data["X"]) == pytest.approx(effect, abs=0.2)
@@ -121,6 +131,7 @@ def test_a_mapped_array_is_never_copied_whole_and_a_learnt_propensity_is_doubted
         ({"X": np.full((100, 6), np.nan)}, {"encoder": nn.Linear(6, 2)}, "missing or infinite"),
         ({"X": [["a"]] * 100}, {}, "array of numbers"),
         ({"X": np.zeros((99, 6), int)}, {}, "differ in length"),
+        ({"X": pd.DataFrame(np.zeros((100, 6), int))}, {}, "by position"),
         ({}, {"final": "linear"}, "Freeze it"),
     ],
 )

@@ -246,6 +246,8 @@ def test_a_number_that_whole_clusters_share_draws_a_warning_without_groups():
     state, hidden = random.integers(40, size=2000), random.normal(size=2000)
     z, shock = random.normal(size=(2, 40))[:, state]
     data = {"X": None, "y": shock + hidden, "treatment": z + shock + hidden > 0, "instrument": z}
-    for groups, warns in ((None, True), (state, False)):
-        model = fit(data | {"groups": groups}, **QUICK, instrument_type="general")
+    coin = random.integers(2, size=2000)
+    within = {"instrument": z + coin, "treatment": z + coin + shock + hidden > 0, "strata": state}
+    for changes, warns in (({}, True), ({"groups": state}, False), (within, False)):
+        model = fit(data | changes, **QUICK, instrument_type="general")
         assert ("set for whole clusters" in str(model.summary().warnings)) == warns

@@ -56,3 +56,13 @@ def test_batches_are_plain_and_no_cluster_is_both_trained_and_validated_on():
     data.tensors["target"] = torch.zeros(7)
     with pytest.raises(InputError, match="'target'"):
         data.train_dataloader()
+
+
+def test_a_fit_that_ends_before_its_first_validation_still_predicts_with_what_it_learnt():
+    data, module = (
+        IVDataModule(**study(4000)[0], batch_size=32),
+        EffectModule(plain(1), Schedule(60)),
+    )
+    data.tensors["target"] = 5 + data.tensors["features"][:, 0]
+    Trainer(max_steps=60, accelerator="cpu", **BARE).fit(module, datamodule=data)
+    assert (module(data.tensors["features"]) - data.tensors["target"]).square().mean() < 1

@@ -51,6 +51,7 @@ def test_a_notebook_runs_and_shows_its_plots(name, tmp_path):
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="the census extract is not beside the checkout")
+@pytest.mark.slow
 def test_the_census_notebook_draws_grfs_estimates_when_it_has_the_files(tmp_path):
     files = DATA / "angrist_evans_1980.csv.xz", DATA / "angrist_evans_grf_effects.txt"
     parameters = f"SHARE = 0.05\nEXTRACT, GRF_ESTIMATES = {tuple(map(str, files))}"

@@ -3,6 +3,8 @@ import sys
 from pathlib import Path
 from typing import get_args
 
+import pytest
+
 from ivdl_torch.rows import Column
 from ivdl_torch.rows.columns import Finished, Untangled
 from ivdl_torch.stages.compliance import derive
@@ -30,6 +32,7 @@ def test_a_stage_keeps_the_columns_that_its_signature_adds():
     assert columns_added_by(derive) == ["compliance", "fold", "mean_outcome", "raw_compliance"]
 
 
+@pytest.mark.slow
 def test_mypy_finds_a_column_that_is_misspelt_read_too_early_or_never_stored():
     root = Path(__file__).parents[2]
     settings = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]

@@ -19,6 +19,7 @@ def test_single_effects_on_a_rare_outcome_average_to_the_ate():
 
 
 @pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
+@pytest.mark.slow
 def test_the_seed_moves_cards_ate_by_a_small_part_of_its_error():
     fits = pd.DataFrame(map(stability.averages, range(3)))
     assert fits["ATE"].std() < 0.35 * fits["ATE's error"].mean()

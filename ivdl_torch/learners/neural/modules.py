@@ -115,7 +115,8 @@ class StackedModule(LightningModule):
     @torch.no_grad()
     def best_outputs(self, head: str, features: Tensor) -> Tensor:
         """Shape ``(rows, outputs)``: the members' mean, with a head's best weights so far."""
-        network = self.best.get(head, self.average).to(features.device).eval()
+        is_checked = any(check["step"] for check in self.history)
+        network = (self.best[head] if is_checked else self.average).to(features.device).eval()
         return self.outputs(network, as_plain({"features": features})).mean(0)
 
     def predict_step(self, batch: Batch, batch_index: int) -> Any:
@@ -159,6 +160,9 @@ class StackedModule(LightningModule):
         losses = dict(zip(self.metrics, means.tolist(), strict=True))
         for metric in self.metrics.values():
             metric.reset()  # type: ignore[operator]
+        # The loss on a few batches cannot be compared with later ones on all of them.
+        if self.trainer.sanity_checking and math.isfinite(self.trainer.num_sanity_val_steps):
+            return
         improved = [head for head, loss in losses.items() if loss < self.best_loss[head]]
         if self.keeps_one:
             improved = self.heads * (sum(losses.values()) < sum(self.best_loss.values()))
@@ -178,6 +182,10 @@ class StackedModule(LightningModule):
             self.log_dict(
                 {f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options
             )
+
+    def on_train_end(self) -> None:
+        if not self.best:
+            self.best = dict.fromkeys(self.heads, copy.deepcopy(self.average).eval())
 
     def configure_optimizers(self) -> Any:
         schedule = self.schedule

@@ -34,7 +34,7 @@ def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
         if not FEW_LEVELS < count < 0.9 * len(values):
             continue
         if (values % 1).any():
-            if is_jagged(values[use], treatment[use]):
+            if is_jagged(values[use], treatment[use]) and not is_adjusted(tally, values):
                 yield (
                     f"{subject} has values that many rows share, and the treatment jumps from one "
                     "to the next, so it was probably set for whole clusters. The estimates then "
@@ -50,6 +50,14 @@ def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
                 "Give it pandas' category type, or list it under categorical in a config. If it "
                 "is an amount that whole clusters share, name those as groups."
             )
+
+
+def is_adjusted(tally: StudyTally, values: np.ndarray) -> bool:
+    """Whether the strata, or any one column, hold each of the values whole."""
+    tables = tally.sample["covariate"], tally.sample["control"]
+    columns = [tally.sample["layout"]["stratum"], *(c for t in tables for _, c in t.items())]
+    count, keys = len(np.unique(values)), (pd.factorize(column)[0] for column in columns)
+    return any(0 < key.max() < count - 1 == len(np.unique(key + 1j * values)) - 1 for key in keys)
 
 
 def is_jagged(values: np.ndarray, treatment: np.ndarray) -> bool:
