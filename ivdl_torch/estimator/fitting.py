@@ -92,9 +92,8 @@ def fit(
             scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
             totals = summed(rows, by_block) if is_shared else Totals.of(table)
-            kept = Kept(
-                scored, sample, splits, linear, floored_rows(rows, own.n_given), seed, [], inputs
-            )
+            floored = floored_rows(rows, own.n_given)
+            kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
             parts.append(finish(parameters, kept, totals, script.training, last))
             if not schema.arms:
                 return parts[0]

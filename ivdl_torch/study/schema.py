@@ -11,16 +11,17 @@ from ivdl_torch.study.doubts.assignment import about_attrition, about_propensity
 from ivdl_torch.study.doubts.dependence import about_dependence
 from ivdl_torch.study.doubts.identifiers import about_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
+from ivdl_torch.study.doubts.refusals import check_design, check_features
 from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
-from ivdl_torch.study.inputs import count_rows, describe
+from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally
-from ivdl_torch.study.treatments import ArmTally, Dose, doses_of
+from ivdl_torch.study.treatments import Dose, doses_of
 
-LEAST_ROWS, MOST_FEATURES = 20, 5000  # Past these, folds are empty or the sums too large.
+LEAST_ROWS = 20  # With fewer, folds are empty.
 DOSE_WORDS, SIDE_WORDS = Labels("less", "more"), Labels("down", "up", "instrument")
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
 
@@ -170,7 +171,7 @@ def tally_study(
         hint = " Give counts as frequency_weight." * bool(tally and tally.is_weighted)
         need = f"a fit needs {LEAST_ROWS}.{hint}"
         raise InputError(f"The data have {count_rows(n_rows)}{after}; {need}")
-    _check_design(tally)
+    check_design(tally)
     return tally
 
 
@@ -197,7 +198,7 @@ def learn_schema(
     else:
         notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
     covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
-    _check_features(tally, covariates, controls)
+    check_features(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
     timing = list(about_timing(tally, covariates, controls)) if tally.is_binary else []
     notes = [*timing, *about_dependence(tally), *notes]
@@ -236,65 +237,7 @@ def _order(seen: LabelTally, pair: Labels) -> list[int]:
     return [1, 0] if list(seen.spellings)[1:] == [key_of(pair.untreated)] else [0, 1]
 
 
-def _check_design(tally: StudyTally) -> None:
-    subjects = tally.subjects
-    tally.treatment.check_count()
-    tally.instrument.check_count()
-    for seen in (tally.instrument, tally.treatment):
-        if len(seen.quoted) == 1:
-            raise InputError(
-                f"{seen.subject} is constant: it is {seen.quoted[0]} in every row, and must have "
-                f"two values. {tally.table}"
-            )
-    if not 0 < tally.total_weight < math.inf:
-        raise InputError(f"{subjects['weight']} adds up to {tally.total_weight:g}.")
-    if isinstance(tally.treatment, ArmTally):
-        tally.treatment.check_taken()
-        levels, arms = len(tally.general.seen) if tally.general else 2, len(tally.treatment.quoted)
-        if levels < arms:
-            raise InputError(
-                f"{subjects['instrument']} has {levels} levels, fewer than the treatment's {arms} "
-                "arms, so their effects cannot be told apart. Merge arms, or add an instrument."
-            )
-    if not tally.is_binary:
-        allowed = {"propensity"} if not tally.general else set()
-        if refused := [key for key in tally.known if key not in allowed]:
-            source = "instrument_propensity" if refused[0] == "propensity" else "nuisance_values"
-            needs = "instrument" if refused[0] == "propensity" else "instrument and treatment"
-            raise InputError(f"{source} needs a binary {needs}. Leave it out, and it is learnt.")
-    if len(tally.outcome_values) < 2 or tally.outcome_squares == 0:
-        raise InputError(
-            f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "
-            "row, so there is no effect to estimate."
-        )
-
-
 def _encoder(tally: StudyTally, role: str, notes: list[str]) -> Encoder:
     sample = tally.sample[role]
     parts = tuple(seen.column(sample[seen.name], notes) for seen in tally.columns[role])
     return Encoder(parts, role, tally.numbered[role])
-
-
-def _check_features(tally: StudyTally, *encoders: Encoder) -> None:
-    """Refuse too many features, and any that is the outcome, treatment or instrument recoded."""
-    if (width := sum(encoder.width for encoder in encoders)) > MOST_FEATURES:
-        raise InputError(
-            f"The covariates and controls make {width:,} features, one per number or category "
-            f"level; the limit is {MOST_FEATURES:,}. Leave columns out or group their levels."
-        )
-    roles = tally.sample["roles"]
-    targets = np.array([_unit(roles[role].to_numpy()) for role in roles])
-    for encoder in encoders:
-        features = encoder.transform(tally.sample[encoder.role], warn=False)
-        for source, feature in zip(encoder.sources, features.T, strict=True):
-            for role in roles.columns[np.abs(targets @ _unit(feature)) > 1 - 1e-12]:
-                raise InputError(
-                    f"{describe(role, tally.names[role])} is also among the {encoder.role}s: "
-                    f"{source!r} holds the same values, or a recoding of them. Remove that column."
-                )
-
-
-def _unit(values: np.ndarray) -> np.ndarray:
-    """Centred and of length 1, so that the product of two is their correlation."""
-    centred = values.astype(np.float64) - values.mean(dtype=np.float64)
-    return centred / (np.linalg.norm(centred) or 1)

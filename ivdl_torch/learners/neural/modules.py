@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ivdl_torch.functional import signed
+from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.metrics import RowMean
 from ivdl_torch.nn import Copies, StackedMLP
 from ivdl_torch.nn.residual import StackedResidual
@@ -26,35 +26,8 @@ SIDES = {"propensity": {"propensity": True}}
 SIDES |= {head: {f"{head}_0": False, f"{head}_1": True} for head in ("outcome", "uptake")}
 # Steps between updates of the running average, and how fast it follows. Slower is calmer, but lags.
 AVERAGE_EVERY, AVERAGE_PACE, AVERAGE_DELAY = 5, 30, 25
-# The rate ends at this share of its peak, and pruning is whole at this pace. Both tame late noise.
-LAST_RATE, PRUNING_PACE = 0.1, 1.5
+PRUNING_PACE = 1.5  # Pruning is whole at this pace, which tames late noise.
 BETAS = (0.9, 0.99)  # A shorter memory than Adam's usual, which suits a few hundred steps.
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """How a stacked network is trained.
-
-    Attributes:
-        steps: Length of the learning-rate schedule.
-        patience: Checks of the held-out loss without progress before training stops.
-        sparsity: Penalty that switches off a built-in network's useless inputs.
-        warmup: Steps over which the learning rate rises from zero.
-        shrinkage: Penalty that draws the vectors of a category's levels towards zero.
-    """
-
-    steps: int
-    learning_rate: float = 0.03
-    weight_decay: float = 0.0
-    sparsity: float = 0.0
-    patience: int = 4
-    warmup: int = 0
-    shrinkage: float = 0.0
-
-    def rate(self, step: int) -> float:
-        """The share of the peak learning rate."""
-        decay = LAST_RATE + 2 * max(0.0, 1 - step / self.steps)
-        return min(1.0, (step + 1) / (self.warmup + 1), decay)
 
 
 class StackedModule(LightningModule):

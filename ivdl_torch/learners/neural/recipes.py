@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ivdl_torch.learners.neural.modules import Schedule
+from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.storage import capacity

@@ -1,1 +1,1 @@
-"""Warnings that the input calls for before any fit. Each names a cause, a column and a remedy."""
+"""Warnings and errors that the input calls for before any fit. Each names a cause and a remedy."""
