@@ -45,7 +45,7 @@ def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationT
     if (strength := test.estimates["strength"]).min() < WEAK:
         warn(
             f"The instrument {strength.idxmin()!r} is weak beside the others (F = "
-            f"{strength.min():.1f}), so the test can hardly find it at fault."
+            f"{strength.min():.1f}), so its own estimate means little, and the p-value is rough."
         )
     return test
 
