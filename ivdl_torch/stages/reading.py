@@ -2,15 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
 
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
+from ivdl_torch.stages.one_way import together
+from ivdl_torch.study.column_tally import FEW_LEVELS
 from ivdl_torch.study.doubts.nesting import ClustersAreStrata
 from ivdl_torch.study.layout import stratum_role
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.schema import Schema, learn_schema, tally_study
 from ivdl_torch.study.tally import StudyTally
 
+NESTED = 0.9  # Of the pairs of rows that share a label. A few judges sit in two courts.
 SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
 
 
@@ -23,12 +30,15 @@ def read_study(pieces: Pieces, settings: Settings) -> tuple[Pieces, StudyTally, 
         return read_study(changed(with_ways_swapped), settings)
     requirements.check_folds(tally, settings.folds or requirements.USUAL_FOLDS)
     try:
-        return pieces, tally, learn_schema(tally, settings.treated_value, settings.reference_arm)
+        schema = learn_schema(tally, settings.treated_value, settings.reference_arm)
     except ClustersAreStrata:
         stratified, tally, schema = read_study(changed(with_clusters_as_strata), settings)
         # They were given as indicators, which the linear errors count as coefficients.
         strata = {**(schema.strata or {}), "within_clusters": False}
         return stratified, tally, replace(schema, strata=strata)
+    if (court := column_holding_labels(tally, schema)) is not None:
+        return read_study(changed(partial(with_column_as_strata, court)), settings)
+    return pieces, tally, schema
 
 
 def is_drawn_by_second_way(tally: StudyTally) -> bool:
@@ -40,6 +50,29 @@ def is_drawn_by_second_way(tally: StudyTally) -> bool:
         side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
     )
     return bool(second < SAME_DRAW * first)
+
+
+def column_holding_labels(tally: StudyTally, schema: Schema) -> str | None:
+    """A category of many levels within which the instrument's labels lie, as judges do in courts.
+
+    A model shrinks its levels' mean push, and what that leaves is bias. As strata they are exact.
+    """
+    if schema.strata or not schema.instruments or not schema.instruments.categories:
+        return None
+    labels = tally.sample["roles"]["instrument"].to_numpy()
+    for encoder in (schema.covariates, schema.controls):
+        for part in encoder.parts:
+            if part.kind == "category" and not part.has_missing:
+                levels = pd.factorize(tally.sample[encoder.role][part.name])[0]
+                is_coarser = FEW_LEVELS <= levels.max() < len(np.unique(labels)) / 2
+                if is_coarser and together(labels, levels) > NESTED:
+                    return part.name
+    return None
+
+
+def with_column_as_strata(name: str, study: Study) -> Study:
+    column = (study.covariates if name in study.covariates else study.controls)[name]
+    return replace(study, stratum=stratum_role(column)["stratum"])
 
 
 def with_ways_swapped(study: Study) -> Study:

@@ -36,6 +36,7 @@ def test_many_weak_judges_bias_2sls_and_not_the_late(design):
     dose = hidden + 0.25 * random.normal(size=200)[data.instrument.codes]
     data = replace(data, y=dose + 3 * hidden + noise, treatment=dose, treatment_type="dose")
     model = fit_study(data, final="linear")
+    assert (model.summary().to_dict()["strata"] is None) == (design == "weak_judges")
     two_stage = model.compare().loc["2sls"]
     assert two_stage.value - 1 > 6 * two_stage.stderr
     assert_near(model.late(), 1, errors=2.5)
