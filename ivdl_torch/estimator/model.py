@@ -471,7 +471,9 @@ class IVDL(BaseEstimator):
         return new_rows.encode(self.fitted_, X, self.trainer)
 
     def _kept_effects(self, fitted: Fitted) -> Callable[[pd.DataFrame], np.ndarray]:
-        return partial(new_rows.kept_effects, fitted, self.trainer)
+        if fitted.has_encoder:
+            return partial(new_rows.kept_effects, fitted, self.trainer)
+        return self._holding(fitted).effect
 
     def _holding(self, fitted: Fitted) -> Self:
         model = copy.copy(self)

@@ -65,12 +65,13 @@ class Fitted:
 
     @property
     def has_encoder(self) -> bool:
-        return self.frozen is not None or self.trained_encoder is not None
+        return self.parameters.get("encoder") is not None
 
     @property
     def trained_encoder(self) -> nn.Module | None:
         """One member's, if the network reads X through its own."""
-        found = (each for each in self.network.modules() if isinstance(each, Encoded))
+        modules = self.network.modules() if self.has_encoder else ()
+        found = (each for each in modules if isinstance(each, Encoded))
         return next((each.encoders.members[0] for each in found), None)
 
     @property

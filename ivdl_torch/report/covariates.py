@@ -10,7 +10,6 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.estimator.new_rows import kept_effects
 from ivdl_torch.inference.moments import draw_rows
 from ivdl_torch.report.style import plain
 from ivdl_torch.study.features import NumberColumn
@@ -30,7 +29,7 @@ def sample(model: "IVDL", most: int = SAMPLE_ROWS) -> tuple[pd.DataFrame, pd.Dat
 
 def effects_at(model: "IVDL", covariates: pd.DataFrame) -> np.ndarray:
     """The predictions for rows of a `sample`."""
-    return kept_effects(model.fitted_.part(), model.trainer, covariates)
+    return model._kept_effects(model.fitted_.part())(covariates)
 
 
 def effect_label(model: "IVDL") -> str:

@@ -192,6 +192,7 @@ def test_weights_set_the_population_whatever_their_scale(base):
         fit(data, sample_weight=np.append(weight[1:], -1))
 
 
+@pytest.mark.slow
 def test_a_constant_effect_is_nearly_flat_and_seldom_called_real():
     p_values, spreads = [], []
     for seed in range(20):

@@ -57,7 +57,9 @@ def alone(tmp_path_factory):
     return trained(write_study(tmp_path_factory.mktemp("alone"), model=MODEL, id="person"))
 
 
-@pytest.mark.parametrize(("launch", "stream"), [(one_node, False), (two_nodes, True)])
+@pytest.mark.parametrize(
+    ("launch", "stream"), [(one_node, False), pytest.param(two_nodes, True, marks=pytest.mark.slow)]
+)
 def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch, stream):
     trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes")}
     config = write_study(tmp_path, model=MODEL, trainer=trainer, id="person", stream=stream)
@@ -109,6 +111,7 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
         trainer=DDP,
         strata="school",
         covariates=[],
+        stream=True,
         controls="skill",
     )
     statuses, _, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
@@ -117,6 +120,7 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
     assert averages == pytest.approx([-1, 2], abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):
     config = write_study(tmp_path, people().assign(offer=1), trainer=DDP)
     statuses, out, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))

@@ -10,6 +10,12 @@ ADAPTED = {
     "IVDL(repeats = 1) by name": "IVDL(repeats = None) by name",
     "Network(depth = 2) at 1": "Network(depth = None) at 1",
 }
+# These are still needed, but leaving them out is now an error that says why a search did so.
+ADAPTED |= {
+    "IVDL.score needs 5": "IVDL.score needs 3",
+    "IVDL.score(treatment) by name": "IVDL.score(treatment = None) by name",
+    "IVDL.score(instrument) by name": "IVDL.score(instrument = None) by name",
+}
 
 
 @pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")

@@ -39,6 +39,7 @@ def test_a_step_names_its_device_and_never_reads_a_value(build):
     assert all(parameter.grad.is_meta for parameter in module.network.parameters())
 
 
+@pytest.mark.slow
 def test_mixed_precision_is_as_accurate_and_keeps_its_weights_in_full():
     data, _ = study(5000)
     full = fit(data, final="mlp")
