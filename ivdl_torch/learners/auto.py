@@ -96,7 +96,6 @@ def fit_growing(rows: Regression, training: Training) -> Fit:
 
     if not (training.tangled or has_pattern(rows, errors)):
         return branches.fit
-    branches = branches.plus("trees", fit_trees(rows, branches.offset, training.seed))
     units = branches.forms.weight / branches.forms.unit_weight
     for rung, recipe in enumerate(LADDER, 1):
         grown = training.grown(rung)
@@ -104,7 +103,8 @@ def fit_growing(rows: Regression, training: Training) -> Fit:
         losses = [check["loss"] for check in training.history[grown.stage]]
         if (losses[-2:][0] - losses[-1]) * units <= STILL_LEARNING * losses[-1]:
             break
-    return branches.fit
+    trees = fit_trees(rows, branches.offset, training.seed, rival=branches.fit.members)
+    return branches.plus("trees", trees).fit
 
 
 def small_branches(rows: Regression, training: Training | None, recipe: Recipe) -> Branches:

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
+from itertools import islice
 
 import numpy as np
 import torch
 from sklearn import config_context
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
+from torch import nn
 
+from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.sums import COLUMNS, Start, newton_step
 from ivdl_torch.nn.forest import Forest
-from ivdl_torch.rows import Column, Columns, Regression, Targeted, chunks
+from ivdl_torch.rows import Column, Columns, Regression, Rows, Targeted, chunks
+from ivdl_torch.rows.jobs import share_out
 
 # The sample's bounds, which trade the trees' accuracy for time and memory.
 MOST_ROWS, MOST_CELLS = 2**17, 2**22
@@ -22,29 +26,52 @@ MOST_TREES, PATIENCE, BINS, LEAVES, DEPTH = 300, 12, 128, 24, 7
 SHRINKAGE, LEAF_SHARE, LEAF_ROWS = 20, 1 / 200, (10, 60)
 # The held-out gain, in units of one row's noise, under which the trees are not worth their time.
 LEAST_GAIN = 6
+LEAST_SHARE = 0.1  # In a mix with a rival. With less, they change next to nothing.
+LEVEL_SHARE = 0.01  # Of the rows, that a category's level must hold to be split on.
+
+Trees = list[np.ndarray]  # Each tree's nodes.
 
 
 @torch.no_grad()
-def fit_trees(rows: Regression, start: Start, seed: int, binary: bool = False) -> Forest | None:
-    """Trees that add to ``start``, or ``None`` if the first member's gain nothing on its fold."""
+def fit_trees(
+    rows: Regression, start: Start, seed: int, binary: bool = False, rival: nn.Module | None = None
+) -> Forest | None:
+    """Trees that add to ``start``, or ``None`` if the first member's gain nothing on its fold.
+
+    Given a ``rival`` fit, they must also earn a share in a mix with it.
+    """
 
     def steps(block: Targeted) -> Columns:
         prediction = torch.cat([start(part) for part in chunks(block, names)], dim=1)
         error, curvature = newton_step(prediction, block["target"], binary)
-        return {"target": (error / curvature).T, "weight": (curvature * block["weight"]).T}
+        columns: Columns = {"target": (error / curvature).T}
+        if rival is not None:
+            columns["effect"] = out_of_fold(rival, block, rows.folds)[0] - prediction[0]
+        return columns | {"weight": (curvature * block["weight"]).T}
 
     names: list[Column] = [*COLUMNS, "instrument"]
-    count = min(MOST_ROWS, MOST_CELLS // rows.sample.shape[1])
-    sample = rows.head(count).view(steps).pooled().collect(COLUMNS)
-    forest = rows.agree(boost_members(sample, rows.folds, seed))
-    return None if forest is None else forest.to(rows.device)
+    columns = worth_splitting(rows)
+    head = rows.head(min(MOST_ROWS, MOST_CELLS // rows.sample.shape[1])).view(steps).pooled()
+    sample = head.collect(COLUMNS if rival is None else [*COLUMNS, "effect"])
+    sample["features"] = sample["features"][:, columns]
+    if (members := boost_members(sample, rows, seed)) is None:
+        return None
+    forest = as_forest(members)
+    forest.column = torch.from_numpy(columns)[forest.column]
+    return forest.to(rows.device)
 
 
-def boost_members(sample: dict[Column, np.ndarray], folds: int, seed: int) -> Forest | None:
+def worth_splitting(rows: Rows) -> np.ndarray:
+    """The features but for a category's small levels, which slow trees and have own effects."""
+    shares = (rows.sorted_sample > 0).mean(1)
+    return np.flatnonzero(rows.is_plain | (shares >= min(LEVEL_SHARE, shares.max())))
+
+
+def boost_members(sample: dict[Column, np.ndarray], rows: Rows, seed: int) -> list[Trees] | None:
     """The first member finds how many trees pay, and the others grow as many."""
     features, targets, weights, fold = (sample[name] for name in COLUMNS)
     counted = weights[:, 0] > 0
-    if len(np.unique(fold[counted])) < folds:
+    if len(np.unique(fold[counted])) < rows.folds:
         return None
     weights = weights / weights.mean()
 
@@ -52,14 +79,27 @@ def boost_members(sample: dict[Column, np.ndarray], folds: int, seed: int) -> Fo
         use = ((fold == member) == held_out) & counted
         return features[use], targets[use, member], weights[use, member]
 
-    held_out = dict(zip(("X_val", "y_val", "sample_weight_val"), own(0, True), strict=True))
-    first = boost(*own(0), MOST_TREES, seed, **held_out)
-    losses = -first.validation_score_
-    count = int(losses.argmin())
-    if (losses[0] - losses[count]) * len(held_out["y_val"]) <= LEAST_GAIN * losses[0]:
+    def first_member() -> Trees:
+        X, y, weight = own(0, held_out=True)
+        model = boost(*own(0), MOST_TREES, seed, X_val=X, y_val=y, sample_weight_val=weight)
+        losses = -model.validation_score_
+        trees = trees_of(model)[: losses.argmin()]
+        if (losses[0] - losses.min()) * len(y) <= LEAST_GAIN * losses[0]:
+            return []
+        if "effect" not in sample:
+            return trees
+        rival = sample["effect"][(fold == 0) & counted]
+        with one_thread():
+            change = next(islice(model.staged_predict(X), len(trees) - 1, None)) - rival
+        return trees if weight * change @ (y - rival - LEAST_SHARE * change) > 0 else []
+
+    def later_member(member: int) -> Trees:
+        return trees_of(boost(*own(member), len(first), seed))
+
+    if not (first := rows.agree(first_member())):
         return None
-    others = [boost(*own(member), count, seed) for member in range(1, folds)]
-    return as_forest([trees_of(model)[:count] for model in (first, *others)])
+    jobs = [partial(later_member, member) for member in range(1, rows.folds)]
+    return [first, *share_out(jobs, rows.ranks)]
 
 
 def boost(
@@ -81,8 +121,10 @@ def boost(
         tol=0,
         random_state=seed % 2**31,
     )
+    columns = np.stack([*map(snapped, features.T)], dtype=float).T
     with one_thread(), config_context(enable_metadata_routing=False):
-        return model.fit(np.column_stack([*map(snapped, features.T)]), target, weight, **held_out)
+        # Without weights, the model is much faster.
+        return model.fit(columns, target, None if np.all(weight == 1) else weight, **held_out)
 
 
 def snapped(values: np.ndarray) -> np.ndarray:
@@ -102,8 +144,8 @@ def one_thread() -> Iterator[None]:
 thread_pools = cache(ThreadpoolController)
 
 
-def trees_of(model: HistGradientBoostingRegressor) -> list[np.ndarray]:
-    """Each tree's nodes. The model's constant is added to the first one's."""
+def trees_of(model: HistGradientBoostingRegressor) -> Trees:
+    """The model's constant is added to the first tree."""
     trees = [predictor.nodes.copy() for (predictor,) in model._predictors]
     trees[0]["value"] += model._baseline_prediction.item()
     return trees
@@ -116,7 +158,7 @@ def split_gains(model: HistGradientBoostingRegressor) -> np.ndarray:
     return np.bincount(splits["feature_idx"], splits["gain"], model.n_features_in_)
 
 
-def as_forest(members: list[list[np.ndarray]]) -> Forest:
+def as_forest(members: list[Trees]) -> Forest:
     trees = [tree for member in members for tree in member]
     sizes, nodes = [len(tree) for tree in trees], np.concatenate(trees)
     roots = np.cumsum([0, *sizes[:-1]])

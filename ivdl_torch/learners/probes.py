@@ -15,10 +15,11 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtr
 from torch import Tensor
 
-from ivdl_torch.learners.boosting import boost, one_thread, split_gains
+from ivdl_torch.learners.boosting import boost, one_thread, split_gains, worth_splitting
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.nn.stacked import soft_clip
 from ivdl_torch.rows import Category, Column, Kind, Regression, Rows, Targeted
+from ivdl_torch.rows.jobs import share_out
 from ivdl_torch.rows.shuffle import scramble
 
 # The sample's bounds. More rows find fainter patterns, which matter only in larger studies.
@@ -40,13 +41,14 @@ Probe = Callable[[np.ndarray, np.ndarray, np.ndarray], Guess]
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows on the host. ``unit`` numbers the clusters, and ``half`` splits them in two."""
+    """Rows on the host, the same on all ``ranks``. ``unit`` numbers the clusters."""
 
     features: np.ndarray
     values: np.ndarray
     weight: np.ndarray
     unit: np.ndarray
-    half: np.ndarray
+    splittable: np.ndarray  # The features that trees see.
+    ranks: int
 
     @classmethod
     def of(cls, rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> Self | None:
@@ -61,20 +63,36 @@ class Sample:
         if not units.any():
             return None
         weight = columns["weight"] / columns["weight"].mean(dtype=float)
-        return cls(
-            columns["features"], columns["target"].astype(float), weight, units, units % 2 == 0
-        )
+        given = columns["features"], columns["target"].astype(float), weight, units
+        return cls(*given, worth_splitting(rows), rows.ranks)
+
+    @property
+    def halves(self) -> list[np.ndarray]:
+        return [self.unit % 2 == half for half in (0, 1)]
 
     def learn(self, probe: Probe, errors: np.ndarray) -> Guess:
         """A function from features, row for row like the sample's, to the other half's guesses."""
-        sides = self.half, ~self.half
-        fits = [probe(self.features[side], errors[side], self.weight[side]) for side in sides]
+        fits = [(self._without(half, probe, errors), half) for half in self.halves]
+        return lambda features: self._joined([fit(features[half]) for fit, half in fits])
 
-        def guess(features: np.ndarray) -> np.ndarray:
-            guesses = np.concatenate([fits[1](features[sides[0]]), fits[0](features[sides[1]])])
-            return guesses[np.argsort(np.argsort(sides[1], kind="stable"))]
+    def guesses(self, probes: Sequence[Probe], errors: np.ndarray) -> list[np.ndarray]:
+        """What each probe, once it has learnt, makes of the sample's own features."""
 
-        return guess
+        def job(probe: Probe, half: np.ndarray) -> np.ndarray:
+            return self._without(half, probe, errors)(self.features[half])
+
+        jobs = [partial(job, probe, half) for probe in probes for half in self.halves]
+        parts = share_out(jobs, self.ranks)
+        return [self._joined(parts[first : first + 2]) for first in range(0, len(parts), 2)]
+
+    def _without(self, half: np.ndarray, probe: Probe, errors: np.ndarray) -> Guess:
+        return probe(self.features[~half], errors[~half], self.weight[~half])
+
+    def _joined(self, by_half: list[np.ndarray]) -> np.ndarray:
+        joined = np.empty((len(self.unit), by_half[0].shape[1]))
+        for half, values in zip(self.halves, by_half, strict=True):
+            joined[half] = values
+        return joined
 
     def mean(self, values: np.ndarray) -> float:
         return float(np.mean(self.weight * values))
@@ -87,13 +105,15 @@ class Sample:
         return float(np.sign(mean) * min(t, -ndtri(stdtr(degrees, -t))))
 
 
-def trees(features: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Guess:
-    """Guesses the first error only."""
-    model = boost(features, errors[:, 0], weight, TREES, seed=0)
+def trees(
+    columns: np.ndarray, features: np.ndarray, errors: np.ndarray, weight: np.ndarray
+) -> Guess:
+    """Guesses the first error only, from some ``columns``."""
+    model = boost(features[:, columns], errors[:, 0], weight, TREES, seed=0)
 
     def guess(features: np.ndarray) -> np.ndarray:
         with one_thread():
-            return model.predict(features)[:, None]
+            return model.predict(features[:, columns])[:, None]
 
     return guess
 
@@ -161,7 +181,7 @@ def probes(
     sample: Sample, categories: Sequence[Category], relevance: np.ndarray
 ) -> Iterator[Probe]:
     """Every probe. ``relevance`` says which features deserve a closer look."""
-    yield trees
+    yield partial(trees, sample.splittable)
     features = bounded(sample.features[:AXIS_ROWS])
     # A rare level's number is a name, and says nothing of who is near.
     for category in categories:
@@ -192,5 +212,5 @@ def has_pattern(rows: Regression, errors: Callable[[Targeted], Tensor]) -> bool:
     sample = Sample.of(rows, errors)
     if sample is None:
         return False
-    guesses = sample.learn(trees, sample.values)(sample.features)
+    (guesses,) = sample.guesses([partial(trees, sample.splittable)], sample.values)
     return rows.agree(sample.score(guesses[:, 0] * sample.values[:, 0]) > PATTERN_EVIDENCE)

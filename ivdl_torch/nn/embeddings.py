@@ -63,4 +63,4 @@ def level_index(features: Tensor, start: int, common: int, rare: int) -> Tensor:
     values = features[..., start : start + width]
     places = torch.arange(width, device=features.device)
     # A common level's feature is 1, and that of the rare ones counts on from there.
-    return torch.where(values > 0, values + places, 0).sum(-1).long().clamp(max=common + rare)
+    return ((values + places) * values.sign()).sum(-1).long().clamp(max=common + rare)

@@ -65,6 +65,13 @@ class StackedMLP(nn.Module):
             hidden = torch.baddbmm(bias.mT, weight.mT, nn.functional.silu(hidden))
         return hidden.mT.float()
 
+    def first_output(self) -> "StackedMLP":
+        """The same network without its other outputs."""
+        weights, biases = (
+            [*each[:-1], each[-1][..., :1].clone()] for each in (self.weights, self.biases)
+        )
+        return StackedMLP(weights, biases, self.scales, self.embedding)
+
     def input_penalty(self) -> Tensor:
         return pruning_penalty(self.weights[0].norm(dim=2))
 

@@ -25,6 +25,8 @@ from ivdl_torch.study.schema import Schema
 
 # With fewer rows, a network adds nothing to the direct fit of δ.
 DEEP_ROWS = 20_000
+# For an additive Δ̃ or the direct δ. Beyond that, their error is in their shape and not noise.
+ENOUGH_ROWS = 2**18
 # Keeps the division finite where the instrument moves no one.
 LEAST_FLOOR = 1e-4
 
@@ -67,7 +69,8 @@ def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> 
     """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
     rows = seen_by_strength(given, schema) if schema.instruments else given
     regression = rows.regression(compliance_regression)
-    direct = fit_auto(regression, training if rows.count >= DEEP_ROWS else None, COMPLIANCE).members
+    deep = training if rows.count >= DEEP_ROWS else None
+    direct = fit_auto(regression.head(ENOUGH_ROWS), deep, COMPLIANCE).members
 
     def candidates(block: Block) -> Tensor:
         return torch.stack([read(block, "raw_compliance"), new(block, "raw_compliance")])

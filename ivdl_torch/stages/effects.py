@@ -20,6 +20,7 @@ from ivdl_torch.rows.columns import Anchored, CrossFitted, Derived, Finished
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.adding_up import match_ate
 from ivdl_torch.stages.average import stored_average
+from ivdl_torch.stages.compliance import ENOUGH_ROWS
 from ivdl_torch.stages.noise import weigh_by_noise
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, midpoints, side_residuals
@@ -50,7 +51,10 @@ def fit_preliminary(
     rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
     plain = replace(settings, method="rdl2", residual="h3")
     regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
-    fit = fit_auto(regression) if learner == "auto" else regress(learner, regression, training)
+    if learner == "auto":
+        fit = fit_auto(regression.head(ENOUGH_ROWS))
+    else:
+        fit = regress(learner, regression, training)
     store_out_of_fold(regression, "preliminary", fit.members, effect_bounds(schema))
     if learner == "auto":
         shrink(regression, "preliminary", stored_average(rows).strength)
@@ -84,7 +88,8 @@ def fit_final(
     regression = pseudo_regression(rows, settings, factor).narrow(width)
     if training.trunk is not None:
         return rows, fit_on_trunk(regression, schema, training)
-    regression = seen_by(settings.final, regression).view(confounded_hint)
+    regression = seen_by(settings.final, regression)
+    regression = regression.view(confounded_hint) if settings.final == "auto" else regression
     adapts = settings.final == "auto" and settings.weighting == "precision"
     noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, width) else {}
     fit = regress(settings.final, regression, training, whole=True)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.learners.probes import Guess, Sample, probes, relevance_to
+from ivdl_torch.learners.probes import Guess, Probe, Sample, probes, relevance_to
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.stages.average import stored_average
@@ -32,7 +32,7 @@ MOST_CANDIDATES, MOST_NAMED = 24, 5
 
 @dataclass(frozen=True)
 class Sign:
-    """The ``bias`` that a probe's ``guess`` implies, or with no guess the shift on seen rows.
+    """The ``bias`` that a ``probe``'s guess implies, or with no probe the shift on seen rows.
 
     ``statistic`` says how clear it is. ``explained`` is the share of the variance of the outcome's
     residual that the guess clearly accounts for.
@@ -40,12 +40,12 @@ class Sign:
 
     bias: float
     statistic: float
-    guess: Guess | None = None
+    probe: Probe | None = None
     explained: float = 0.0
 
     @property
     def found(self) -> bool:
-        least = LEAST_SHIFT if self.guess is None else LEAST_PATTERN
+        least = LEAST_SHIFT if self.probe is None else LEAST_PATTERN
         return self.statistic > CLEAR and abs(self.bias) > least
 
 
@@ -97,14 +97,14 @@ def examine(
     # Confounding shifts the LATE through either model. A row's own noise goes mostly through one.
     size = min(sample.mean(shift), *(2 * sample.mean(half) for half in halves), key=abs)
     signs = [Sign(size / mean.stderr, abs(sample.score(shift)))]
-    for probe in probes(sample, rows.categories, relevance):
-        signs.append(pattern(sample, sample.learn(probe, sample.values[:, :2]), mean.stderr))
+    tried = list(probes(sample, rows.categories, relevance))
+    for probe, guesses in zip(tried, sample.guesses(tried, sample.values[:, :2]), strict=True):
+        signs.append(pattern(sample, probe, guesses.T, mean.stderr))
     return Leftover(sample, signs, relevance)
 
 
-def pattern(sample: Sample, guess: Guess, stderr: float) -> Sign:
+def pattern(sample: Sample, probe: Probe, guesses: np.ndarray, stderr: float) -> Sign:
     outcome, instrument = sample.values[:, :2].T
-    guesses = guess(sample.features).T
     # A guess that follows one residual alone shows a wrong model, which the other makes up for.
     statistic = max(
         min(abs(sample.score(each * outcome)), abs(sample.score(each * instrument)))
@@ -114,7 +114,7 @@ def pattern(sample: Sample, guess: Guess, stderr: float) -> Sign:
     if sample.score(guesses[0] * outcome) > 2 * CLEAR:
         spreads = sample.mean(guesses[0] ** 2) * sample.mean(outcome**2)
         explained = sample.mean(guesses[0] * outcome) ** 2 / spreads
-    return Sign(sample.mean(guesses[0] * instrument) / stderr, statistic, guess, explained)
+    return Sign(sample.mean(guesses[0] * instrument) / stderr, statistic, probe, explained)
 
 
 def describe(leftover: Leftover | None, sources: Sequence[str]) -> dict[str, Any]:
@@ -134,8 +134,9 @@ def involved(leftover: Leftover, sources: np.ndarray) -> list[str]:
     """The columns that the clearest pattern needs, or else those that the instrument follows."""
     relevance = leftover.relevance / (leftover.relevance.sum() or 1)
     weights = {name: relevance[sources == name].sum() for name in dict.fromkeys(sources)}
-    found = [sign for sign in leftover.signs if sign.guess and sign.found]
-    if found and (guess := max(found, key=lambda sign: sign.statistic).guess):
+    found = [sign for sign in leftover.signs if sign.probe and sign.found]
+    if found and (probe := max(found, key=lambda sign: sign.statistic).probe):
+        guess = leftover.sample.learn(probe, leftover.sample.values[:, :2])
         weights = shuffling_losses(leftover.sample, guess, relevance, sources)
     first, *others = sorted(weights, key=lambda name: -weights[name])[:MOST_NAMED]
     return [first, *(name for name in others if weights[name] > abs(weights[first]) / 4)]

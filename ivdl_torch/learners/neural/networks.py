@@ -28,7 +28,7 @@ def fit_network(
 ) -> Fit:
     """A network that begins at the mean. With a ``start``, it learns what to add to that."""
     plan = recipe.plan(rows, training, independent_rows(rows))
-    outputs = 2 if is_hinted(rows, plan) else 1
+    outputs = 2 if is_hinted(rows) else 1
     network = initial_network(rows, plan, outputs, training.generator(), input_scales(rows))
     return train(network, rows, training, plan, start=start)
 
@@ -69,7 +69,7 @@ def train(
     if start is not None:  # A copy, since training changes its mode.
         start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
-    if is_hinted(rows, plan):
+    if is_hinted(rows):
         hinted = HintedModule(network, plan.schedule, start)
         training.run(hinted, with_plain_hint(rows), [*names, *HINT], plan.batch_size)
         best = hinted.best["target"].first_output()  # type: ignore[operator]
@@ -98,8 +98,8 @@ def seeded(rows: Rows, training: Training) -> Iterator[None]:
         yield
 
 
-def is_hinted(rows: Regression, plan: Plan) -> bool:
-    return plan.embedded and HINT[0] in rows.first
+def is_hinted(rows: Regression) -> bool:
+    return HINT[0] in rows.first
 
 
 def with_plain_hint(rows: Regression) -> Regression:

@@ -89,7 +89,7 @@ def gpu_factor(rows: Rows, units: float, growth: float) -> float:
 
 NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
 COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
-EFFECT = Recipe(width=16, least_steps=180, effort=1.4, learning_rate=0.03, sparsity=0.15)
+EFFECT = Recipe(width=16, least_steps=180, effort=1.2, learning_rate=0.03, sparsity=0.15)
 OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)
 
 # The user's encoder on the nuisances, and then on the effect, whose noise would soon undo that.
