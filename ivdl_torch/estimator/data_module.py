@@ -66,7 +66,7 @@ class IVDataModule(LightningDataModule):
         if self._is_held_out.all():
             raise InputError("validation_share leaves no rows to train on. Lower it.")
         self.batch_size = batch_size
-        self._generator = torch.Generator().manual_seed(int(random.integers(2**32)))
+        self._random = random
 
     def encode(self, X: Any, controls: Any = None) -> Tensor:
         """The features of new rows. A category's rare levels share one."""
@@ -94,13 +94,15 @@ class IVDataModule(LightningDataModule):
                     f"tensors[{name!r}] is {shape}, not one for each of {len(marks):,} rows."
                 )
         rows = Subset(Table(self.tensors), np.flatnonzero(marks).tolist())
+        # A loader draws on the default device, and the rows stay on the host.
+        generator = torch.Generator(torch.get_default_device())
         return DataLoader(
             rows,
             batch_size=self.batch_size,
             shuffle=shuffle,
             drop_last=shuffle and len(rows) % self.batch_size == 1 < len(rows),
             collate_fn=dict,
-            generator=self._generator,
+            generator=generator.manual_seed(int(self._random.integers(2**32))),
         )
 
 
@@ -111,7 +113,9 @@ class Table(Dataset[Any]):
         self.tensors = tensors
 
     def __getitems__(self, rows: list[int]) -> dict[str, Tensor]:
-        index = torch.tensor(rows)
-        return {
-            name: torch.as_tensor(tensor).detach()[index] for name, tensor in self.tensors.items()
-        }
+        index = torch.tensor(rows, device="cpu")
+        return {name: as_tensor(each).detach()[index] for name, each in self.tensors.items()}
+
+
+def as_tensor(values: Any) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")

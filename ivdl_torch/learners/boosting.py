@@ -57,7 +57,7 @@ def fit_trees(
     if (members := boost_members(sample, rows, seed)) is None:
         return None
     forest = as_forest(members)
-    forest.column = torch.from_numpy(columns)[forest.column]
+    forest.column.copy_(torch.from_numpy(columns)[forest.column])
     return forest.to(rows.device)
 
 

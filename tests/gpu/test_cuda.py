@@ -9,7 +9,7 @@ from general_fits import fit_study
 from lightning.pytorch import Callback
 
 from benchmarks.general_designs import draw
-from ivdl_torch import IVDL
+from ivdl_torch import IVDL, IVDataModule
 from ivdl_torch.datasets import simulate
 
 CPU, GPU = {"accelerator": "cpu"}, {"accelerator": "cuda"}
@@ -49,6 +49,8 @@ def test_a_default_device_and_tf32_change_nothing_and_are_left_as_they_were(on_h
         model.save(tmp_path / "model")
         assert_like(model, on_host)
         assert_like(IVDL.load(tmp_path / "model"), on_host)
+        batch = next(iter(IVDataModule(**DATA, batch_size=7).train_dataloader()))
+        assert batch["features"].shape == (7, 3)
         assert torch.get_default_device().type == "cuda"
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     finally:
@@ -87,6 +89,17 @@ def test_half_precision_survives_a_column_of_tiny_values_and_no_step_waits(simul
     full = fit(data, trainer=GPU | {"callbacks": [waits]}, **QUICK)
     assert half.late().value == pytest.approx(full.late().value, abs=0.1 * full.late().stderr)
     assert half.effect(data["X"]) == pytest.approx(full.effect(data["X"]), abs=0.1)
+    assert waits.steps > waits.inside == 0
+
+
+def test_a_grown_network_learns_in_half_precision_and_no_step_waits(simulated):
+    data, waits = (
+        study(4000, effect=lambda X: 4 * np.sign(X.prod(axis=1)))[0],
+        Waits(simulated.install()),
+    )
+    trainer = GPU | {"precision": "16-mixed", "callbacks": [waits]}
+    first, *_, last = fit(data, trainer=trainer, **QUICK).history_["effect, grown 1"]
+    assert last["loss"] < first["loss"]
     assert waits.steps > waits.inside == 0
 
 

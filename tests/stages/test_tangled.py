@@ -11,8 +11,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from benchmarks.designs import observe, with_fresh_rows
 from ivdl_torch import IVDL, IVDLWarning
-from ivdl_torch.learners.boosting import as_forest, boost, trees_of
+from ivdl_torch.learners.boosting import as_forest, boost, fit_trees, trees_of
 from ivdl_torch.report import write_report
+from ivdl_torch.rows import Category, Rows
 
 LINEAR = {"propensity": LogisticRegression(), "outcome": Ridge(), "uptake": LogisticRegression()}
 
@@ -164,3 +165,36 @@ def test_trees_as_tensors_predict_what_scikit_learn_predicts():
     found = as_forest([trees_of(model) for model in models])(torch.from_numpy(fresh)[None])
     expected = np.stack([model.predict(fresh) for model in models])
     assert found[..., 0].numpy() == pytest.approx(expected, abs=1e-5)
+
+
+def rule(features):
+    return ((features[..., -2] > 0) & (features[..., -1] > 0.5)).float()
+
+
+@pytest.fixture(scope="module")
+def ruled():
+    """The indicators of 150 small levels, and then two numbers that make a rule."""
+    generator, position = torch.Generator().manual_seed(0), torch.arange(3000)
+    *numbers, noise = torch.randn(3, 3000, 1, generator=generator)
+    features = torch.cat([torch.eye(150)[position % 150], *numbers], dim=1)
+    block = {"features": features, "target": rule(features) + noise[:, 0] / 4, "position": position}
+    block |= {"weight": torch.ones(3000), "fold": position // 1000, "instrument": position < 0}
+    ordered = np.sort(features.T.numpy())
+    return Rows([block], 3000, 3, features, ordered, categories=(Category(0, 150, 0),))
+
+
+def nothing(part):
+    return torch.zeros(3, len(part["target"]))
+
+
+def test_trees_that_skip_small_levels_still_read_the_right_columns(ruled):
+    found = fit_trees(ruled, nothing, seed=0)(ruled.sample[None])[..., 0]
+    assert (found - rule(ruled.sample)).square().mean() < 0.015
+
+
+@pytest.mark.parametrize(("size", "is_needed"), [(1, False), (0.5, True)])
+def test_trees_are_grown_only_if_they_add_to_their_rival(ruled, size, is_needed):
+    def rival(features):
+        return size * rule(features)[..., None]
+
+    assert (fit_trees(ruled, nothing, seed=0, rival=rival) is not None) == is_needed

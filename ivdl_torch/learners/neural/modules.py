@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ivdl_torch.functional import signed
+from ivdl_torch.learners.neural.optimizer import OrthogonalGradients, optimizer_for
 from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.metrics import RowMean
 from ivdl_torch.nn import Copies, StackedMLP
@@ -27,7 +28,6 @@ SIDES |= {head: {f"{head}_0": False, f"{head}_1": True} for head in ("outcome", 
 # Steps between updates of the running average, and how fast it follows. Slower is calmer, but lags.
 AVERAGE_EVERY, AVERAGE_PACE, AVERAGE_DELAY = 5, 30, 25
 PRUNING_PACE = 1.5  # Pruning is whole at this pace, which tames late noise.
-BETAS = (0.9, 0.99)  # A shorter memory than Adam's usual, which suits a few hundred steps.
 
 
 class StackedModule(LightningModule):
@@ -60,11 +60,17 @@ class StackedModule(LightningModule):
         self.best_loss = dict.fromkeys(heads, math.inf)
         self.history: list[dict[str, float]] = []
         self.checks_without_progress = 0
+        self.orthogonal: list[OrthogonalGradients] = []
 
     def setup(self, stage: str) -> None:
         # A fit on one device must not wait for the other processes of a group that is still open.
         for metric in self.metrics.values():
             metric.distributed_available_fn = self._is_shared  # type: ignore[assignment]
+
+    def on_train_start(self) -> None:
+        # The buffers of our own networks never change, yet DDP would send them in every step.
+        if self._is_shared() and isinstance(self.network, StackedMLP | StackedResidual):
+            self.trainer.strategy.model.broadcast_buffers = False  # type: ignore[union-attr, assignment]
 
     def cpu(self) -> Self:
         """Lightning moves what it trained to the host, and the stages would only move it back."""
@@ -111,6 +117,10 @@ class StackedModule(LightningModule):
         elif schedule.sparsity and isinstance(network, StackedMLP):
             loss = loss + schedule.sparsity * network.input_penalty()
         return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        for replace_gradients in self.orthogonal:
+            replace_gradients()
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         step = self.global_step
@@ -161,15 +171,8 @@ class StackedModule(LightningModule):
             self.best = dict.fromkeys(self.heads, copy.deepcopy(self.average).eval())
 
     def configure_optimizers(self) -> Any:
-        schedule = self.schedule
-        optimizer = torch.optim.AdamW(
-            [each for each in self.network.parameters() if each.requires_grad],
-            lr=schedule.learning_rate,
-            betas=BETAS,
-            weight_decay=schedule.weight_decay,
-            fused=True,
-        )
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule.rate)
+        optimizer, self.orthogonal = optimizer_for(self.network, self.schedule)
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, self.schedule.rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:

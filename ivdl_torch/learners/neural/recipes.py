@@ -11,11 +11,12 @@ from ivdl_torch.rows.storage import capacity
 USUAL_ROWS = 100_000  # The recipes were tuned at this size.
 # Powers of the rows beyond that, for the batch, the rate and the width. Higher ones cost time.
 BATCH_GROWTH, RATE_GROWTH, WIDTH_GROWTH = 0.2, -0.25, 0.15
-# A GPU's batch grows faster, up to about a block, if it has so many bytes for each hidden unit.
-GPU_GROWTH, MOST_GPU_FACTOR, UNIT_BYTES = 0.7, 25, 160
+# The batch grows by a further power, until a CPU's step outweighs its overhead or a GPU's is about
+# a block, if the device has so many bytes for each hidden unit.
+STEP_GROWTH, MOST_FACTOR, UNIT_BYTES = 0.7, {"cpu": 2, "cuda": 25}, 160
 # Steps fall with the rows in each, on all devices: in proportion up to this factor, and then with
 # its root. The rate rises with a lower power.
-FULL_PACE, RATE_PACE = 2, 0.25
+FULL_PACE, RATE_PACE = 4, 0.25
 # A small study's batch is so many rows plus one in so many. Smaller ones are noisier.
 LEAST_BATCH, BATCH_SHARE = 128, 40
 # What steadies an embedded network: more of each slows its learning.
@@ -51,7 +52,7 @@ class Recipe:
     def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
         """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
 
-        A GPU, and more devices, take fewer and larger steps.
+        Large data, above all on a GPU or on several devices, take fewer and larger steps.
         The penalty on the inputs falls with the root of ``units``, the number of independent rows.
         """
         given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
@@ -60,10 +61,11 @@ class Recipe:
         )
         width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
         hidden = [width] * (given.depth or self.depth)
-        larger = 1.0 if given.batch_size else gpu_factor(rows, usual_batch * sum(hidden), growth)
+        larger = 1.0 if given.batch_size else step_factor(rows, usual_batch * sum(hidden), growth)
         batch_size, pace = given.batch_size or round(usual_batch * larger), larger * rows.ranks
-        effort = self.effort * rows.count**0.5 / min(pace, math.sqrt(FULL_PACE * pace))
-        steps = given.steps or round(math.hypot(self.least_steps, effort))
+        usual_steps = math.hypot(self.least_steps, self.effort * rows.count**0.5)
+        fewer = round(usual_steps / min(pace, math.sqrt(FULL_PACE * pace)))
+        steps = given.steps or max(self.least_steps, fewer)
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
             given.learning_rate or self.learning_rate * growth**RATE_GROWTH * pace**RATE_PACE,
@@ -79,12 +81,10 @@ class Recipe:
         return Plan(hidden, batch_size, schedule, self.embedded)
 
 
-def gpu_factor(rows: Rows, units: float, growth: float) -> float:
-    """How many times larger a GPU's batch is than one with so many hidden ``units`` in all."""
-    if rows.device.type != "cuda":
-        return 1.0
+def step_factor(rows: Rows, units: float, growth: float) -> float:
+    """How many times larger this device's batch is than one with so many hidden ``units``."""
     room = capacity(rows.device) / (UNIT_BYTES * rows.folds * max(units, 1))
-    return max(1.0, min(growth**GPU_GROWTH, MOST_GPU_FACTOR, room))
+    return max(1.0, min(growth**STEP_GROWTH, MOST_FACTOR[rows.device.type], room))
 
 
 NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
@@ -96,8 +96,8 @@ OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, spar
 ENCODER = Recipe(32, 600, 8, learning_rate=0.003, sparsity=0, depth=1, batch_size=256)
 TUNING = replace(ENCODER, least_steps=100, effort=1, learning_rate=0.0005)
 # What is tried after the small network, in turn, for as long as the held-out rows ask for more.
-GROWN = Recipe(32, 400, 4.0, learning_rate=0.008, sparsity=0.25, batch_size=512, embedded=True)
+GROWN = Recipe(32, 250, 2.1, learning_rate=0.015, sparsity=0.25, batch_size=512, embedded=True)
 LADDER = (
     GROWN,
-    replace(GROWN, width=48, depth=3, least_steps=800, effort=8.0, learning_rate=0.005),
+    replace(GROWN, width=40, depth=3, least_steps=450, effort=6.0, learning_rate=0.013),
 )

@@ -1,0 +1,65 @@
+"""AdamW, with the gradients of a residual network's hidden matrices made nearly orthogonal.
+
+As in Muon (Jordan and others, 2024), rare directions then move as fast as common ones.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.learners.neural.schedule import Schedule
+from ivdl_torch.nn.residual import StackedResidual
+
+MOMENTUM, MEMORY = 0.9, 0.99  # A shorter memory than Adam's usual suits a few hundred steps.
+ORTHOGONAL_RATE = 0.23  # Of the learning rate, since such steps are all of full size.
+# An odd quintic that lifts small singular values and keeps large ones near 1, and its rounds.
+LINEAR, CUBIC, QUINTIC, ROUNDS = 3.4445, -4.775, 2.0315, 3
+
+
+class OrthogonalGradients:
+    """Replaces the gradients of some ``weights`` by their momentum, made nearly orthogonal.
+
+    Each is ``(members, outputs, inputs)``, with the same inputs. They are cut into matrices of
+    ``width`` outputs, which are worked on together but never mix.
+    """
+
+    def __init__(self, weights: Sequence[Tensor], width: int) -> None:
+        self.weights, self.width = weights, width
+        self.momentum = torch.zeros_like(torch.cat(list(weights), dim=1))
+
+    def __call__(self) -> None:
+        gradients = [weight.grad for weight in self.weights if weight.grad is not None]
+        joined = torch.cat(gradients, dim=1)
+        # Half precision overflows now and then. That step is skipped, and must leave no trace.
+        self.momentum.lerp_(joined.nan_to_num(0, 0, 0), 1 - MOMENTUM)
+        ahead = joined.lerp_(self.momentum, MOMENTUM).view(-1, self.width, joined.shape[2])
+        parts = orthogonalised(ahead).view_as(joined).split([g.shape[1] for g in gradients], dim=1)
+        for gradient, part in zip(gradients, parts, strict=True):
+            gradient.copy_(part)
+
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """With the same singular vectors, and all but the faintest singular values near 1."""
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-20)
+    for _ in range(ROUNDS):
+        square = matrices @ matrices.mT
+        factor = torch.baddbmm(square, square, square, beta=CUBIC, alpha=QUINTIC)
+        matrices = torch.baddbmm(matrices, factor, matrices, beta=LINEAR)
+    return matrices
+
+
+def optimizer_for(
+    network: nn.Module, schedule: Schedule
+) -> tuple[torch.optim.AdamW, list[OrthogonalGradients]]:
+    """The optimizer, and what to call before each of its steps."""
+    hidden = list(network.weights)[:-1] if isinstance(network, StackedResidual) else []
+    others = [e for e in network.parameters() if e.requires_grad and e not in set(hidden)]
+    groups: list[dict[str, Any]] = [{"params": others, "betas": (MOMENTUM, MEMORY)}]
+    rate, orthogonal = schedule.learning_rate, []
+    if hidden:
+        groups.append({"params": hidden, "betas": (0.0, MEMORY), "lr": ORTHOGONAL_RATE * rate})
+        orthogonal = [OrthogonalGradients(e, hidden[0].shape[1]) for e in (hidden[:1], hidden[1:])]
+    optimizer = torch.optim.AdamW(groups, rate, weight_decay=schedule.weight_decay, fused=True)
+    return optimizer, orthogonal
