@@ -1,6 +1,7 @@
 """Files and folders that appear whole or not at all.
 
 Each is written in a hidden folder beside its place, flushed to the disk, and then renamed.
+The folder that holds the new name is flushed last, so that a power cut cannot undo the renaming.
 """
 
 import os
@@ -39,8 +40,8 @@ def whole_folder(
         _check_folder(target, overwrite)
         temporary.mkdir()
         yield temporary
-        for file in temporary.rglob("*"):
-            _flush(file)
+        for entry in (*temporary.rglob("*"), temporary):
+            _flush(entry)
         _check_folder(target, overwrite)
         earlier = temporary.with_name("earlier" if temporary.name != "earlier" else "replaced")
         try:
@@ -90,11 +91,16 @@ def _staged(
     """The real place of ``path`` and a free name on the same disk, cleared away afterwards."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     holder = (staging or target.parent) / f".partial-{uuid.uuid4().hex[:12]}"
-    with writing(path), made_folder(holder):
-        try:
-            yield target, holder / target.name
-        finally:
-            shutil.rmtree(holder, ignore_errors=True)
+    with writing(path):
+        # A new folder is itself a new name, in the folder above it.
+        changed = [target.parent, *(new.parent for new in target.parents if not new.exists())]
+        with made_folder(holder):
+            try:
+                yield target, holder / target.name
+            finally:
+                shutil.rmtree(holder, ignore_errors=True)
+        for folder in changed:
+            _flush(folder)
 
 
 def _check_file(target: Path, overwrite: bool) -> None:
@@ -120,8 +126,15 @@ def _check_folder(target: Path, overwrite: bool) -> None:
         raise InputError(f"{target} is not empty. Choose another folder, or ask to overwrite it.")
 
 
-def _flush(file: Path) -> None:
-    # Some file systems report a full disk only now.
-    if file.is_file():
-        with file.open("rb+") as handle:
+def _flush(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb+") as handle:  # Some file systems report a full disk only now.
             os.fsync(handle.fileno())
+        return
+    # Windows cannot open a folder, and some file systems refuse to flush one.
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,3 +1,6 @@
+import errno
+import os
+
 import pytest
 from command_runs import disk_full_after, names_in
 
@@ -55,6 +58,34 @@ def test_a_linked_folder_is_written_where_it_points(tmp_path):
         (folder / "new").touch()
     assert link.is_symlink()
     assert names_in(real) == {"new"}
+
+
+@pytest.mark.parametrize("whole", [whole_file, whole_folder])
+def test_the_folders_that_gain_a_name_are_flushed_once_it_is_there(tmp_path, monkeypatch, whole):
+    target, flushed = tmp_path / "new" / "result", {}
+    monkeypatch.setattr(
+        os, "fsync", lambda at: flushed.update({os.fstat(at).st_ino: target.exists()})
+    )
+    with whole(target) as path:
+        path.touch()
+    inner, *outer = (place.stat().st_ino for place in (target, target.parent, tmp_path))
+    assert flushed == {inner: False} | dict.fromkeys(outer, True)
+
+
+@pytest.mark.parametrize(("call", "code"), [("open", errno.EACCES), ("fsync", errno.EINVAL)])
+def test_a_system_that_cannot_flush_a_folder_still_writes(tmp_path, monkeypatch, call, code):
+    """Windows refuses to open a folder, and some network file systems to flush one."""
+    real = getattr(os, call)
+
+    def refuse_folders(place, *arguments, **keywords):
+        if not keywords and os.path.isdir(place):  # noqa: PTH112
+            raise OSError(code, os.strerror(code))
+        return real(place, *arguments, **keywords)
+
+    monkeypatch.setattr(os, call, refuse_folders)
+    with whole_folder(tmp_path / "run") as folder:
+        (folder / "new").touch()
+    assert names_in(tmp_path / "run") == {"new"}
 
 
 def test_the_working_folder_is_never_replaced(tmp_path, monkeypatch):
