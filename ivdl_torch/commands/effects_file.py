@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from pyarrow import compute, csv, parquet
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
 from ivdl_torch.estimator.new_rows import effect_and_interval
+from ivdl_torch.files.identifiers import is_exact, spell_exactly
 
 FORMULA = r"^([\t\r\n]|\s*[=+\-@＝＋－＠])"
 NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
@@ -53,7 +56,9 @@ def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
             if writer is None:
                 schema = table.schema
                 writer = stack.enter_context(_writer(file, name, schema))
-            writer.write_table(table.cast(schema))
+            writer.write_table(
+                pa.table(list(map(_as_type, table.columns, schema.types)), schema=schema)
+            )
             n_rows += len(table)
     return n_rows
 
@@ -67,12 +72,31 @@ def _writer(file: Any, name: str, schema: pa.Schema) -> Any:
 
 def _plain(values: pd.Series | np.ndarray) -> pa.Array:
     """A column whose type does not depend on which piece it is from."""
-    return pa.array(values if values.dtype.kind in "biufM" else values.astype("string"))
+    if values.dtype.kind in "biufM":
+        return pa.array(values)
+    first = next((value for value in values if value is not None), None)
+    if isinstance(first, Decimal):
+        return pa.array(values, pa.decimal128(38, -int(first.as_tuple().exponent)))
+    if isinstance(first, UUID):
+        raw = pa.array([value and value.bytes for value in values], pa.binary(16))
+        return pa.ExtensionArray.from_storage(pa.uuid(), raw)
+    return pa.array(values if isinstance(first, bytes) else values.astype("string"))
+
+
+def _as_type(cells: pa.Array, kind: pa.DataType) -> pa.Array:
+    """A later piece in the type of the first. A piece with no ids at all shows no type."""
+    if cells.null_count == len(cells):
+        return pa.nulls(len(cells), kind)
+    return cells.cast(kind) if is_exact(kind) else _spelt(cells).cast(kind)
+
+
+def _spelt(cells: pa.Array) -> pa.Array:
+    return spell_exactly(cells) if is_exact(cells.type) else cells
 
 
 def _without_formulas(table: pa.Table) -> pa.Table:
-    texts = (pa.string(), pa.large_string())
-    columns = [_defused(column) if column.type in texts else column for column in table.columns]
+    texts, spelt = (pa.string(), pa.large_string()), map(_spelt, table.columns)
+    columns = [_defused(column) if column.type in texts else column for column in spelt]
     return pa.table(columns, names=_defused(pa.array(table.column_names)).to_pylist())
 
 

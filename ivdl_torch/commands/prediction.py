@@ -4,9 +4,7 @@ import re
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import pandas as pd
 
@@ -17,7 +15,8 @@ from ivdl_torch.commands.effects_file import effect_columns, write_effects
 from ivdl_torch.commands.source import piece_rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
-from ivdl_torch.files.formats import STREAMED, find_format
+from ivdl_torch.files.faults import blame
+from ivdl_torch.files.opening import can_stream
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import locate
 from ivdl_torch.rows.devices import trainer_options
@@ -63,7 +62,9 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
         how["categorical"] = [
             part.name for part in parts if part.kind == "category" and not _holds_numbers(part)
         ]
-    if _can_stream(request.data):
+    with blame(f"Cannot read {request.data}."):
+        streams = can_stream(request.data)
+    if streams:
         return read_pieces(request.data, rows=piece_rows(names), **how)
     return [read_table(request.data, **how)]
 
@@ -74,9 +75,3 @@ def _holds_numbers(part: Part) -> bool:
         levels = part.levels + (part.rare or [])
         return bool(levels) and all(re.fullmatch(r"0|-?[1-9]\d*", level) for level in levels)
     return part.kind == "number"
-
-
-def _can_stream(path: Path) -> bool:
-    with suppress(InputError, OSError, BadZipFile):  # The reader words the refusal.
-        return find_format(path) in STREAMED
-    return False

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.files.arrow_types import MOMENT, is_bytes, unwrap
 from ivdl_torch.files.dates import is_date
 from ivdl_torch.files.numbers import is_number, plain_numbers
-from ivdl_torch.files.tables import Cells, check_lengths, is_numeric, is_text, tidy
+from ivdl_torch.files.tables import Cells, is_numeric, is_text, tidy
 
 # How statistical programs write a missing number. Among words these may be words.
 MARKERS = [
@@ -27,20 +28,18 @@ FLOAT_DIGITS = 15
 
 def plain(cells: Cells) -> Cells:
     """Cells as numbers, truth values, moments or trimmed text, and null where they are empty."""
-    check_lengths(cells)
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.cast(cells.type.value_type)
+    cells = unwrap(cells)
     kind = cells.type
     if pa.types.is_nested(kind):
-        raise InputError(f"Its cells hold several values each ({kind}). Give each a column.")
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        cells = cells.cast(pa.timestamp("us"), safe=False)
+        raise InputError("Its cells hold several values each. Give each value a column.")
+    if is_bytes(kind):
+        cells = cells.cast(pa.large_binary()).cast(pa.large_string())
     elif pa.types.is_duration(kind):
         microseconds = cells.cast(pa.duration("us"), safe=False).cast(pa.int64())
         cells = pc.divide(microseconds.cast(pa.float64(), safe=False), 1e6)
-    elif pa.types.is_decimal(kind) or pa.types.is_float16(kind):
+    elif pa.types.is_float16(kind):
         cells = cells.cast(pa.float64())
-    elif not (is_numeric(cells) or is_text(cells) or pa.types.is_boolean(kind)):
+    elif not (is_numeric(cells) or is_text(cells) or kind in (pa.bool_(), MOMENT)):
         cells = cells.cast(pa.large_string())
     if not is_text(cells):
         return cells
@@ -53,6 +52,8 @@ def clean(cells: Cells, missing: Sequence[str]) -> Cells:
     cells = plain(cells)
     if is_numeric(cells):
         return without_codes(cells, missing)
+    if missing and cells.type == MOMENT:  # such as 9999-12-31 for "not yet"
+        return blank(cells, is_among(as_text(cells), missing))
     if not is_text(cells):
         return cells
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():

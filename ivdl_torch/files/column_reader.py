@@ -9,11 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivdl_torch.errors import InputError, IVDLWarning
-from ivdl_torch.files import dates, numbers, value_labels
+from ivdl_torch.files import dates, identifiers, numbers, value_labels
+from ivdl_torch.files.arrow_types import is_bytes, is_uuid, unwrap, unwrapped_type
 from ivdl_torch.files.cells import (
     ANSWERS,
     TRUTHS,
     as_text,
+    blank,
     clean,
     infer_kind,
     is_among,
@@ -21,7 +23,10 @@ from ivdl_torch.files.cells import (
     without_codes,
     without_markers,
 )
+from ivdl_torch.files.error_cells import is_error
 from ivdl_torch.files.tables import Cells, is_numeric, is_text
+
+LABELS = ("text", "code")
 
 
 @dataclass
@@ -42,13 +47,20 @@ class Column:
     inferred: bool = False
     rows: int = 0
     units: set[str] = field(default_factory=set)
+    hexadecimal: bool | None = None  # whether its bytes are no text; open until it shows any
+    short_years: set[int] = field(default_factory=set)  # those that were written with two digits
+    errors: int = 0  # a spreadsheet's error cells
+    error_words: set[str] = field(default_factory=set)  # their spellings, among labels
 
     def settle(self, cells: Cells) -> None:
         """Decide the kind, if it is open and these cells hold any value."""
         if self.kind:
             return
         declared = self.categorical or pa.types.is_dictionary(cells.type)
-        cells = clean(cells, self.missing)
+        decoded = self.decoded(cells, as_labels=declared)
+        declared |= is_text(decoded) and decoded is not cells  # Only a label is ever spelt out.
+        cells = clean(decoded, self.missing)
+        cells = blank(cells, is_error(cells)) if is_text(cells) else cells
         if self.labels and (declared or value_labels.are_categories(cells, self.labels)):
             self.kind = "text"
         elif (kind := infer_kind(cells)) and declared:
@@ -56,16 +68,45 @@ class Column:
         else:
             self.kind, self.inferred = kind, True
 
+    def is_opaque(self, kind: pa.DataType) -> bool:
+        return is_uuid(kind) or (is_bytes(kind) and bool(self.hexadecimal))
+
+    def decoded(self, cells: Cells, as_labels: bool) -> Cells:
+        """Decimals, UUIDs and raw bytes as numbers or text, and the others as they are."""
+        kind = unwrapped_type(cells.type)
+        if self.is_opaque(kind) or (as_labels and pa.types.is_decimal(kind)):
+            return identifiers.spell_exactly(unwrap(cells))
+        return identifiers.decimal_values(unwrap(cells)) if pa.types.is_decimal(kind) else cells
+
     def read(self, cells: Cells) -> Cells:
         if self.kind == "verbatim":
-            return plain(cells)
-        cells = clean(cells, self.missing)
-        if self.kind != "text" and is_text(cells):
-            cells = without_markers(cells)
+            return self.copied(cells)
+        cells = clean(self.decoded(cells, as_labels=self.kind in LABELS), self.missing)
+        if is_text(cells):
+            cells = self.without_errors(cells if self.kind == "text" else without_markers(cells))
         readers = {"number": self.numbers, "boolean": self.truths, "date": self.dates}
         values = readers.get(self.kind or "", self.text)(cells)
         self.rows += len(cells)
         return values
+
+    def copied(self, cells: Cells) -> Cells:
+        """An identifier keeps its type, so that the effects can be joined on it."""
+        kind = unwrapped_type(cells.type)
+        is_usual_decimal = pa.types.is_decimal(kind) and kind.precision <= 38 and kind.scale >= 0
+        if is_usual_decimal or self.is_opaque(kind):
+            return unwrap(cells)
+        return plain(self.decoded(cells, as_labels=True))
+
+    def without_errors(self, cells: Cells) -> Cells:
+        # A saved model may know one as a level, so among labels a later file follows its list.
+        if self.like.get("kind") in LABELS:
+            return cells
+        errors = is_error(cells)
+        if count := pc.sum(errors).as_py():
+            self.errors += count
+            if self.kind in LABELS:
+                self.error_words.update(pc.unique(cells.filter(errors)).to_pylist())
+        return blank(cells, errors)
 
     def reading(self) -> dict[str, Any]:
         decided = {
@@ -74,7 +115,8 @@ class Column:
             "date_order": self.kind == "date" and self.date_order,
             "percent": "%" in self.units,
             "labels": self.labels,
-            "missing": self.missing,
+            "missing": self.missing + sorted(self.error_words),
+            "hexadecimal": self.hexadecimal,
         }
         return {key: value for key, value in decided.items() if value}
 
@@ -159,13 +201,20 @@ class Column:
         if pa.types.is_timestamp(cells.type):
             return cells
         cells = as_text(cells)
-        if dates.has_short_year(cells):
+        values = self.ordered_dates(cells)
+        if pc.any(is_short := dates.has_short_year(cells)).as_py():
+            moments = values.filter(is_short)
+            self.short_years.update(pc.unique(pc.year(moments)).to_pylist())
+            dates.check_century(cells.filter(is_short), moments, self.short_years)
             first = dates.FIRST_SHORT_YEAR
             message = (
                 f"Column {self.name!r} has two-digit years, read as {first} to {first + 99}."
                 " Write four digits if that is wrong."
             )
             warnings.warn(message, IVDLWarning, stacklevel=2)
+        return values
+
+    def ordered_dates(self, cells: Cells) -> Cells:
         if self.date_order:
             wanted = f"a date with date_order {self.date_order}"
             return self.checked(cells, dates.parse_dates(cells, self.date_order), wanted)

@@ -1,9 +1,13 @@
 """Dates in their common spellings."""
 
+from datetime import datetime
+from itertools import pairwise
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivdl_torch.errors import InputError
 from ivdl_torch.files.tables import Cells
 
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -23,8 +27,26 @@ def is_date(cells: Cells) -> Cells:
     return pc.match_substring_regex(cells, f"(?i)^(?:{LONG_YEAR}|{SHORT_YEAR}){TIME}$")
 
 
-def has_short_year(cells: Cells) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells, f"(?i)^(?:{SHORT_YEAR}){TIME}$")).as_py())
+def has_short_year(cells: Cells) -> Cells:
+    return pc.match_substring_regex(cells, f"(?i)^(?:{SHORT_YEAR}){TIME}$")
+
+
+def check_century(cells: Cells, moments: Cells, years: set[int]) -> None:
+    """Refuse two-digit years where Excel's century looks wrong. ``years`` are all so far.
+
+    It does if a date lies in the future, or if the years would lie closer together with the
+    turn of the century elsewhere, as 25 and 35 do.
+    """
+    ordered = sorted(years)
+    widest = max((later - earlier for earlier, later in pairwise(ordered)), default=0)
+    latest = pc.max(moments).as_py()
+    if latest > datetime.now() or widest > ordered[0] + 100 - ordered[-1]:
+        example = cells[pc.index(moments, latest).as_py()].as_py()
+        raise InputError(
+            f"It has two-digit years, and no cell gives the century: {example!r} may be in"
+            f" {latest.year} or in {latest.year + (-100 if latest.year >= 2000 else 100)}."
+            " Write the years with four digits."
+        )
 
 
 def parse_dates(cells: Cells, order: str) -> Cells:

@@ -1,20 +1,14 @@
-"""From a file's bytes to text: compression, encodings and line ends."""
+"""From a file's bytes to text: encodings and line ends."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import pyarrow as pa
 
 from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.files.packing import unpack
 
 BLOCK = 2**22  # Larger blocks are faster, and take more memory.
 CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
@@ -26,39 +20,15 @@ MARKS = {
 }
 
 
-def unpack(path: Path) -> Any:
-    """The file as a stream of bytes, decompressed if its first bytes call for it."""
-    with path.open("rb") as file:
-        start = file.read(10)
-    if start.startswith(b"\x1f\x8b"):
-        return gzip.open(path)
-    if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
-        return bz2.open(path)
-    if start.startswith(b"\xfd7zXZ"):
-        return lzma.open(path)
-    if start.startswith(b"\x28\xb5\x2f\xfd"):
-        return pa.input_stream(path, compression="zstd")
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\.", n)]
-            if len(names) != 1:
-                raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
-            try:
-                return archive.open(names[0])
-            except RuntimeError:
-                raise InputError("The archive is locked or of a rare kind. Unpack it.") from None
-    return path.open("rb")
-
-
 def decode(path: Path, encoding: str | None) -> Iterator[str]:
     """The file's text in blocks, with every kind of line end as a line feed."""
-    with unpack(path) as stream:
+    with unpack(path) as (stream, _):
         block = stream.read(BLOCK)
         encoding = marked_encoding(block) or encoding or unmarked_utf16(block)
         if not encoding and len(re.findall(rb"[\x01-\x08\x0e-\x19]|\0{64}", block[:4096])) > 4:
             raise InputError(
-                "It is not a text table, or a Parquet, Feather, Stata, SPSS, SAS or Excel file."
-                " If it is one of the latter and compressed, unpack it."
+                "It is not a text table, or a JSON Lines, Parquet, Feather, R, Stata, SPSS, SAS or"
+                " Excel file. If it is one of those in a rare compression, unpack it."
             )
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
         line_ends = io.IncrementalNewlineDecoder(None, translate=True)

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.files.grid import SAMPLE_ROWS, data_rows, find_header
+from ivdl_torch.files.numbers import spell_float
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.files.tables import Source, fold, locate, long_cell, require
 
@@ -90,9 +91,7 @@ def as_array(cells: Sequence[Any], decimal: str | None) -> pa.Array:
 
 def spell(cell: Any, decimal: str | None = None) -> str:
     if isinstance(cell, float):
-        # The sheet knows that 1.234 is no thousand, and a fourth decimal keeps that plain.
-        text = re.sub(r"\.\d{3}$", r"\g<0>0", repr(cell).removesuffix(".0"))
-        return text.replace(".", decimal or ".")
+        return spell_float(cell, decimal)
     return cell.isoformat() if isinstance(cell, date | datetime) else str(cell)
 
 

@@ -71,6 +71,12 @@ def parse_numbers(cells: Cells, decimal: str) -> Cells:
     return pc.if_else(negative, pc.negate(values), values)
 
 
+def spell_float(value: float, decimal: str | None) -> str:
+    """A stored number among text. A fourth decimal keeps it plain that 1.234 is no thousand."""
+    text = re.sub(r"\.\d{3}$", r"\g<0>0", repr(value).removesuffix(".0"))
+    return text.replace(".", decimal or ".")
+
+
 def units(cells: Cells) -> set[str]:
     """The currency and percent signs in use, with "" if some number other than zero has none."""
     cells = cells.filter(pc.match_substring_regex(cells, "[1-9]"))

@@ -67,6 +67,7 @@ def plan(source: Source, request: Request, file_decimal: Callable[[], str | None
             date_order=request.date_order,
             file_decimal=file_decimal,
             point_is_usual=source.point_is_usual,
+            hexadecimal=before.get("hexadecimal"),
         )
         columns.append(column)
     return columns

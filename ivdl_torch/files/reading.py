@@ -1,11 +1,8 @@
 """From a file to data frames: the wanted columns, typed, whole or in pieces."""
 
-import lzma
 import warnings
-import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -16,15 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ivdl_torch.errors import InputError, IVDLWarning
-from ivdl_torch.files import numbers
+from ivdl_torch.files import identifiers, numbers
+from ivdl_torch.files.arrow_types import is_bytes, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
 from ivdl_torch.files.column_reader import Column
-from ivdl_torch.files.formats import open_source
+from ivdl_torch.files.faults import blame
+from ivdl_torch.files.opening import open_source
 from ivdl_torch.files.plan import Request, listed, plan
 from ivdl_torch.files.tables import Cells, Source, is_numeric, is_text
 from ivdl_torch.settings import as_group, check_count
 
-DAMAGE = (OSError, EOFError, UnicodeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 NULLABLE = {
     pa.int64(): pd.Int64Dtype(),
     pa.uint64(): pd.UInt64Dtype(),
@@ -43,10 +41,10 @@ def read_table(
     like: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Read a text table, or a Parquet, Feather, Stata, SPSS, SAS or Excel file.
+    """Read a text table, or a JSON Lines, Parquet, Feather, R, Stata, SPSS, SAS or Excel file.
 
     Args:
-        path: The file, or a folder of Parquet files.
+        path: The file, which may be compressed, a folder of parts, or a Delta table.
         columns: The columns to read, whatever their case and spacing in the file. By default,
             all that have a name.
         categorical: Columns whose numbers are labels.
@@ -59,7 +57,7 @@ def read_table(
 
     Returns:
         The table, with text as pandas categories. ``attrs["reading"]`` says how each column was
-        read, ``attrs["labels"]`` holds the columns' labels from Stata, SPSS or SAS, and
+        read, ``attrs["labels"]`` holds the columns' labels from R, Stata, SPSS or SAS, and
         ``attrs["empty_rows"]`` counts the empty rows that were left out.
 
     Raises:
@@ -74,10 +72,10 @@ def read_table(
 def read_pieces(
     path: str | PathLike[str], *, rows: int = 2**17, **keywords: Any
 ) -> Iterator[pd.DataFrame]:
-    """Like `read_table` for text and Parquet, ``rows`` at a time, and in at least one piece.
+    """Like `read_table` for the formats that stream, ``rows`` at a time, in at least one piece.
 
     A later piece may hold a fraction or a gap, so numbers are floats, or nullable integers where
-    Parquet stores them so. ``attrs["empty_rows"]`` is a running count.
+    the file stores them so. ``attrs["empty_rows"]`` is a running count.
     """
     check_count("rows", rows, 1)
     return frames(path, rows, keywords)
@@ -85,21 +83,31 @@ def read_pieces(
 
 def column_names(path: str | PathLike[str], **keywords: Any) -> list[str]:
     """The names in the file, with ``""`` where a column has none."""
-    with blame(f"Cannot read {path}."):
-        return opener(path, as_group("The reader", keywords, Request), stream=False)().names
+    with blame(f"Cannot read {path}."), ExitStack() as scratch:
+        return opener(path, as_group("The reader", keywords, Request), False, scratch)().names
 
 
-def opener(path: str | PathLike[str], request: Request, stream: bool) -> Callable[[], Source]:
-    return partial(open_source, Path(path).expanduser(), request, listed(request.columns), stream)
+def opener(
+    path: str | PathLike[str], request: Request, stream: bool, scratch: ExitStack
+) -> Callable[[], Source]:
+    wanted = listed(request.columns)
+    return partial(open_source, Path(path).expanduser(), request, wanted, stream, scratch)
 
 
 def frames(
     path: str | PathLike[str], rows: int | None, keywords: dict[str, Any]
 ) -> Iterator[pd.DataFrame]:
     request = as_group("The reader", keywords, Request)
-    opened = opener(path, request, stream=bool(rows))
-    aside = cache(opened)  # for looks ahead, which must not disturb the count of empty rows
-    with blame(f"Cannot read {path}."):
+    with blame(f"Cannot read {path}."), ExitStack() as scratch:
+        opened = opener(path, request, bool(rows), scratch)
+        aside = cache(opened)  # for looks ahead, which must not disturb the count of empty rows
+
+        def whole_column(column: Column, cells: Cells) -> Iterator[Cells]:
+            if rows:
+                yield from (table.column(0) for table in pieces(aside(), [column.position], rows))
+            else:
+                yield cells
+
         source = opened()
         columns = plan(source, request, cache(lambda: shown_decimal(aside())))
         titles = {c.name: source.titles[c.position] for c in columns if c.position in source.titles}
@@ -108,9 +116,7 @@ def frames(
             values = {}
             for column, cells in zip(columns, table.columns, strict=False):
                 with blame(f"Column {column.name!r}:"):
-                    column.settle(cells)
-                    if not column.kind:
-                        look_ahead(column, pieces(aside(), [column.position], rows) if rows else [])
+                    settle(column, cells, partial(whole_column, column, cells))
                     values[column.name] = as_series(column.read(cells), column, whole=not rows)
             frame = pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
             frame.attrs["reading"] = {column.name: column.reading() for column in columns}
@@ -119,6 +125,12 @@ def frames(
             yield frame
     if source.empty_rows:
         message = f"Empty rows in {Path(path).name} were left out: {source.empty_rows:,}."
+        warnings.warn(message, IVDLWarning, stacklevel=3)
+    for column in (column for column in columns if column.errors):
+        message = (
+            f"Error cells in column {column.name!r}, such as #DIV/0!, count as missing:"
+            f" {column.errors:,}."
+        )
         warnings.warn(message, IVDLWarning, stacklevel=3)
 
 
@@ -133,13 +145,16 @@ def shown_decimal(source: Source) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def look_ahead(column: Column, tables: Iterable[pa.Table]) -> None:
-    """Settle a column that starts empty by its first values, wherever they are."""
-    for table in tables:
-        column.settle(table.column(0))
+def settle(column: Column, cells: Cells, look_ahead: Callable[[], Iterable[Cells]]) -> None:
+    """Settle a column by these cells or, where they cannot tell, by later ones."""
+    if column.hexadecimal is None and is_bytes(unwrapped_type(cells.type)):
+        column.hexadecimal = not all(identifiers.hold_text(unwrap(part)) for part in look_ahead())
+    column.settle(cells)
+    for later in () if column.kind else look_ahead():
+        column.settle(later)
         if column.kind:
             return
-    column.kind = "code" if column.categorical else "number"
+    column.kind = column.kind or ("code" if column.categorical else "number")
 
 
 def pieces(source: Source, positions: list[int], rows: int | None) -> Iterator[pa.Table]:
@@ -150,16 +165,25 @@ def pieces(source: Source, positions: list[int], rows: int | None) -> Iterator[p
         held.append(table.rename_columns([str(index) for index in range(len(positions))]))
         count += len(table)
         while rows and count >= rows:
-            joined = pa.concat_tables(held, promote_options="permissive")
+            joined = join(held)
             yield joined[:rows]
             held, count, given = [joined[rows:]], count - rows, True
     if count:
-        yield pa.concat_tables(held, promote_options="permissive")
+        yield join(held)
     elif not given:
         yield pa.table({str(index): pa.array([], pa.string()) for index in range(len(positions))})
 
 
+def join(tables: list[pa.Table]) -> pa.Table:
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+        raise InputError(f"Its parts store a column in types that differ ({error}).") from None
+
+
 def as_series(values: Cells, column: Column, whole: bool) -> pd.Series:
+    if identifiers.is_exact(values.type):
+        return pd.Series(values.to_pylist(), dtype=object)
     if is_text(values):
         return (values if column.kind == "verbatim" else values.dictionary_encode()).to_pandas()
     is_complete = whole and not values.null_count
@@ -176,16 +200,3 @@ def fits_both_types(values: Cells) -> bool:
     floats = values.cast(pa.float64(), safe=False)
     exact = pc.and_(pc.equal(pc.floor(floats), floats), pc.less(pc.abs(floats), 2.0**53))
     return bool(pc.all(exact).as_py())
-
-
-@contextmanager
-def blame(subject: str) -> Iterator[None]:
-    """Say where a fault lies, and turn the libraries' own errors into the package's."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject} {error}") from None
-    except PermissionError as error:
-        raise InputError(f"{subject} {error.strerror}.") from None
-    except (*DAMAGE, pa.ArrowException) as error:
-        raise InputError(f"{subject} It is damaged or cut short ({str(error)[:200]}).") from None

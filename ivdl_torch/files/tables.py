@@ -14,7 +14,7 @@ from ivdl_torch.errors import InputError, suggestion
 # Far beyond any real table. They bound the memory that a damaged file can take.
 MOST_COLUMNS, LONGEST_LINE, LONGEST_CELL = 50_000, 8_000_000, 100_000
 
-LENGTHS = (pc.binary_length, pc.utf8_length)
+SEVERAL = pa.list_(pa.null())  # stands for a column of lists or records, which is never read
 
 Cells = Any  # An Arrow array, chunked or not.
 
@@ -45,14 +45,13 @@ def check_width(columns: int) -> None:
 
 
 def check_lengths(cells: Cells) -> None:
-    def longest(length: Callable[[Cells], Cells]) -> int:
-        return pc.max(length(cells)).as_py() or 0
+    def is_over(length: Callable[[Cells], Cells]) -> bool:
+        return (pc.max(length(cells)).as_py() or 0) > LONGEST_CELL
 
-    if pa.types.is_dictionary(cells.type):  # a long text is measured before each row gets a copy
-        for chunk in getattr(cells, "chunks", [cells]):
-            check_lengths(chunk.dictionary)
+    if cells.type in (pa.binary(), pa.large_binary()) and is_over(pc.binary_length):
+        raise long_cell()
     # Counting bytes is free, and counting characters is not.
-    elif is_text(cells) and all(longest(unit) > LONGEST_CELL for unit in LENGTHS):
+    if is_text(cells) and is_over(pc.binary_length) and is_over(pc.utf8_length):
         raise long_cell()
 
 

@@ -1,7 +1,13 @@
 """Every format and compression gives the table that was saved, or says that it is damaged."""
 
+import bz2
+import gzip
+import lzma
 import sys
+import tarfile
+import tempfile
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -9,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
+from command_runs import disk_full_after
 
 from ivdl_torch import InputError, read_table
 from ivdl_torch.files.reading import column_names
@@ -96,6 +103,54 @@ def test_a_file_that_was_cut_short_is_refused(tmp_path, suffix, share):
     path.write_bytes(path.read_bytes()[: int(path.stat().st_size * share)])
     with pytest.raises(InputError, match="cut short"):
         read_table(path)
+
+
+def zipped(path, packed):
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(path, f"export/{path.name}")
+        archive.writestr(f"__MACOSX/._{path.name}", "")
+
+
+def tarred(path, packed):
+    with tarfile.open(packed, "w:gz") as archive:
+        archive.add(path, f"./{path.name}")
+
+
+def compressed_by(compress):
+    return lambda path, packed: packed.write_bytes(compress(path.read_bytes()))
+
+
+PACKERS = {
+    "zip": zipped,
+    "tar.gz": tarred,
+    "gz": compressed_by(gzip.compress),
+    "bz2": compressed_by(bz2.compress),
+    "xz": compressed_by(lambda data: lzma.compress(data, preset=0)),
+    "deflate": compressed_by(zlib.compress),
+    "zst": compressed_by(lambda data: pa.compress(data, "zstd")),
+    "lz4": compressed_by(lambda data: pa.compress(data, "lz4")),
+    "br": compressed_by(lambda data: pa.compress(data, "brotli")),
+}
+
+
+@pytest.mark.parametrize(
+    "suffix", ["csv", "parquet", "feather", "dta", "old.dta", "sav", "por", "xpt", "xlsx"]
+)
+def test_every_format_may_be_compressed_and_leaves_no_copy(tmp_path, monkeypatch, suffix):
+    path = save(PEOPLE, tmp_path, suffix)
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    for ending, pack in PACKERS.items():
+        pack(path, packed := tmp_path / f"{path.name}.{ending}")
+        assert_is_people(read_table(packed, columns=list(PEOPLE)))
+    assert not any(scratch.iterdir())
+
+
+def test_stata_zipped_by_pandas_is_read(tmp_path, study, assert_reads_as):
+    study.to_stata(tmp_path / "in.dta.zip", version=118)
+    assert_reads_as(tmp_path / "in.dta.zip", study, streams=False)
+    with disk_full_after(1000), pytest.raises(InputError, match="no room to unpack"):
+        read_table(tmp_path / "in.dta.zip")
 
 
 def test_what_is_not_a_table_is_refused_with_the_cause(tmp_path):

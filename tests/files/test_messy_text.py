@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from ivdl_torch import InputError, IVDLWarning, read_table
+from ivdl_torch.files.reading import read_pieces
 
 CLEAN = """wage,age,town,took
 1234.5,31,Zürich,yes
@@ -162,9 +163,43 @@ def test_dates_are_read_in_their_common_spellings(read_cells, spelling, clock):
     assert pd.isna(found[2])
 
 
-def test_two_digit_years_draw_a_warning(read_cells):
+def test_two_digit_years_that_fit_one_century_draw_a_warning(read_cells):
     with pytest.warns(IVDLWarning, match="1930 to 2029"):
-        assert read_cells(["31-Jan-29", "01-Feb-30"]).dt.year.tolist() == [2029, 1930]
+        assert read_cells(["31-Jan-19", "01-Feb-85"]).dt.year.tolist() == [2019, 1985]
+
+
+@pytest.mark.filterwarnings("ignore:.*two-digit years")
+@pytest.mark.parametrize("spelling", ["%m/%d/%y", "%d-%b-%y %H:%M"])
+@pytest.mark.parametrize("first", ["1927-12-24", "1905-01-01", "2015-01-01"])
+def test_two_digit_years_in_doubt_are_refused(read, tmp_path, spelling, first):
+    born = pd.date_range(first, periods=1200, freq="17D").strftime(spelling)
+    doubt = "Column 'born': It has two-digit years.* four digits"
+    with pytest.raises(InputError, match=doubt):
+        read("born,y\n" + ",1\n".join(born) + ",1")
+    with pytest.raises(InputError, match=doubt):
+        list(read_pieces(tmp_path / "table.csv", rows=300))
+
+
+def test_two_digit_years_on_both_sides_of_the_turn_are_refused(read_cells):
+    with pytest.raises(InputError, match="'31-Jan-20' may be in 2020 or in 1920"):
+        read_cells(["31-Jan-20", "01-Feb-35"])
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#¡REF!", "Err:502"])
+@pytest.mark.parametrize("name", ["x", "site"])
+def test_error_cells_are_missing_as_in_a_workbook(tmp_path, study, assert_reads_as, name, error):
+    gaps = study.index % 40 == 0
+    failed = study.assign(**{name: study[name].astype(object).mask(gaps, error)})
+    failed.to_csv(tmp_path / "in.csv", index=False)
+    with pytest.warns(IVDLWarning, match=f"column '{name}'.* count as missing: 30"):
+        assert_reads_as(tmp_path / "in.csv", study.assign(**{name: study[name].mask(gaps)}))
+
+
+@pytest.mark.filterwarnings("ignore:Error cells")
+def test_an_error_cell_that_a_saved_model_knows_as_a_level_stays_one(read_cells):
+    assert read_cells(["#N/A", "a"], like={"x": {"kind": "text"}}).tolist() == ["#N/A", "a"]
+    like = read_cells(["#N/A", "a"]).attrs["reading"]
+    assert read_cells(["#N/A", "a"], like=like).isna().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(
@@ -197,7 +232,7 @@ def test_other_columns_settle_a_doubtful_mark_unless_the_separator_disagrees(rea
 
 
 @pytest.mark.parametrize("row", [0, 2500])
-@pytest.mark.parametrize("word", ["refused", "<5", "-", "#DIV/0!", "0x10"])
+@pytest.mark.parametrize("word", ["refused", "<5", "-", "#####", "0x10"])
 def test_a_stray_word_among_numbers_never_makes_a_category(read_cells, word, row):
     cells = [word if place == row else place % 50 for place in range(3000)]
     with pytest.raises(InputError, match=f"'{word}' in data row {row + 1:,} .* missing_values"):

@@ -1,0 +1,24 @@
+"""What a spreadsheet writes in place of a formula's value when the formula fails."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ivdl_torch.files.tables import Cells
+
+SPELLINGS = {
+    "Excel": "#DIV/0! #N/A #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #GETTING_DATA #FIELD!"
+    " #BLOCKED! #BUSY! #CONNECT! #EXTERNAL! #PYTHON! #TIMEOUT! #UNKNOWN!",
+    "Google Sheets": "#ERROR!",
+    "German": "#NV #WERT! #BEZUG! #ZAHL! #ÜBERLAUF!",
+    "French": "#VALEUR! #NOM? #NOMBRE! #NUL!",
+    "Spanish": "#¡DIV/0! #N/D #¡VALOR! #¡REF! #¿NOMBRE? #¡NUM! #¡NULO!",
+    "Portuguese and Italian": "#VALOR! #NOME? #NÚM! #NULO! #VALORE! #RIF!",
+    "Dutch": "#DEEL/0! #N/B #WAARDE! #VERW! #NAAM? #GETAL! #LEEG!",
+    "Russian": "#ДЕЛ/0! #Н/Д #ЗНАЧ! #ССЫЛКА! #ИМЯ? #ЧИСЛО! #ПУСТО!",
+    "LibreOffice": " ".join(f"Err:{code}" for code in range(501, 541)),
+}
+ERRORS = " ".join(SPELLINGS.values()).split()
+
+
+def is_error(cells: Cells) -> Cells:
+    return pc.is_in(cells, pa.array(ERRORS, cells.type))

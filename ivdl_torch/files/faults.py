@@ -1,0 +1,33 @@
+"""Saying where in a file a fault lies."""
+
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+
+from ivdl_torch.errors import InputError
+
+PACKING_ERRORS = (lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
+
+
+@contextmanager
+def blame(subject: str) -> Iterator[None]:
+    """Say where a fault lies, and turn the libraries' own errors into the package's."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject} {error}") from None
+    except (PermissionError, FileNotFoundError) as error:
+        raise InputError(f"{subject} {error.strerror}.") from None
+    except (OSError, EOFError, UnicodeError, pa.ArrowException, *PACKING_ERRORS) as error:
+        cause = str(error)[:200]
+        if isinstance(error, NotImplementedError) or "Not yet implemented" in cause:
+            raise InputError(
+                f"{subject} It uses a feature that pyarrow {pa.__version__} cannot read ({cause})."
+                " Upgrade pyarrow, or save it another way."
+            ) from None
+        raise InputError(f"{subject} It is damaged or cut short ({cause}).") from None

@@ -1,0 +1,135 @@
+"""Parquet, as one file or as parts."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.files.arrow_types import is_bytes, unwrap, unwrapped_type, without_index
+from ivdl_torch.files.faults import blame
+from ivdl_torch.files.parts import Batches, Parts, blame_part, join_parts
+from ivdl_torch.files.tables import LONGEST_CELL, Cells, Source, is_text, long_cell
+
+BATCH_CELLS = 2**21  # Larger batches are faster, and take more memory.
+
+
+def open_parquet(
+    parts: Parts, declared: list[str] | None = None, kept: Mapping[Path, Cells] | None = None
+) -> Source:
+    """A table's log may declare columns that older parts lack, and keep only some of their rows."""
+    stored = schema_of(next(iter(parts)), parts).names if declared is None else declared
+
+    def batches(positions: list[int]) -> Batches:
+        types = shared_types(parts, [stored[at] for at in positions], declared is not None)
+        for path in parts:
+            with blame_part(path, parts):
+                tables: Iterable[pa.Table] = read_part(path, types)
+                if kept and path in kept:
+                    tables = only_kept(tables, kept[path])
+                yield from ((path, table) for table in tables)
+
+    source = join_parts(parts, stored, batches)
+    source.names = without_index(source.names)
+    return source
+
+
+def open_part(path: Path, **keywords: Any) -> pq.ParquetFile:
+    with path.open("rb") as file:
+        if file.read(4) == b"PARE":
+            raise InputError("It is encrypted. Save a copy that is not.")
+    # In nanoseconds, the default, INT96 timestamps after 2262 wrap around in silence.
+    return pq.ParquetFile(path, coerce_int96_timestamp_unit="us", **keywords)
+
+
+def schema_of(path: Path, parts: Parts) -> pa.Schema:
+    with blame_part(path, parts), open_part(path) as file:
+        return file.schema_arrow
+
+
+def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
+    """Types that hold these columns of every part: one part's gap may have made floats."""
+    types = pa.schema(dict.fromkeys(names, pa.null()))
+    categories = set()
+    for path in parts:
+        own = {field.name: field.type for field in schema_of(path, parts) if field.name in names}
+        if not may_lack and (absent := [name for name in names if name not in own]):
+            raise InputError(f"Its part {path.name} has no column {absent[0]!r}.")
+        categories |= {name for name, kind in own.items() if pa.types.is_dictionary(kind)}
+        try:
+            both = [types, pa.schema({name: unwrapped_type(kind) for name, kind in own.items()})]
+            types = pa.unify_schemas(both, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise InputError(f"Its part {path.name} differs from the others. {error}.") from None
+    return pa.schema(
+        field.with_type(pa.dictionary(pa.int32(), field.type))
+        if field.name in categories and not pa.types.is_null(field.type)
+        else field
+        for field in types
+    )
+
+
+def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
+    with open_part(path) as file:
+        metadata, own = file.metadata, [at for at in file.schema_arrow if at.name in types.names]
+    texts = {field.name for field in own if is_text(field) or is_bytes(field.type)}
+    categories = {field.name for field in own if pa.types.is_dictionary(field.type)}
+    deltas = delta_encoded(metadata, texts | categories)  # Arrow cannot read these as dictionaries.
+    # As a dictionary, a long text that many rows share is measured before it is copied to each.
+    with open_part(
+        path,
+        metadata=without_arrow_schema(metadata) if deltas & categories else metadata,
+        read_dictionary=sorted(texts - deltas),
+        pre_buffer=False,
+        buffer_size=2**20,
+        page_checksum_verification=True,
+    ) as file:
+        rows = max(BATCH_CELLS // max(len(types), 16), 1024)
+        present = [field.name for field in own]
+        for batch in file.iter_batches(rows, columns=present, use_threads=False):
+            columns = []
+            for field in types:
+                cells = batch[field.name] if field.name in present else pa.nulls(len(batch))
+                with blame(f"Column {field.name!r}:"):
+                    columns.append(as_type(cells, field.type))
+            yield pa.table(columns, types.names)
+
+
+def only_kept(tables: Iterable[pa.Table], kept: Cells) -> Iterator[pa.Table]:
+    for table in tables:
+        own, kept = kept[: len(table)], kept[len(table) :]
+        rest = pa.repeat(True, len(table) - len(own))  # The list may end at the last deleted row.
+        yield table.filter(pa.concat_arrays([own, rest]))
+
+
+def delta_encoded(metadata: pq.FileMetaData, texts: set[str]) -> set[str]:
+    """Which of these columns use a DELTA encoding somewhere. Refuses overlong cells unread."""
+    found = set()
+    for group in map(metadata.row_group, range(metadata.num_row_groups if texts else 0)):
+        for chunk in map(group.column, range(group.num_columns)):
+            if chunk.path_in_schema in texts:
+                if chunk.total_uncompressed_size > 4 * LONGEST_CELL * (chunk.num_values + 1):
+                    raise long_cell()
+                if any(encoding.startswith("DELTA") for encoding in chunk.encodings):
+                    found.add(chunk.path_in_schema)
+    return found
+
+
+def without_arrow_schema(metadata: pq.FileMetaData) -> pq.FileMetaData:
+    """Hide the writer's note of which columns were dictionaries. Arrow has no setting for that."""
+    footer = pa.BufferOutputStream()
+    metadata.write_metadata_file(footer)
+    hidden = footer.getvalue().to_pybytes().replace(b"ARROW:schema", b"ARROW:hidden")
+    return pq.read_metadata(pa.BufferReader(hidden))
+
+
+def as_type(cells: Cells, kind: pa.DataType) -> Cells:
+    if pa.types.is_dictionary(kind):
+        return as_type(cells, kind.value_type).dictionary_encode()
+    cells = unwrap(cells)
+    try:
+        return cells if cells.type == kind else cells.cast(kind)
+    except pa.ArrowInvalid as error:
+        raise InputError(f"It does not fit {kind}, its type in other parts ({error}).") from None

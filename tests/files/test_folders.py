@@ -1,0 +1,148 @@
+"""A folder of parts is one table, with every row once."""
+
+import gzip
+
+import pytest
+
+from ivdl_torch import InputError, IVDLWarning, read_table
+from ivdl_torch.files.folders import table_files
+
+WRITERS = {
+    ".parquet": lambda frame, path: frame.to_parquet(path, index=False),
+    ".parquet.gz": lambda frame, path: path.write_bytes(gzip.compress(frame.to_parquet())),
+    ".feather": lambda frame, path: frame.reset_index(drop=True).to_feather(path),
+    **dict.fromkeys([".csv", ".csv.gz", ""], lambda frame, path: frame.to_csv(path, index=False)),
+    ".json.gz": lambda frame, path: frame.to_json(path, orient="records", lines=True),
+}
+
+
+def write(frame, folder, name, suffix=".parquet"):
+    folder.mkdir(parents=True, exist_ok=True)
+    WRITERS[suffix](frame, folder / f"{name}{suffix}")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_parts_are_read_in_their_order(tmp_path, study, assert_reads_as, suffix):
+    for number in range(12):
+        part = study[100 * number : 100 * (number + 1)]
+        write(part.iloc[:, :: -1 if number % 2 else 1], tmp_path, f"part-{number + 1}", suffix)
+    write(study[:0], tmp_path, "part-0", suffix)
+    write(study, tmp_path / "_temporary", "part-0", suffix)
+    for name in ("_SUCCESS", ".part-1.csv.crc", "README.txt", "manifest.json", "plot.png"):
+        (tmp_path / name).write_text("" if name == "_SUCCESS" else "notes")
+    assert_reads_as(tmp_path, study, streams=suffix != ".feather")
+
+
+@pytest.mark.parametrize("key", ["site", "_site"])
+@pytest.mark.parametrize("suffix", [".parquet", ".csv.gz", ".json.gz"])
+def test_partitions_are_a_column_in_every_format(tmp_path, study, assert_reads_as, suffix, key):
+    study = study.rename(columns={"site": key}).sort_values([key, "z", "id"])
+    for (site, z), part in study.groupby([key, "z"]):
+        write(part.drop(columns=[key, "z"]), tmp_path / f"{key}={site}/z={z}", "part-0", suffix)
+    assert_reads_as(tmp_path, study)
+    assert_reads_as(tmp_path, study[["z"]])
+
+
+def test_text_parts_may_be_empty_and_count_their_empty_rows(tmp_path):
+    for number, text in enumerate(["", "x,y\n1,2\n,\n3,4\n", "\n", "y;x\n6;5\n;\n8;7\n", "x,y\n"]):
+        (tmp_path / f"part-{number}.csv").write_text(text)
+    (tmp_path / "part-9.csv.gz").write_bytes(gzip.compress(b""))
+    with pytest.warns(IVDLWarning, match="left out: 2"):
+        assert read_table(tmp_path)["x"].tolist() == [1, 3, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [
+        (b"x,other\n3,4\n", "part-1.csv: There is no column 'y'"),
+        (b"3,north\n4,south\n", "part-1.csv: .* Every part needs a header"),
+        (gzip.compress(b"x,y\n3,4\n")[:-9], "part-1.csv: It is damaged or cut short"),
+        (b'{"x": 3, "y": 4}', "different formats"),
+    ],
+)
+def test_a_part_that_does_not_fit_is_named(tmp_path, second, cause):
+    (tmp_path / "part-0.csv").write_text("x,y\n1,2\n")
+    (tmp_path / "part-1.csv").write_bytes(second)
+    with pytest.raises(InputError, match=cause):
+        read_table(tmp_path)
+
+
+def test_a_table_in_another_format_is_not_left_out_in_silence(tmp_path, study):
+    write(study[:700], tmp_path, "part-0")
+    write(study[700:], tmp_path, "part-1", ".csv")
+    with pytest.warns(IVDLWarning, match=r"left out.* part-1\.csv"):
+        assert len(read_table(tmp_path)) == 700
+
+
+@pytest.fixture
+def linked(tmp_path, study):
+    """A table whose second year is a link."""
+    write(study[:700], tmp_path / "table" / "year=2020", "part-0")
+    write(study[700:], tmp_path / "elsewhere", "part-0")
+    (tmp_path / "table" / "year=2021").symlink_to(tmp_path / "elsewhere")
+    return tmp_path / "table"
+
+
+def test_a_linked_partition_is_read_and_watched(linked, study, assert_reads_as):
+    assert_reads_as(linked, study.assign(year=[2020] * 700 + [2021] * 500))
+    files = [linked / f"year={year}" / "part-0.parquet" for year in (2020, 2021)]
+    assert table_files(linked) == files
+    assert table_files(files[0]) == files[:1]
+
+
+@pytest.mark.parametrize(
+    ("link", "target"),
+    [
+        ("year=2020/loop", ".."),
+        ("year=2021/loop", "../table"),
+        ("year=2020/self", "."),
+        ("up", ".."),
+        ("latest", "year=2021"),
+        ("first", "year=2020"),
+        ("year=2020/a.parquet", "part-0.parquet"),
+    ],
+)
+def test_loops_and_shortcuts_add_no_rows(linked, study, assert_reads_as, link, target):
+    write(study, linked.parent, "beside")
+    (linked / link).symlink_to(target)
+    assert_reads_as(linked, study)
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"),
+    [("gone", "leads nowhere"), ("year=2022", "leads nowhere"), ("year=2020", "the same rows")],
+)
+def test_a_link_that_leaves_a_doubt_is_refused(linked, target, cause):
+    (linked / "year=2022").symlink_to(target)
+    with pytest.raises(InputError, match=f"year=2022.* {cause}"):
+        read_table(linked)
+    assert table_files(linked) == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "log"),
+    [
+        ("Iceberg", "metadata/00001-a.metadata.json"),
+        ("Hudi", ".hoodie/hoodie.properties"),
+        ("Paimon", "snapshot/snapshot-1"),
+        ("Spark streaming", "_spark_metadata/0"),
+    ],
+)
+def test_a_table_whose_log_is_not_read_is_refused(tmp_path, study, kind, log):
+    table = tmp_path / "table"
+    write(study, table / "data" / "year=2020", "part-0")
+    (table / log).parent.mkdir()
+    (table / log).touch()
+    for path in (tmp_path, table, table / "data", table / "data" / "year=2020"):
+        with pytest.raises(InputError, match=f"in the {kind} format.* Export it"):
+            read_table(path)
+
+
+def test_parts_that_databricks_has_overwritten_are_refused(tmp_path, study):
+    write(study, tmp_path, "new")
+    (tmp_path / "_committed_2").write_text('{"added":["new.parquet"],"removed":["old.parquet"]}')
+    assert len(read_table(tmp_path)) == 1200
+    write(study, tmp_path, "old")
+    with pytest.raises(InputError, match=r"old\.parquet, which _committed_2 lists as removed"):
+        read_table(tmp_path)
