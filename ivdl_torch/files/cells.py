@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.arrow_types import MOMENT, is_bytes, unwrap
 from ivdl_torch.files.dates import is_date
+from ivdl_torch.files.error_cells import ERRORS
 from ivdl_torch.files.numbers import is_number, plain_numbers
 from ivdl_torch.files.tables import Cells, is_numeric, is_text, tidy
 
@@ -72,7 +73,7 @@ def blank(cells: Cells, where: Cells) -> Cells:
 
 
 def without_markers(cells: Cells) -> Cells:
-    return blank(cells, pc.is_in(cells, pa.array(MARKERS, cells.type)))
+    return blank(cells, pc.is_in(cells, pa.array(MARKERS + ERRORS, cells.type)))
 
 
 def without_codes(values: Cells, missing: Sequence[str]) -> Cells:

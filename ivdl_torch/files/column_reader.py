@@ -1,6 +1,7 @@
 """Reading one column in the same way from its first piece to its last."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,7 @@ from ivdl_torch.files import dates, identifiers, numbers, value_labels
 from ivdl_torch.files.arrow_types import is_bytes, is_uuid, unwrap, unwrapped_type
 from ivdl_torch.files.cells import (
     ANSWERS,
+    MARKERS,
     TRUTHS,
     as_text,
     blank,
@@ -21,9 +23,8 @@ from ivdl_torch.files.cells import (
     is_among,
     plain,
     without_codes,
-    without_markers,
 )
-from ivdl_torch.files.error_cells import is_error
+from ivdl_torch.files.error_cells import ERRORS
 from ivdl_torch.files.tables import Cells, is_numeric, is_text
 
 LABELS = ("text", "code")
@@ -49,8 +50,7 @@ class Column:
     units: set[str] = field(default_factory=set)
     hexadecimal: bool | None = None  # whether its bytes are no text; open until it shows any
     short_years: set[int] = field(default_factory=set)  # those that were written with two digits
-    errors: int = 0  # a spreadsheet's error cells
-    error_words: set[str] = field(default_factory=set)  # their spellings, among labels
+    errors: Counter[str] = field(default_factory=Counter)  # a spreadsheet's error cells
 
     def settle(self, cells: Cells) -> None:
         """Decide the kind, if it is open and these cells hold any value."""
@@ -60,7 +60,6 @@ class Column:
         decoded = self.decoded(cells, as_labels=declared)
         declared |= is_text(decoded) and decoded is not cells  # Only a label is ever spelt out.
         cells = clean(decoded, self.missing)
-        cells = blank(cells, is_error(cells)) if is_text(cells) else cells
         if self.labels and (declared or value_labels.are_categories(cells, self.labels)):
             self.kind = "text"
         elif (kind := infer_kind(cells)) and declared:
@@ -83,7 +82,7 @@ class Column:
             return self.copied(cells)
         cells = clean(self.decoded(cells, as_labels=self.kind in LABELS), self.missing)
         if is_text(cells):
-            cells = self.without_errors(cells if self.kind == "text" else without_markers(cells))
+            cells = self.without_gaps(cells)
         readers = {"number": self.numbers, "boolean": self.truths, "date": self.dates}
         values = readers.get(self.kind or "", self.text)(cells)
         self.rows += len(cells)
@@ -97,16 +96,16 @@ class Column:
             return unwrap(cells)
         return plain(self.decoded(cells, as_labels=True))
 
-    def without_errors(self, cells: Cells) -> Cells:
-        # A saved model may know one as a level, so among labels a later file follows its list.
-        if self.like.get("kind") in LABELS:
-            return cells
-        errors = is_error(cells)
-        if count := pc.sum(errors).as_py():
-            self.errors += count
-            if self.kind in LABELS:
-                self.error_words.update(pc.unique(cells.filter(errors)).to_pylist())
-        return blank(cells, errors)
+    def without_gaps(self, cells: Cells) -> Cells:
+        """Text without the markers of missing values, and without error cells, which it counts."""
+        markers = [] if self.kind == "text" else MARKERS
+        # A saved model may know an error as a level, so among labels a later file follows its list.
+        errors = [] if self.like.get("kind") in LABELS else ERRORS
+        gaps = pc.is_in(cells, pa.array(markers + errors, cells.type))
+        for found in pc.value_counts(cells.filter(gaps)).to_pylist():
+            if found["values"] not in markers:
+                self.errors[found["values"]] += found["counts"]
+        return blank(cells, gaps)
 
     def reading(self) -> dict[str, Any]:
         decided = {
@@ -115,7 +114,7 @@ class Column:
             "date_order": self.kind == "date" and self.date_order,
             "percent": "%" in self.units,
             "labels": self.labels,
-            "missing": self.missing + sorted(self.error_words),
+            "missing": self.missing + (sorted(self.errors) if self.kind in LABELS else []),
             "hexadecimal": self.hexadecimal,
         }
         return {key: value for key, value in decided.items() if value}

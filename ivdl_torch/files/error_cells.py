@@ -1,10 +1,5 @@
 """What a spreadsheet writes in place of a formula's value when the formula fails."""
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from ivdl_torch.files.tables import Cells
-
 SPELLINGS = {
     "Excel": "#DIV/0! #N/A #NAME? #NULL! #NUM! #REF! #VALUE! #SPILL! #CALC! #GETTING_DATA #FIELD!"
     " #BLOCKED! #BUSY! #CONNECT! #EXTERNAL! #PYTHON! #TIMEOUT! #UNKNOWN!",
@@ -18,7 +13,3 @@ SPELLINGS = {
     "LibreOffice": " ".join(f"Err:{code}" for code in range(501, 541)),
 }
 ERRORS = " ".join(SPELLINGS.values()).split()
-
-
-def is_error(cells: Cells) -> Cells:
-    return pc.is_in(cells, pa.array(ERRORS, cells.type))

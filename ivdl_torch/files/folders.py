@@ -18,7 +18,7 @@ from ivdl_torch.files.walking import walk
 NAMED = SUFFIXES | dict.fromkeys((".csv", ".tsv", ".tab", ".psv"), "text") | {".json": "json"}
 # The first of these that a folder holds is its table. A vague name may be that of notes.
 KINDS = ("parquet", "feather", "text", "json", "vague")
-NOTES = re.compile(r"(readme|licen[cs]e|changelog|manifest)\b", re.IGNORECASE)
+NOTES = re.compile(r"readme|licen[cs]e|changelog|manifest|metadata|schema", re.IGNORECASE)
 
 
 def table_files(path: Path) -> list[Path]:
@@ -67,7 +67,7 @@ def kind_of(path: Path) -> str | None:
         if (form := marked_format(file.read(PEEK))) in ("parquet", "feather"):
             return form
     name = plain_name(path.name)
-    if NOTES.match(name.name):
+    if NOTES.fullmatch(name.stem):
         return None
     is_vague = name.suffix.lower() in (".txt", ".dat") or is_numbered(name)
     return NAMED.get(name.suffix.lower(), "vague" if is_vague else None)

@@ -5,6 +5,7 @@ Arrow's reader rounds long integers and stops where a type changes, so Python's 
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +54,19 @@ def records(path: Path, encoding: str | None) -> Iterator[list[Record]]:
     rest, first = "", 1
     for block in ended(decode(path, encoding)):
         *lines, rest = (rest + block).split("\n")
-        yield [parse(line, number) for number, line in enumerate(lines, first) if line.strip()]
+        yield parse_lines(lines, first)
         first += len(lines)
         if len(rest) > LONGEST_LINE:
             raise not_an_object(first) if rest.lstrip().startswith("[") else long_line(first)
+
+
+def parse_lines(lines: list[str], first: int) -> list[Record]:
+    filled = list(filter(str.strip, lines))
+    with suppress(ValueError, RecursionError):  # All at once is quick, but cannot name a line.
+        found = json.loads("[" + ",\n".join(filled) + "]")
+        if len(found) == len(filled) and set(map(type, found)) <= {dict}:
+            return found
+    return [parse(line, number) for number, line in enumerate(lines, first) if line.strip()]
 
 
 def parse(line: str, number: int) -> Record:

@@ -74,6 +74,7 @@ def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
 def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
     with open_part(path) as file:
         metadata, own = file.metadata, [at for at in file.schema_arrow if at.name in types.names]
+    check_no_intervals(metadata, types.names)
     texts = {field.name for field in own if is_text(field) or is_bytes(field.type)}
     categories = {field.name for field in own if pa.types.is_dictionary(field.type)}
     deltas = delta_encoded(metadata, texts | categories)  # Arrow cannot read these as dictionaries.
@@ -102,6 +103,15 @@ def only_kept(tables: Iterable[pa.Table], kept: Cells) -> Iterator[pa.Table]:
         own, kept = kept[: len(table)], kept[len(table) :]
         rest = pa.repeat(True, len(table) - len(own))  # The list may end at the last deleted row.
         yield table.filter(pa.concat_arrays([own, rest]))
+
+
+def check_no_intervals(metadata: pq.FileMetaData, names: list[str]) -> None:
+    """Arrow gives these as raw bytes, which would pass for labels."""
+    for column in map(metadata.schema.column, range(metadata.num_columns)):
+        if column.converted_type == "INTERVAL" and column.path in names:
+            raise InputError(
+                f"Column {column.path!r} holds intervals of months and days. Store it as a number."
+            )
 
 
 def delta_encoded(metadata: pq.FileMetaData, texts: set[str]) -> set[str]:

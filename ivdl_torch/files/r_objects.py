@@ -16,6 +16,8 @@ from ivdl_torch.files.packing import unpack
 from ivdl_torch.files.tables import require
 
 LATIN1, UTF8 = 4, 8  # flags of a string
+# The package has no error of its own.
+PARSER_ERRORS = (AssertionError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,14 @@ def parse(path: Path, encoding: str | None) -> RObject:
     try:
         with warnings.catch_warnings(action="ignore"):  # about the file's suffix
             parsed = parser.parse_data(data, altrep_constructor_dict=expanders(parser))
-    except (NotImplementedError, KeyError, RecursionError) as error:
-        raise InputError(
-            f"It holds an object that the package rdata cannot read ({repr(error)[:100]})."
-            " Save the data frame alone, with saveRDS(..., version = 2) and no raw vectors."
-        ) from None
-    except (AssertionError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"It is damaged or cut short ({repr(error)[:100]}).") from None
+    except PARSER_ERRORS as error:
+        cause = repr(error)[:100]
+        if isinstance(error, KeyError | RuntimeError) or "RObjectType" in cause:
+            raise InputError(
+                f"It holds an object that the package rdata cannot read ({cause}). Save the data"
+                " frame alone, with saveRDS(..., version = 2) and no raw vectors."
+            ) from None
+        raise InputError(f"It is damaged or cut short ({cause}).") from None
     native = parsed.extra.encoding
     is_plain = native in (None, "ANSI_X3.4-1968", "ASCII", "US-ASCII", "unknown")
     return RObject(parsed.object, encoding or ("utf-8" if is_plain else native))

@@ -129,7 +129,7 @@ def frames(
     for column in (column for column in columns if column.errors):
         message = (
             f"Error cells in column {column.name!r}, such as #DIV/0!, count as missing:"
-            f" {column.errors:,}."
+            f" {column.errors.total():,}."
         )
         warnings.warn(message, IVDLWarning, stacklevel=3)
 

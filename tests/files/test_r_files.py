@@ -76,6 +76,8 @@ def test_sheet_picks_one_of_several_data_frames():
 def test_what_cannot_be_read_is_refused_with_the_cause(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="holds no data frame"):
         read_table(FOLDER / "matrix.rds")
+    with pytest.raises(InputError, match=r"rdata cannot read .* Save the data frame alone"):
+        read_table(FOLDER / "raw.RData")
     for name in ("gzip.rds", "table.rds"):
         (tmp_path / name).write_bytes((FOLDER / name).read_bytes()[:-200])
         with pytest.raises(InputError, match="cut short"):

@@ -23,6 +23,8 @@ save(types, fit, helper, file = "one.RData")
 wave1 <- data.frame(x = 1:2)
 wave2 <- data.frame(x = 3:4)
 save(wave1, wave2, file = "two.rda", ascii = TRUE)
+bytes <- as.raw(1:3)
+save(wave1, bytes, file = "raw.RData")
 saveRDS(matrix(1:4, 2), "matrix.rds")
 saveRDS(tibble::tibble(
   took = haven::labelled(c(1, 2, 1), c(yes = 1, no = 2), label = "Took part"),
