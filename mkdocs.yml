@@ -20,6 +20,8 @@ theme:
   palette: {primary: blue grey, accent: deep orange}
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - tables
   - pymdownx.highlight
@@ -41,7 +43,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            filters: ["!^_"]
+            filters: public
 
 nav:
   - Start:
