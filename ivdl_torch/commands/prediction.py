@@ -63,7 +63,7 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
             part.name for part in parts if part.kind == "category" and not _holds_numbers(part)
         ]
     with blame(f"Cannot read {request.data}."):
-        streams = can_stream(request.data)
+        streams = can_stream(request.data.expanduser())
     if streams:
         return read_pieces(request.data, rows=piece_rows(names), **how)
     return [read_table(request.data, **how)]

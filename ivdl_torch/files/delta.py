@@ -32,7 +32,8 @@ def open_delta(folder: Path) -> Source:
         stored = stored_names(table)
         parts, kept = live_parts(folder, table, stored), kept_rows(folder, table)
     except deltalake.exceptions.DeltaError as error:
-        raise InputError(f"Its Delta log cannot be read ({str(error)[:200]}). {EXPORT}") from None
+        cause = str(error).partition("\n")[0][:200]  # The rest is a backtrace.
+        raise InputError(f"Its Delta log cannot be read ({cause}). {EXPORT}") from None
     if kept.keys() - parts.keys():
         raise InputError(f"Its deletion vectors cannot be matched with its parts. {EXPORT}")
     keys = table.metadata().partition_columns
@@ -53,9 +54,8 @@ def stored_names(table: Any) -> dict[str, str]:
     if mode not in ("none", "name"):
         raise InputError(f"It is a Delta table with column mapping by {mode}. {EXPORT}")
     fields = json.loads(table.schema().to_json())["fields"]
-    if mode == "none":
-        return {field["name"]: field["name"] for field in fields}
-    return {at["name"]: at["metadata"]["delta.columnMapping.physicalName"] for at in fields}
+    key = "delta.columnMapping.physicalName" if mode == "name" else None
+    return {field["name"]: field["metadata"].get(key, field["name"]) for field in fields}
 
 
 def live_parts(folder: Path, table: Any, stored: dict[str, str]) -> Parts:

@@ -62,6 +62,8 @@ def unpack(path: Path) -> Iterator[tuple[io.BufferedReader, Path]]:
             if mark := next((mark for mark in COMPRESSIONS if re.match(mark, start)), None):
                 stream = layer(COMPRESSIONS[mark](stream))
             elif start[257:263] in (b"ustar\0", b"ustar "):
+                if not stream.seekable():
+                    raise InputError("It is a tar archive in a rare compression. Unpack it.")
                 tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))
                 name = only_file([member.name for member in tar if member.isfile()])
                 stream = layer(tar.extractfile(name))
@@ -71,7 +73,9 @@ def unpack(path: Path) -> Iterator[tuple[io.BufferedReader, Path]]:
 def only_file(members: list[str]) -> str:
     names = [name for name in members if not CLUTTER.search(name)]
     if len(names) != 1:
-        raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
+        raise InputError(
+            f"The archive holds {len(names)} files. Unpack the file or folder that you need."
+        )
     return names[0]
 
 

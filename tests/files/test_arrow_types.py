@@ -141,15 +141,16 @@ STORAGES = {
 }
 
 
-@pytest.mark.parametrize("writer", [pa.ipc.new_file, pa.ipc.new_stream])
 @pytest.mark.parametrize("storage", STORAGES)
-def test_every_arrow_storage_is_read(tmp_path, study, assert_reads_as, storage, writer):
+def test_every_arrow_storage_is_read(tmp_path, study, assert_reads_as, storage):
     study.loc[5, "site"] = None
     cells = STORAGES[storage](pa.array(study["site"], pa.string()))
     table = pa.table(study.drop(columns="site")).append_column("site", cells)
-    with writer(tmp_path / "in", table.schema) as file:
+    with pa.ipc.new_stream(tmp_path / "stream", table.schema) as file:
         file.write_table(table, max_chunksize=500)
-    assert_reads_as(tmp_path / "in", study, streams=False)
+    feather.write_feather(table, tmp_path / "file", chunksize=500)
+    for name in ("stream", "file"):
+        assert_reads_as(tmp_path / name, study, streams=False)
 
 
 def test_rare_types_are_read(read):

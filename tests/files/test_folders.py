@@ -24,9 +24,9 @@ def write(frame, folder, name, suffix=".parquet"):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_parts_are_read_in_their_order(tmp_path, study, assert_reads_as, suffix):
-    for number in range(12):
-        part = study[100 * number : 100 * (number + 1)]
-        write(part.iloc[:, :: -1 if number % 2 else 1], tmp_path, f"part-{number + 1}", suffix)
+    for number in range(3):
+        part = study[400 * number : 400 * (number + 1)]
+        write(part.iloc[:, :: -1 if number % 2 else 1], tmp_path, f"part-{number + 9}", suffix)
     write(study[:0], tmp_path, "part-0", suffix)
     write(study, tmp_path / "_temporary", "part-0", suffix)
     for name in ("_SUCCESS", ".part-1.csv.crc", "README.txt", "manifest.json", "plot.png"):

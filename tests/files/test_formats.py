@@ -19,6 +19,7 @@ from command_runs import disk_full_after
 
 from ivdl_torch import InputError, read_table
 from ivdl_torch.files.reading import column_names
+from ivdl_torch.files.statistical import find_catalog
 
 ROWS = 300
 RANDOM = np.random.default_rng(0)
@@ -151,6 +152,12 @@ def test_stata_zipped_by_pandas_is_read(tmp_path, study, assert_reads_as):
     assert_reads_as(tmp_path / "in.dta.zip", study, streams=False)
     with disk_full_after(1000), pytest.raises(InputError, match="no room to unpack"):
         read_table(tmp_path / "in.dta.zip")
+
+
+def test_a_compressed_sas_file_finds_its_labels(tmp_path):
+    for name in ("formats.sas7bcat", "wave.sas7bcat.gz", "wave.sas7bcat"):
+        (tmp_path / name).touch()
+        assert find_catalog(tmp_path / "wave.sas7bdat.gz") == tmp_path / name
 
 
 def test_what_is_not_a_table_is_refused_with_the_cause(tmp_path):
