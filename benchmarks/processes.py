@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from functools import partial
 from itertools import product
 
@@ -25,6 +26,7 @@ ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def fit(devices: int, seed: int) -> None:
     """The small fit pays for the imports and for starting the processes, and is not timed."""
+    warnings.simplefilter("ignore")
     model = IVDL(random_state=seed, trainer={"accelerator": "cpu", "devices": devices})
     for data in [simulate("smooth", n_rows, random_state=seed) for n_rows in (500, 10**6)]:
         start = time.perf_counter()
@@ -38,7 +40,10 @@ def fit(devices: int, seed: int) -> None:
 def measure(fits: int, devices: int, seed: int) -> Record:
     command = [sys.executable, "-m", "benchmarks.processes", str(devices), str(seed)]
     start = partial(subprocess.Popen, command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE)
-    outputs = [child.communicate()[0] for child in [start() for _ in range(fits)]]
+    children = [start() for _ in range(fits)]
+    outputs = [child.communicate()[0] for child in children]
+    if any(child.returncode for child in children):
+        raise RuntimeError(f"A fit on {devices} devices failed.")
     return json.loads(outputs[0].splitlines()[-1])
 
 

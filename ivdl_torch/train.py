@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Sequence
 
-from ivdl_torch.commands.arguments import parse_training
+from ivdl_torch.commands.arguments import Training, parse_training
 from ivdl_torch.commands.config import config_values
 from ivdl_torch.commands.console import exit_status, say
+from ivdl_torch.commands.mistakes import all_at_once
 from ivdl_torch.commands.plain_yaml import dump_yaml
 from ivdl_torch.commands.run_folder import check_run_folder
 
@@ -18,7 +19,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _train(argv: Sequence[str]) -> None:
-    request = parse_training(argv)
+    with all_at_once(draft := parse_training(argv)):
+        _run(draft.checked())
+
+
+def _run(request: Training) -> None:
     if request.print_config:
         say(dump_yaml(config_values(request.config)).rstrip())
         return

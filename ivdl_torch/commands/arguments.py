@@ -33,6 +33,24 @@ class Training:
 
 
 @dataclass(frozen=True)
+class Draft:
+    """The same, unchecked. A relative data path may also lie in ``folder``."""
+
+    values: dict[str, Any]
+    folder: Path | None
+    switches: dict[str, bool]
+
+    def checked(self) -> Training:
+        """With absolute paths."""
+        config = build_config(self.values)
+        changes: dict[str, Any] = {"output": str(_absolute(config.output))}
+        if path := config.data.path:
+            found = _locate(path, self.folder) if self.folder else path
+            changes["data"] = {"path": str(_absolute(found))}
+        return Training(build_config(_merged(self.values, changes)), **self.switches)
+
+
+@dataclass(frozen=True)
 class Prediction:
     """What the predict command was asked to do."""
 
@@ -46,7 +64,7 @@ class Prediction:
     accelerator: str = "cpu"
 
 
-def parse_training(argv: Sequence[str]) -> Training:
+def parse_training(argv: Sequence[str]) -> Draft:
     parser = _parser("train", "Estimate each row's treatment effect. Options override the config.")
     parser.add_argument("--config", help="A YAML file with the keys below.")
     parser.add_argument("--output", help="The run's folder; runs/ and the config's name if unset.")
@@ -68,7 +86,7 @@ def parse_training(argv: Sequence[str]) -> Training:
     for keys, value in free:
         overrides = _merged(overrides, reduce(lambda inner, key: {key: inner}, keys[::-1], value))
     chosen = {name: overrides.pop(name, None) or f"--{name}" in argv for name in switches}
-    return Training(_resolve(overrides.pop("config", None), overrides), **chosen)
+    return _draft(overrides.pop("config", None), overrides, chosen)
 
 
 def parse_prediction(argv: Sequence[str]) -> Prediction:
@@ -167,8 +185,8 @@ def _parse(parser: ArgumentParser, argv: Sequence[str]) -> dict[str, Any]:
         raise InputError(f"{message.rstrip('.')}. See --help.") from error
 
 
-def _resolve(file: str | None, overrides: dict[str, Any]) -> Config:
-    """The config in ``file`` under the overrides, with absolute paths."""
+def _draft(file: str | None, overrides: dict[str, Any], switches: dict[str, bool]) -> Draft:
+    """The config in ``file`` under the overrides."""
     if file is None and "data" not in overrides:
         raise InputError("The command needs --config FILE. See --help.")
     values = read_yaml(_absolute(file)) if file else {}
@@ -178,11 +196,7 @@ def _resolve(file: str | None, overrides: dict[str, Any]) -> Config:
     if given.get("path") or given.get("dataset"):  # A new source replaces one of either kind.
         overrides["data"] = {"path": None, "dataset": None} | given
     values = _merged({"output": f"runs/{Path(file or 'study').stem}"} | values, overrides)
-    config = build_config(values)
-    if path := config.data.path:
-        found = _locate(path, _absolute(file).parent) if file and "path" not in given else path
-        values["data"]["path"] = str(_absolute(found))
-    return build_config(values | {"output": str(_absolute(config.output))})
+    return Draft(values, _absolute(file).parent if file and "path" not in given else None, switches)
 
 
 def _merged(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,9 @@ from ivdl_torch.settings import Settings
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")
 MAIN_ROLES = ("outcome", "treatment", "instrument")
+LISTS = ("covariates", "controls", "categorical", "strata")
+# What takes the place of a role that cannot be used, while other mistakes are looked for.
+STAND_INS = {role: f"<no {role}>" for role in MAIN_ROLES}
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Data(FileOptions):
     """The table, and the role of each column.
 
     Args:
-        path: The data file, or a folder of Parquet files.
+        path: The data file, or a folder of its parts.
         dataset: A built-in study or simulation, in place of a path.
         rows: Number of rows to draw from a simulation.
         outcome: The outcome's column, or {column: wage, log: true}, or a rule as below.
@@ -190,7 +193,7 @@ _TIDIERS = {
     "cluster": entries.clusters,
     "labels": entries.labels,
     **dict.fromkeys(MAIN_ROLES, entries.role),
-    **dict.fromkeys(("covariates", "controls", "categorical", "strata"), entries.name_list),
+    **dict.fromkeys(LISTS, entries.name_list),
     **dict.fromkeys(("drop_missing", "stream"), entries.flag),
     "rows": entries.row_count,
     "instrument_propensity": entries.propensity,

@@ -10,11 +10,12 @@ from ivdl_torch.errors import InputError, IVDLWarning
 
 
 def exit_status(command: Callable[[], None]) -> int:
-    """Run a command: 0 if it ends well, 2 and one message for a user's mistake, 130 on Ctrl-C."""
+    """Run a command: 0 if it ends well, 2 and a line for each of a user's mistakes, 130 on Ctrl-C."""
     try:
         command()
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        for mistake in (error, *getattr(error, "__notes__", ())):
+            print(f"error: {mistake}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)

@@ -12,6 +12,7 @@ from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
 from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.files.folders import table_files
 from ivdl_torch.files.reading import read_pieces, read_table
 from ivdl_torch.files.value_labels import as_read
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
@@ -30,11 +31,8 @@ class Source:
 
     def __init__(self, config: Config) -> None:
         self.data = data = config.data
-        self._versions, self._is_dose = _versions(data), config.model.treatment_type == "dose"
-        if data.dataset:
-            first = _built_in(data, config.model.random_state or 0)
-        else:
-            first = next(_read(data, data.columns(), self._is_dose))
+        self._versions, self._model = _versions(data), config.model
+        first = next(self._pieces(data.columns()))
         self.reading = first.attrs.pop("reading", {})
         self.labels = first.attrs.pop("labels", {}) | data.labels
         self._whole = None if data.stream else first
@@ -99,7 +97,7 @@ class Source:
             yield self._whole
             return
         start = 0
-        for frame in _read(self.data, columns, self._is_dose):
+        for frame in self._pieces(columns):
             self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
             frame.attrs.pop("labels")
             frame.index += start
@@ -107,6 +105,11 @@ class Source:
             yield frame
         if _versions(self.data) != self._versions:
             raise InputError(f"{self.data.path} changed while it was being read.")
+
+    def _pieces(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
+        if self.data.dataset:
+            return iter([_built_in(self.data, columns, self._model.random_state or 0)])
+        return _read(self.data, columns, self._model.treatment_type == "dose")
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
@@ -164,6 +167,7 @@ def _read(data: Data, columns: Collection[str], is_dose: bool) -> Iterator[pd.Da
     """The file, whole or in pieces. A fault in a column also names that column's role."""
     path, how = str(data.path), _how_to_read(data, is_dose)
     how["columns"] = list(columns)
+    how["numeric"] = [name for name in how["numeric"] if name in columns]
     try:
         if data.stream:
             yield from read_pieces(path, rows=piece_rows(data.columns()), **how)
@@ -198,14 +202,13 @@ def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
 
 def _versions(data: Data) -> dict[Path, int]:
     """When each streamed file was last written. Every pass must find the same rows."""
-    path = Path(str(data.path))
-    files = [path, *path.rglob("[!._]*")] if data.stream else []
+    files = table_files(Path(str(data.path)).expanduser()) if data.stream else []
     return {file: file.stat().st_mtime_ns for file in files if file.is_file()}
 
 
-def _built_in(data: Data, random_state: int) -> pd.DataFrame:
+def _built_in(data: Data, columns: Collection[str], random_state: int) -> pd.DataFrame:
     frame = load_frame(str(data.dataset), data.rows, random_state)
-    for name in data.columns():
+    for name in columns:
         if name not in frame:
             hint = suggestion(name, frame.columns) or f" It has {', '.join(frame.columns)}."
             raise InputError(f"The dataset {data.dataset} has no column {name!r}.{hint}")

@@ -17,7 +17,7 @@ class FileOptions:
         decimal: The decimal mark, a point or a comma. The other one groups thousands.
         encoding: The text's encoding, such as cp1252 or shift_jis.
         header_row: The line or spreadsheet row that holds the column names, counting from 1.
-        sheet: The name of the workbook's sheet.
+        sheet: The name of the workbook's sheet, or of an R file's data frame.
         date_order: How to read 01/02/03: dmy, mdy or ymd.
     """
 

@@ -100,7 +100,7 @@ def fit_growing(rows: Regression, training: Training) -> Fit:
     for rung, recipe in enumerate(LADDER, 1):
         grown = training.grown(rung)
         branches = branches.plus("deep", fit_network(rows, grown, recipe, branches.levels).members)
-        losses = [check["loss"] for check in training.history[grown.stage]]
+        losses = [check["loss"] + check.get("hint", 0) for check in training.history[grown.stage]]
         if (losses[-2:][0] - losses[-1]) * units <= STILL_LEARNING * losses[-1]:
             break
     trees = fit_trees(rows, branches.offset, training.seed, rival=branches.fit.members)

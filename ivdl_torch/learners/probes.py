@@ -15,7 +15,13 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtr
 from torch import Tensor
 
-from ivdl_torch.learners.boosting import boost, one_thread, split_gains, worth_splitting
+from ivdl_torch.learners.boosting import (
+    boost,
+    one_thread,
+    split_gains,
+    thread_pools,
+    worth_splitting,
+)
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.nn.stacked import soft_clip
 from ivdl_torch.rows import Category, Column, Kind, Regression, Rows, Targeted
@@ -82,6 +88,7 @@ class Sample:
             return self._without(half, probe, errors)(self.features[half])
 
         jobs = [partial(job, probe, half) for probe in probes for half in self.halves]
+        thread_pools()  # Its first use looks through the libraries, which threads must not.
         parts = share_out(jobs, self.ranks)
         return [self._joined(parts[first : first + 2]) for first in range(0, len(parts), 2)]
 

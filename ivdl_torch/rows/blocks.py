@@ -17,7 +17,7 @@ from torch import Tensor, distributed
 from typing_extensions import TypeVar
 
 from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
-from ivdl_torch.rows.storage import on_host, place
+from ivdl_torch.rows.storage import RemoteBlock, on_host, place
 
 # More rows place knots more finely, and take longer to sort.
 SAMPLE_ROWS = 2**14
@@ -140,17 +140,20 @@ class Rows(Generic[Held]):
         """A random subset of about ``count`` rows, in memory."""
         if count >= self.count:
             return self
-        blocks: list[MutableMapping[str, Tensor]] = []
+        heads, is_crowded = self._heads(count), isinstance(self.blocks[-1], RemoteBlock)
+        blocks = place(heads, self.device) if is_crowded else list(heads)
+        return replace(self, blocks=blocks, count=count, views=())
+
+    def _heads(self, count: int) -> Iterator[MutableMapping[str, Tensor]]:
         wanted = count // self.ranks
         for block in self:
             # The first blocks would hold only a few of the clusters, so each gives its share.
             size = len(block["position"])
             size = math.ceil(size * count / self.count) if "cluster" in block else min(size, wanted)
-            blocks.append({name: each[:size].clone() for name, each in items(block)})
+            yield {name: each[:size].clone() for name, each in items(block)}
             wanted -= size
             if not wanted and "cluster" not in block:
                 break
-        return replace(self, blocks=blocks, count=count, views=())
 
     def select(self, mask: Callable[[Held], Tensor]) -> Self:
         """The marked rows, in memory."""

@@ -142,7 +142,7 @@ def quiet() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             needless = ".*LeafSpec|GPU available but not used|The `srun`|.*sync_dist=True"
-            needless += "|Found .* in eval mode"
+            needless += "|Found .* in eval mode|Grad strides do not match"
             warnings.filterwarnings("ignore", needless)
             yield
     finally:

@@ -14,8 +14,11 @@ from ivdl_torch.rows.blocks import Item, gather
 def share_out(jobs: Sequence[Callable[[], Item]], ranks: int) -> list[Item]:
     """Every rank names the same jobs and gets all of their results, in order."""
     rank = distributed.get_rank() if ranks > 1 else 0
-    # scikit-learn swaps the warning filters, which threads would put back out of turn.
-    with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    # scikit-learn swaps the warning filters. Threads put them back out of turn, and it warns of that.
+    with (
+        warnings.catch_warnings(record=True, action="ignore"),
+        ThreadPoolExecutor(torch.get_num_threads()) as pool,
+    ):
         own = list(pool.map(call, jobs[rank::ranks]))
     by_rank = gather(own, ranks)
     return [by_rank[job % ranks][job // ranks] for job in range(len(jobs))]

@@ -14,7 +14,7 @@ from ivdl_torch.learners.neural.recipes import COMPLIANCE
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.sums import independent_rows
-from ivdl_torch.rows import Block, Column, Columns, Rows, read
+from ivdl_torch.rows import Block, Column, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import stored_average
@@ -25,8 +25,8 @@ from ivdl_torch.study.schema import Schema
 
 # With fewer rows, a network adds nothing to the direct fit of δ.
 DEEP_ROWS = 20_000
-# For an additive Δ̃ or the direct δ. Beyond that, their error is in their shape and not noise.
-ENOUGH_ROWS = 2**18
+# Rows, and a first stage's F on them, beyond which Δ̃ and the direct δ err in shape and not by noise.
+ENOUGH_ROWS, ENOUGH_STRENGTH = 2**18, 20_000
 # Keeps the division finite where the instrument moves no one.
 LEAST_FLOOR = 1e-4
 
@@ -70,7 +70,8 @@ def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> 
     rows = seen_by_strength(given, schema) if schema.instruments else given
     regression = rows.regression(compliance_regression)
     deep = training if rows.count >= DEEP_ROWS else None
-    direct = fit_auto(regression.head(ENOUGH_ROWS), deep, COMPLIANCE).members
+    mean = stored_average(rows)
+    direct = fit_auto(enough_of(regression, mean.strength), deep, COMPLIANCE).members
 
     def candidates(block: Block) -> Tensor:
         return torch.stack([read(block, "raw_compliance"), new(block, "raw_compliance")])
@@ -80,13 +81,18 @@ def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> 
         shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
         shares = shares if rows is given else [0, 1]  # The uptakes saw other cells.
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
-    mean = stored_average(rows)
     shrink(regression, "raw_compliance", mean.strength)
     # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
     # Strata weigh a general instrument's D by x, which δ must not be.
     level = rows.mean(lambda b: instrument_scores(b)[1]) if schema.instruments else mean.bottom
     gap = level - rows.mean(lambda block: block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
+
+
+def enough_of(rows: Rows[Kind], strength: float) -> Rows[Kind]:
+    """Levels need every row: the ATE's bias is the product of their noise in δ and in Δ̃."""
+    is_strong = strength * ENOUGH_ROWS / rows.count >= ENOUGH_STRENGTH
+    return rows.head(ENOUGH_ROWS) if is_strong and not rows.categories else rows
 
 
 def mean_outcome_regression(block: CrossFitted) -> Columns:

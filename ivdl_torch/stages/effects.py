@@ -20,7 +20,7 @@ from ivdl_torch.rows.columns import Anchored, CrossFitted, Derived, Finished
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.adding_up import match_ate
 from ivdl_torch.stages.average import stored_average
-from ivdl_torch.stages.compliance import ENOUGH_ROWS
+from ivdl_torch.stages.compliance import enough_of
 from ivdl_torch.stages.noise import weigh_by_noise
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, midpoints, side_residuals
@@ -51,13 +51,14 @@ def fit_preliminary(
     rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
     plain = replace(settings, method="rdl2", residual="h3")
     regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
+    strength = stored_average(rows).strength
     if learner == "auto":
-        fit = fit_auto(regression.head(ENOUGH_ROWS))
+        fit = fit_auto(enough_of(regression, strength))
     else:
         fit = regress(learner, regression, training)
     store_out_of_fold(regression, "preliminary", fit.members, effect_bounds(schema))
     if learner == "auto":
-        shrink(regression, "preliminary", stored_average(rows).strength)
+        shrink(regression, "preliminary", strength)
     return rows
 
 

@@ -23,7 +23,7 @@ def file(tmp_path, monkeypatch):
 
 
 def resolved(file, *options):
-    return parse_training(["--config", str(file), *options]).config
+    return parse_training(["--config", str(file), *options]).checked().config
 
 
 def test_options_override_the_config_key_by_key(file):
@@ -99,7 +99,9 @@ def test_the_data_file_is_found_beside_the_config_or_in_the_working_folder(file,
 )
 def test_a_mistake_in_the_config_is_named(file, capsys, text, cause):
     file.write_text(text)
-    assert cause in refusal(run_train(file), capsys)
+    assert cause in refusal(run_train(file, "--print_config"), capsys)
+    assert run_train(file) == 2
+    assert cause in capsys.readouterr().err
     assert names_in(file.parent) == {"study.yaml"}
 
 
@@ -160,9 +162,9 @@ def test_the_limits_leave_room_for_the_widest_table(file):
 )
 def test_no_value_is_run_as_code(file, capsys, text):
     file.write_text(DATA + text)
-    refusal(run_train(file), capsys)
+    assert run_train(file) == 2
     option = "{class_path: os.mkdir, init_args: {path: made}}"
-    refusal(run_train(file, "--model.final", option), capsys)
+    assert run_train(file, "--model.final", option) == 2
     assert names_in(file.parent) == {"study.yaml"}
 
 

@@ -83,7 +83,7 @@ def test_an_unusable_output_is_found_before_training(
 
 @pytest.mark.usefixtures("no_training")
 def test_two_runs_cannot_share_an_output(config, capsys):
-    with claimed_workspace(parse_training(["--config", str(config)])):
+    with claimed_workspace(parse_training(["--config", str(config)]).checked()):
         for flag in ("--overwrite", "--resume"):
             assert "Another run is at work" in refusal(run_train(config, flag), capsys)
 

@@ -153,3 +153,14 @@ def test_an_encoder_runs_on_the_device(trains):
     assert device.late().value == pytest.approx(host.late().value, abs=0.5 * host.late().stderr)
     effect = device.effect(data["X"])
     assert device.set_params(trainer=CPU).effect(data["X"]) == pytest.approx(effect, abs=1e-3)
+
+
+def test_the_seed_decides_dropout_on_the_device():
+    data = DATA | {"X": DATA["X"].to_numpy()}
+    encoder = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Dropout())
+    effects = []
+    for seed in (1, 2):
+        torch.manual_seed(seed)
+        model = fit(data, encoder=encoder, folds=2, network={"steps": 6}, trainer=GPU)
+        effects.append(model.effect(data["X"]))
+    assert effects[0] == pytest.approx(effects[1], abs=1e-4)

@@ -156,7 +156,10 @@ class StackedModule(LightningModule):
         total = sum(losses.values())
         if self.checks_without_progress >= self.schedule.patience or not math.isfinite(total):
             self.trainer.should_stop = True
-        self.history.append({"step": self.global_step, "loss": total})
+        # The hint is confounded, so it is no part of the loss that users watch.
+        hint = {"hint": losses["hint"]} if "hint" in losses else {}
+        self.history.append({"step": self.global_step, "loss": total - sum(hint.values()), **hint})
+        means = means[: len(means) - len(hint)]
         # The metrics have already summed over the ranks.
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
         has_bar = self.trainer.progress_bar_callback is not None

@@ -95,6 +95,9 @@ def seeded(rows: Rows, training: Training) -> Iterator[None]:
     """Dropout and lazy layers draw from the global generators."""
     with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
         torch.default_generator.manual_seed(training.seed)
+        if rows.device.type == "cuda":
+            state = torch.Generator(rows.device).manual_seed(training.seed).get_state()
+            torch.cuda.set_rng_state(state, rows.device)
         yield
 
 

@@ -59,7 +59,8 @@ def optimizer_for(
     groups: list[dict[str, Any]] = [{"params": others, "betas": (MOMENTUM, MEMORY)}]
     rate, orthogonal = schedule.learning_rate, []
     if hidden:
-        groups.append({"params": hidden, "betas": (0.0, MEMORY), "lr": ORTHOGONAL_RATE * rate})
+        own = {"name": "hidden", "betas": (0.0, MEMORY), "lr": ORTHOGONAL_RATE * rate}
+        groups.append({"params": hidden, **own})
         orthogonal = [OrthogonalGradients(e, hidden[0].shape[1]) for e in (hidden[:1], hidden[1:])]
     optimizer = torch.optim.AdamW(groups, rate, weight_decay=schedule.weight_decay, fused=True)
     return optimizer, orthogonal

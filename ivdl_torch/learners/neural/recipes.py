@@ -48,6 +48,7 @@ class Recipe:
     depth: int = 2
     batch_size: int = 1024
     embedded: bool = False
+    is_users: bool = False  # Its memory for a row is not known, so a GPU gets no larger batch.
 
     def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
         """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
@@ -61,11 +62,14 @@ class Recipe:
         )
         width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
         hidden = [width] * (given.depth or self.depth)
-        larger = 1.0 if given.batch_size else step_factor(rows, usual_batch * sum(hidden), growth)
-        batch_size, pace = given.batch_size or round(usual_batch * larger), larger * rows.ranks
         usual_steps = math.hypot(self.least_steps, self.effort * rows.count**0.5)
-        fewer = round(usual_steps / min(pace, math.sqrt(FULL_PACE * pace)))
-        steps = given.steps or max(self.least_steps, fewer)
+        spare = usual_steps / self.least_steps
+        most_pace = max(spare, spare**2 / FULL_PACE)  # More rows in a step would save no steps.
+        larger = min(step_factor(rows, usual_batch * sum(hidden), growth), most_pace / rows.ranks)
+        larger = 1.0 if given.batch_size or self.is_users else max(1.0, larger)
+        batch_size = given.batch_size or round(usual_batch * larger)
+        pace = min(larger * rows.ranks, most_pace)
+        steps = given.steps or round(usual_steps / min(pace, math.sqrt(FULL_PACE * pace)))
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
             given.learning_rate or self.learning_rate * growth**RATE_GROWTH * pace**RATE_PACE,
@@ -90,10 +94,12 @@ def step_factor(rows: Rows, units: float, growth: float) -> float:
 NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
 COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
 EFFECT = Recipe(width=16, least_steps=180, effort=1.2, learning_rate=0.03, sparsity=0.15)
-OWN_MODULE = Recipe(width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0)
+OWN_MODULE = Recipe(
+    width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0, is_users=True
+)
 
 # The user's encoder on the nuisances, and then on the effect, whose noise would soon undo that.
-ENCODER = Recipe(32, 600, 8, learning_rate=0.003, sparsity=0, depth=1, batch_size=256)
+ENCODER = Recipe(32, 600, 8, 0.003, sparsity=0, depth=1, batch_size=256, is_users=True)
 TUNING = replace(ENCODER, least_steps=100, effort=1, learning_rate=0.0005)
 # What is tried after the small network, in turn, for as long as the held-out rows ask for more.
 GROWN = Recipe(32, 250, 2.1, learning_rate=0.015, sparsity=0.25, batch_size=512, embedded=True)

@@ -1,0 +1,26 @@
+"""Run the notebooks, or the ones named, and store their outputs in them."""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+
+
+def run(path: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    with TemporaryDirectory() as folder:
+        place = {"metadata": {"path": folder}}
+        NotebookClient(notebook, record_timing=False, resources=place).execute()
+    for cell in notebook.cells:
+        if cell.cell_type == "code":  # Progress bars and log lines name this computer's paths.
+            cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
+    nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:] or sorted(FOLDER.glob("*.ipynb"))):
+        run(path)

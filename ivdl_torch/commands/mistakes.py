@@ -1,0 +1,127 @@
+"""After one mistake, find the config's others, so that one run tells of all. Imports nothing heavy.
+
+There are no checks here. Each refusal is noted, what caused it is set aside, and the usual checks
+run again.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from ivdl_torch.commands.arguments import Draft
+from ivdl_torch.commands.config import FILE_KEYS, LISTS, MAIN_ROLES, STAND_INS, build_config
+from ivdl_torch.commands.run_folder import check_run_folder, workspace_of
+from ivdl_torch.errors import InputError
+
+Keys = tuple[str, ...]
+
+# Their entries are tried one by one.
+GROUPS = ("data", "model", "trainer", "nuisances", "network", "clipping", "keep_rows")
+# What other keys may say depends on these, so they come first.
+LEADING = ("model", "instrument_type", "treatment_type", "dataset", "path", *MAIN_ROLES)
+# Without one of these, the table's names or its cells would draw false complaints.
+FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
+FOR_CELLS = {"model", *LEADING[1:3], "treated_value", "keep_rows", "missing_values", "categorical"}
+
+
+@contextmanager
+def all_at_once(draft: Draft) -> Iterator[None]:
+    """Add the other mistakes to a refusal, as its notes."""
+    try:
+        yield
+    except InputError as error:
+        for message in dict.fromkeys(mistakes(draft)):
+            if message != str(error):
+                error.add_note(message)
+        raise
+
+
+def mistakes(draft: Draft) -> Iterator[str]:
+    salvage = Salvage(draft.values)
+    yield from salvage.messages
+    if draft.switches["print_config"] or salvage.lost & FOR_NAMES:
+        return
+    try:
+        request = replace(draft, values=salvage.values).checked()
+    except InputError as error:
+        yield str(error)
+        return
+    is_early = bool(salvage.messages)
+    try:
+        check_run_folder(request)
+    except InputError as error:
+        is_early = True
+        yield from [] if "output" in salvage.lost else [str(error)]
+    if (path := request.config.data.path) and not os.path.exists(path):  # noqa: PTH110
+        yield from [f"There is no file {path}, which data.path names."] if is_early else []
+    elif not workspace_of(request).exists():  # Otherwise training has begun, on a sound table.
+        from ivdl_torch.commands.table_mistakes import table_mistakes
+
+        yield from table_mistakes(request.config, bool(salvage.lost & FOR_CELLS))
+
+
+class Salvage:
+    """Builds up the ``values`` that can be used, entry by entry. The ``lost`` keys could not."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.messages: list[str] = []
+        self.lost: set[str] = set()
+        data = given["data"] if isinstance(given.get("data"), dict) else {}
+        source = "dataset" if data.get("dataset") and not data.get("path") else "path"
+        blank = {source: "<none>", **STAND_INS}
+        self.values: dict[str, Any] = {"data": blank, "output": "<none>"}
+        self._add_each((), given)
+        for key, value in blank.items():
+            if self.values["data"][key] == value and not self.lost & {key, "data"}:
+                self._add(("data", key), None)
+
+    def _add_each(self, keys: Keys, group: dict[Any, Any]) -> None:
+        for key in [*filter(group.__contains__, LEADING), *(k for k in group if k not in LEADING)]:
+            self._add((*keys, str(key)), group[key])
+
+    def _add(self, keys: Keys, value: Any) -> None:
+        if keys[-1] in GROUPS and isinstance(value, dict):
+            self._add_each(keys, value)
+        elif (keys[-1] in GROUPS and value is None) or (message := self._refusal(keys, value)) is None:
+            return
+        elif keys[0] == "data" and keys[-1] in LISTS and isinstance(value, list) and value:
+            self._add_items(keys, value)
+        else:
+            self.messages.append(message)
+            self._add_as_meant(keys, value, message)
+
+    def _add_items(self, keys: Keys, items: list[Any]) -> None:
+        for item in items:
+            message = self._refusal(keys, [*self.values["data"].get(keys[-1], []), item])
+            self.messages += [message] if message else []
+
+    def _add_as_meant(self, keys: Keys, value: Any, message: str) -> None:
+        """A misspelling should not cause further complaints."""
+        if found := re.search(r"Did you mean '([\w.]+)'\?$", message):
+            meant = (*found[1].split("."),) if "." in found[1] else (*keys[:-1], found[1])
+            if isinstance(value, str) and self._refusal(keys, found[1]) is None:
+                return
+            if meant[-1] in GROUPS and isinstance(value, dict):
+                self._add_each(meant, value)
+                return
+            if self._refusal(meant, value) is None:
+                return
+            self.lost.add(meant[-1])
+        self.lost |= set(keys[1:] or keys)
+
+    def _refusal(self, keys: Keys, value: Any) -> str | None:
+        """Take the entry, or say why not."""
+        try:
+            build_config(values := _with(self.values, keys, value))
+        except InputError as error:
+            return str(error)
+        self.values = values
+        return None
+
+
+def _with(values: dict[str, Any], keys: Keys, value: Any) -> dict[str, Any]:
+    first, *rest = keys
+    return values | {first: _with(values.get(first) or {}, (*rest,), value) if rest else value}

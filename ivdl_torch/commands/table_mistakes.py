@@ -1,0 +1,110 @@
+"""Find a config's mistakes about its table, by setting aside each column that is refused."""
+
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.commands.config import FILE_KEYS, LISTS, STAND_INS, Config, Data
+from ivdl_torch.commands.source import Source
+from ivdl_torch.errors import InputError
+from ivdl_torch.files.folders import table_files
+from ivdl_torch.files.reading import column_names
+from ivdl_torch.files.tables import locate
+from ivdl_torch.study.doubts.nesting import ClustersAreStrata
+from ivdl_torch.study.schema import learn_schema, tally_study
+
+# Each mistake costs a pass. In a larger file only the names are checked, so the answer is prompt.
+MOST_MISTAKES, MOST_BYTES = 20, 2 * 10**8
+NOISE = STAND_INS.values()
+SINGLES = ("weight", "frequency_weight", "instrument_propensity", "id")
+
+
+def table_mistakes(config: Config, names_only: bool) -> Iterator[str]:
+    for _ in range(MOST_MISTAKES):
+        message = _refusal(config, names_only)
+        if message is None or any(name in message for name in NOISE):
+            return
+        yield message
+        data = config.data
+        if "Set drop_missing" in message and not data.drop_missing:
+            config = replace(config, data=replace(data, drop_missing=True))
+        elif column := _blamed(message, data):
+            names_only = names_only or column in data.keep_rows
+            config = _without(column, config)
+        else:
+            return
+
+
+class WithNoise(Source):
+    """The table, and a column of coin tosses to stand in for each main role."""
+
+    def _pieces(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
+        random = np.random.default_rng(7**20)  # No table is likely to hold the same tosses.
+        for frame in super()._pieces([name for name in columns if name not in NOISE]):
+            for name in NOISE:
+                frame[name] = random.integers(2, size=len(frame))
+            yield frame
+
+
+def _refusal(config: Config, names_only: bool) -> str | None:
+    data, model = config.data, config.model
+    if data.treatment in NOISE:
+        model = replace(model, treatment_type="binary", treated_value=None, reference_arm=None)
+    try:
+        with warnings.catch_warnings(action="ignore"), suppress(ClustersAreStrata):
+            if (names_only or _is_large(data)) and _has_columns(data):
+                return None
+            source = WithNoise(replace(config, model=model))
+            tally = tally_study(source.studies, model.instrument_type, model.treatment_type)
+            learn_schema(tally, source.treated_value, source.reference_arm)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _is_large(data: Data) -> bool:
+    files = table_files(Path(data.path)) if data.path else []
+    return sum(file.stat().st_size for file in files if file.is_file()) > MOST_BYTES
+
+
+def _has_columns(data: Data) -> bool:
+    if data.path is None:
+        return True
+    wanted = [name for name in data.columns() if name not in NOISE]
+    with suppress(InputError):
+        options = {key: getattr(data, key) for key in FILE_KEYS}
+        locate(wanted, column_names(data.path, columns=wanted, **options))
+        return True
+    return False
+
+
+def _blamed(message: str, data: Data) -> str | None:
+    """The first column that a message names, as it is or under a rule."""
+    places = {
+        place: name
+        for name in data.columns()
+        for mention in (repr(name), f"'log {name}'", f"'{name} > ", f"'{name} = ")
+        if (place := message.find(mention)) >= 0
+    }
+    return places[min(places)] if places else None
+
+
+def _without(column: str, config: Config) -> Config:
+    data = config.data
+    changes: dict[str, Any] = {key: None for key in SINGLES if getattr(data, key) == column}
+    changes |= {key: [name for name in getattr(data, key) if name != column] for key in LISTS}
+    changes["cluster"] = [name for name in data.clusters if name != column]
+    for key in ("keep_rows", "missing_values"):
+        if isinstance(rules := getattr(data, key), dict):
+            changes[key] = {name: rule for name, rule in rules.items() if name != column}
+    for role, noise in STAND_INS.items():
+        if column in (names := data.behind(role)):
+            others = [name for name in names if name != column]
+            changes[role] = others or noise
+    return replace(config, data=replace(data, **changes))
