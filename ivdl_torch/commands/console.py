@@ -10,7 +10,7 @@ from ivdl_torch.errors import InputError, IVDLWarning
 
 
 def exit_status(command: Callable[[], None]) -> int:
-    """Run a command: 0 if it ends well, 2 and a line for each of a user's mistakes, 130 on Ctrl-C."""
+    """Run a command: 0 if it ends well, 2 and a line for each mistake, 130 on Ctrl-C."""
     try:
         command()
     except InputError as error:

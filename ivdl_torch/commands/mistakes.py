@@ -83,9 +83,9 @@ class Salvage:
             self._add((*keys, str(key)), group[key])
 
     def _add(self, keys: Keys, value: Any) -> None:
-        if keys[-1] in GROUPS and isinstance(value, dict):
-            self._add_each(keys, value)
-        elif (keys[-1] in GROUPS and value is None) or (message := self._refusal(keys, value)) is None:
+        if keys[-1] in GROUPS and isinstance(value, dict | None):
+            self._add_each(keys, value or {})
+        elif (message := self._refusal(keys, value)) is None:
             return
         elif keys[0] == "data" and keys[-1] in LISTS and isinstance(value, list) and value:
             self._add_items(keys, value)

@@ -14,7 +14,7 @@ from ivdl_torch.rows.blocks import Item, gather
 def share_out(jobs: Sequence[Callable[[], Item]], ranks: int) -> list[Item]:
     """Every rank names the same jobs and gets all of their results, in order."""
     rank = distributed.get_rank() if ranks > 1 else 0
-    # scikit-learn swaps the warning filters. Threads put them back out of turn, and it warns of that.
+    # scikit-learn swaps the warning filters. Threads put them back out of turn, and it then warns.
     with (
         warnings.catch_warnings(record=True, action="ignore"),
         ThreadPoolExecutor(torch.get_num_threads()) as pool,

@@ -73,8 +73,9 @@ def place(
     room = 0 if folder else room_on(device)
     for block in blocks:
         columns = on_host(block)
-        room -= sum(each.nbytes for each in columns.values()) + STAGE_BYTES * len(columns["weight"])
-        if room > 0:
+        size = sum(each.nbytes for each in columns.values()) + STAGE_BYTES * len(columns["weight"])
+        room -= size
+        if room > size:  # Work on a block makes copies of it.
             placed.append({n: each.to(device, non_blocking=True) for n, each in columns.items()})
             continue
         remote = RemoteBlock(device, folder and folder / str(len(placed)))

@@ -25,7 +25,7 @@ from ivdl_torch.study.schema import Schema
 
 # With fewer rows, a network adds nothing to the direct fit of δ.
 DEEP_ROWS = 20_000
-# Rows, and a first stage's F on them, beyond which Δ̃ and the direct δ err in shape and not by noise.
+# Rows, and a first stage's F on them, beyond which Δ̃ and the direct δ have little noise left.
 ENOUGH_ROWS, ENOUGH_STRENGTH = 2**18, 20_000
 # Keeps the division finite where the instrument moves no one.
 LEAST_FLOOR = 1e-4

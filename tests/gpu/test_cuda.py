@@ -130,6 +130,16 @@ def test_a_table_larger_than_the_device_is_fitted_and_refitted_within_its_memory
 
 
 @pytest.mark.slow
+def test_a_wide_table_larger_than_the_device_is_fitted_within_its_memory(simulated):
+    simulated.install(memory_gb=0.2)
+    data = narrow(400_000)
+    noise = np.random.default_rng(1).standard_normal((400_000, 149), np.float32)
+    data["X"] = np.column_stack([data["X"], noise])
+    model = fit(data, network={"steps": 6, "batch_size": 256}, trainer=GPU)
+    assert model.late().value == pytest.approx(2, abs=0.04)
+
+
+@pytest.mark.slow
 def test_a_default_fit_of_100_000_rows_seldom_waits(simulated):
     device, data = simulated.install(), simulate("smooth", 100_000, random_state=0)
     roles = {"treatment": data.treatment, "instrument": data.instrument}

@@ -37,10 +37,13 @@ def has_picture(outputs):
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_is_stored_without_outputs(name):
+def test_a_notebook_is_stored_as_run_from_top_to_bottom(name):
     notebook = read(name)
     nbformat.validate(notebook)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert all(has_picture(cell.outputs) for cell in cells if "report.plot_" in cell.source)
+    assert not any(output.output_type == "error" for cell in cells for output in cell.outputs)
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)

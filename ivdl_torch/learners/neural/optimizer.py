@@ -13,7 +13,9 @@ from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.nn.residual import StackedResidual
 
 MOMENTUM, MEMORY = 0.9, 0.99  # A shorter memory than Adam's usual suits a few hundred steps.
-ORTHOGONAL_RATE = 0.23  # Of the learning rate, since such steps are all of full size.
+# Such steps are all of full size, so they get this share of the rate. In a longer schedule they get
+# less, or their random walk would make the weights grow until the gated units blow up.
+ORTHOGONAL_RATE, USUAL_STEPS = 0.23, 600
 # An odd quintic that lifts small singular values and keeps large ones near 1, and its rounds.
 LINEAR, CUBIC, QUINTIC, ROUNDS = 3.4445, -4.775, 2.0315, 3
 
@@ -59,8 +61,9 @@ def optimizer_for(
     groups: list[dict[str, Any]] = [{"params": others, "betas": (MOMENTUM, MEMORY)}]
     rate, orthogonal = schedule.learning_rate, []
     if hidden:
-        own = {"name": "hidden", "betas": (0.0, MEMORY), "lr": ORTHOGONAL_RATE * rate}
-        groups.append({"params": hidden, **own})
+        share = ORTHOGONAL_RATE * min(1, USUAL_STEPS / schedule.steps) ** 0.5
+        own = {"lr": share * rate, "weight_decay": schedule.weight_decay / ORTHOGONAL_RATE}
+        groups.append({"name": "hidden", "params": hidden, "betas": (0.0, MEMORY), **own})
         orthogonal = [OrthogonalGradients(e, hidden[0].shape[1]) for e in (hidden[:1], hidden[1:])]
     optimizer = torch.optim.AdamW(groups, rate, weight_decay=schedule.weight_decay, fused=True)
     return optimizer, orthogonal
