@@ -24,13 +24,14 @@ docs: $(VENV)/.test
 notebooks: $(VENV)/.test
 	$(BIN)/python docs/run_notebooks.py
 
-# The tests, on the oldest versions that pyproject.toml allows.
+# The tests, on the oldest versions that pyproject.toml allows. The peers need newer ones.
 lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(PYTHON) .ci/lowest.py > $(VENV)-lowest/constraints.txt
-	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/constraints.txt \
-		--editable ".[test,benchmarks]"
-	$(ONE_THREAD) $(VENV)-lowest/bin/python -m pytest -n 2
+	$(VENV)-lowest/bin/python -m pip install uv  # pip's own search for such a set can fail.
+	$(VENV)-lowest/bin/uv pip install --python $(VENV)-lowest/bin/python \
+		--constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
+	$(ONE_THREAD) $(VENV)-lowest/bin/python -m pytest -n 2 --ignore tests/benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
