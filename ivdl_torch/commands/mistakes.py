@@ -7,24 +7,26 @@ run again.
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 from ivdl_torch.commands.arguments import Draft
 from ivdl_torch.commands.config import FILE_KEYS, LISTS, MAIN_ROLES, STAND_INS, build_config
-from ivdl_torch.commands.run_folder import check_run_folder, workspace_of
-from ivdl_torch.errors import InputError
+from ivdl_torch.commands.run_folder import STAGING, check_run_folder, workspace_of
+from ivdl_torch.errors import InputError, suggestion
 
 Keys = tuple[str, ...]
 
 # Their entries are tried one by one.
 GROUPS = ("data", "model", "trainer", "nuisances", "network", "clipping", "keep_rows")
 # What other keys may say depends on these, so they come first.
-LEADING = ("model", "instrument_type", "treatment_type", "dataset", "path", *MAIN_ROLES)
+TYPES = ("instrument_type", "treatment_type")
+LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES)
 # Without one of these, the table's names or its cells would draw false complaints.
 FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
-FOR_CELLS = {"model", *LEADING[1:3], "treated_value", "keep_rows", "missing_values", "categorical"}
+FOR_CELLS = {"model", *TYPES, "treated_value", "keep_rows", "missing_values", "categorical"}
+FOR_CELLS |= {"frequency_weight", "drop_missing"}
 
 
 @contextmanager
@@ -33,13 +35,16 @@ def all_at_once(draft: Draft) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        for message in dict.fromkeys(mistakes(draft)):
-            if message != str(error):
-                error.add_note(message)
+        with suppress(Exception):  # Nothing that the search meets may hide the refusal itself.
+            for message in mistakes(draft, str(error)):
+                if not any(
+                    message in each for each in (str(error), *getattr(error, "__notes__", ()))
+                ):
+                    error.add_note(message)
         raise
 
 
-def mistakes(draft: Draft) -> Iterator[str]:
+def mistakes(draft: Draft, first: str) -> Iterator[str]:
     salvage = Salvage(draft.values)
     yield from salvage.messages
     if draft.switches["print_config"] or salvage.lost & FOR_NAMES:
@@ -49,15 +54,13 @@ def mistakes(draft: Draft) -> Iterator[str]:
     except InputError as error:
         yield str(error)
         return
-    is_early = bool(salvage.messages)
     try:
         check_run_folder(request)
     except InputError as error:
-        is_early = True
         yield from [] if "output" in salvage.lost else [str(error)]
     if (path := request.config.data.path) and not os.path.exists(path):  # noqa: PTH110
-        yield from [f"There is no file {path}, which data.path names."] if is_early else []
-    elif not workspace_of(request).exists():  # Otherwise training has begun, on a sound table.
+        yield from [f"There is no file {path}, which data.path names."] if path not in first else []
+    elif not (workspace_of(request) / STAGING).exists():  # Otherwise the fit has succeeded.
         from ivdl_torch.commands.table_mistakes import table_mistakes
 
         yield from table_mistakes(request.config, bool(salvage.lost & FOR_CELLS))
@@ -70,7 +73,8 @@ class Salvage:
         self.messages: list[str] = []
         self.lost: set[str] = set()
         data = given["data"] if isinstance(given.get("data"), dict) else {}
-        source = "dataset" if data.get("dataset") and not data.get("path") else "path"
+        is_built_in = suggestion("dataset", [key for key, value in data.items() if value])
+        source = "dataset" if is_built_in and not data.get("path") else "path"
         blank = {source: "<none>", **STAND_INS}
         self.values: dict[str, Any] = {"data": blank, "output": "<none>"}
         self._add_each((), given)
@@ -79,7 +83,7 @@ class Salvage:
                 self._add(("data", key), None)
 
     def _add_each(self, keys: Keys, group: dict[Any, Any]) -> None:
-        for key in [*filter(group.__contains__, LEADING), *(k for k in group if k not in LEADING)]:
+        for key in sorted(group, key=lambda key: (key == "data", key not in LEADING)):
             self._add((*keys, str(key)), group[key])
 
     def _add(self, keys: Keys, value: Any) -> None:
@@ -89,6 +93,8 @@ class Salvage:
             return
         elif keys[0] == "data" and keys[-1] in LISTS and isinstance(value, list) and value:
             self._add_items(keys, value)
+        elif any(kind in message for kind in self.lost.intersection(TYPES)):
+            self.lost |= set(keys[1:])
         else:
             self.messages.append(message)
             self._add_as_meant(keys, value, message)

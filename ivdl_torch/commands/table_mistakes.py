@@ -15,27 +15,31 @@ from ivdl_torch.commands.source import Source
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.folders import table_files
 from ivdl_torch.files.reading import column_names
-from ivdl_torch.files.tables import locate
+from ivdl_torch.files.tables import fold
 from ivdl_torch.study.doubts.nesting import ClustersAreStrata
 from ivdl_torch.study.schema import learn_schema, tally_study
 
 # Each mistake costs a pass. In a larger file only the names are checked, so the answer is prompt.
-MOST_MISTAKES, MOST_BYTES = 20, 2 * 10**8
+MOST_MISTAKES, MOST_BYTES, MOST_ROWS = 20, 2 * 10**8, 10**6
 NOISE = STAND_INS.values()
 SINGLES = ("weight", "frequency_weight", "instrument_propensity", "id")
 
 
 def table_mistakes(config: Config, names_only: bool) -> Iterator[str]:
-    for _ in range(MOST_MISTAKES):
+    for attempt in range(MOST_MISTAKES):
         message = _refusal(config, names_only)
         if message is None or any(name in message for name in NOISE):
             return
         yield message
         data = config.data
+        if not attempt and not any(
+            _are_found(data)
+        ):  # The header is misread, which is one mistake.
+            return
         if "Set drop_missing" in message and not data.drop_missing:
             config = replace(config, data=replace(data, drop_missing=True))
         elif column := _blamed(message, data):
-            names_only = names_only or column in data.keep_rows
+            names_only = names_only or column in (*data.keep_rows, data.frequency_weight)
             config = _without(column, config)
         else:
             return
@@ -58,7 +62,7 @@ def _refusal(config: Config, names_only: bool) -> str | None:
         model = replace(model, treatment_type="binary", treated_value=None, reference_arm=None)
     try:
         with warnings.catch_warnings(action="ignore"), suppress(ClustersAreStrata):
-            if (names_only or _is_large(data)) and _has_columns(data):
+            if (names_only or _is_large(data)) and all(_are_found(data)):
                 return None
             source = WithNoise(replace(config, model=model))
             tally = tally_study(source.studies, model.instrument_type, model.treatment_type)
@@ -69,19 +73,21 @@ def _refusal(config: Config, names_only: bool) -> str | None:
 
 
 def _is_large(data: Data) -> bool:
-    files = table_files(Path(data.path)) if data.path else []
+    if data.path is None:
+        return (data.rows or 0) > MOST_ROWS
+    # A Delta table's own files are only its log.
+    files = {*table_files(Path(data.path)), *Path(data.path).rglob("*")}
     return sum(file.stat().st_size for file in files if file.is_file()) > MOST_BYTES
 
 
-def _has_columns(data: Data) -> bool:
-    if data.path is None:
-        return True
+def _are_found(data: Data) -> list[bool]:
+    """For each column that the config names. A built-in table is taken to have them."""
     wanted = [name for name in data.columns() if name not in NOISE]
-    with suppress(InputError):
-        options = {key: getattr(data, key) for key in FILE_KEYS}
-        locate(wanted, column_names(data.path, columns=wanted, **options))
-        return True
-    return False
+    if data.path is None:
+        return [True] * len(wanted)
+    options = {key: getattr(data, key) for key in FILE_KEYS}
+    names = set(map(fold, column_names(data.path, columns=wanted, **options)))
+    return [fold(name) in names for name in wanted]
 
 
 def _blamed(message: str, data: Data) -> str | None:

@@ -140,8 +140,8 @@ class Rows(Generic[Held]):
         """A random subset of about ``count`` rows, in memory."""
         if count >= self.count:
             return self
-        heads, is_crowded = self._heads(count), isinstance(self.blocks[-1], RemoteBlock)
-        blocks = place(heads, self.device) if is_crowded else list(heads)
+        is_crowded = any(isinstance(block, RemoteBlock) for block in self.blocks)
+        blocks = place(self._heads(count), self.device) if is_crowded else list(self._heads(count))
         return replace(self, blocks=blocks, count=count, views=())
 
     def _heads(self, count: int) -> Iterator[MutableMapping[str, Tensor]]:
