@@ -16,9 +16,14 @@ def run(path: Path) -> None:
         place = {"metadata": {"path": folder}}
         NotebookClient(notebook, record_timing=False, resources=place).execute()
     for cell in notebook.cells:
-        if cell.cell_type == "code":  # Progress bars and log lines name this computer's paths.
-            cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
+        if cell.cell_type == "code":
+            cell.outputs = list(filter(is_result, cell.outputs))
     nbformat.write(notebook, path)
+
+
+def is_result(output: nbformat.NotebookNode) -> bool:
+    """Log lines and other packages' warnings name this computer's paths."""
+    return output.get("name") != "stderr" and sys.prefix not in str(output)
 
 
 if __name__ == "__main__":

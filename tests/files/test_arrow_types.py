@@ -146,10 +146,9 @@ def test_every_arrow_storage_is_read(tmp_path, study, assert_reads_as, storage):
     study.loc[5, "site"] = None
     cells = STORAGES[storage](pa.array(study["site"], pa.string()))
     table = pa.table(study.drop(columns="site")).append_column("site", cells)
-    with pa.ipc.new_stream(tmp_path / "stream", table.schema) as file:
-        file.write_table(table, max_chunksize=500)
-    feather.write_feather(table, tmp_path / "file", chunksize=500)
-    for name in ("stream", "file"):
+    for name, writer in {"stream": pa.ipc.new_stream, "file": pa.ipc.new_file}.items():
+        with writer(tmp_path / name, table.schema) as file:
+            file.write_table(table, max_chunksize=500)
         assert_reads_as(tmp_path / name, study, streams=False)
 
 
