@@ -57,7 +57,7 @@ def test_text_parts_may_be_empty_and_count_their_empty_rows(tmp_path):
     [
         (b"x,other\n3,4\n", "part-1.csv: There is no column 'y'"),
         (b"3,north\n4,south\n", "part-1.csv: .* Every part needs a header"),
-        (gzip.compress(b"x,y\n3,4\n")[:-9], "part-1.csv: It is damaged or cut short"),
+        (gzip.compress(b"x,y\n3,4\n", mtime=0)[:-9], "part-1.csv: It is damaged or cut short"),
         (b'{"x": 3, "y": 4}', "different formats"),
     ],
 )
