@@ -77,7 +77,8 @@ def test_an_unusable_output_is_found_before_training(
 ):
     monkeypatch.chdir(config.parent)
     before = contents(config.parent)
-    assert cause in refusal(run_train(config, "--overwrite", *options), capsys)
+    alone = "--data.path" not in options  # That file lacks the columns too.
+    assert cause in refusal(run_train(config, "--overwrite", *options), capsys, alone)
     assert contents(config.parent) == before
 
 

@@ -155,7 +155,7 @@ def test_loggers_and_callbacks_come_from_the_config(tmp_path):
         ({}, ["--data.dataset", "401k"], "has no column 'wage'"),
         ({}, ["--data.keep_rows.region", "US"], "not in the column 'region'"),
         ({}, ["--data.keep_rows.age", "{above: 5}"], "leaves none of the 1,001 rows"),
-        ({}, ["--data.treatment", "{column: region, above: 1}"], "The treatment 'region'"),
+        ({"person": "x"}, ["--data.treatment", "{column: person, above: 1}"], "'person'"),
         ({}, ["--trainer.accelerator", "abacus"], "trainer.accelerator"),
         ({}, ["--trainer.devices", "some"], "trainer"),
         ({}, ["--trainer.logger", "{class_path: CSVLoger}"], "CSVLoger, which is not found"),
@@ -171,5 +171,5 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, capsys, change, optio
     frame.loc[7, list(change)] = list(change.values())
     config = write_study(tmp_path, frame)
     status = run_train(config, "--output", tmp_path / "runs" / "new", *options)
-    assert cause in refusal(status, capsys)
+    assert cause in refusal(status, capsys, alone="401k" not in options)
     assert names_in(tmp_path) == {"study.csv", "study.yaml"}

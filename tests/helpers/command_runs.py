@@ -67,13 +67,13 @@ def trained(config, *options):
     return config.parent / "run"
 
 
-def refusal(status, capsys):
-    """The one message of a command that was refused."""
+def refusal(status, capsys, alone=True):
+    """The first message of a command that was refused. If it is ``alone``, there is no other."""
     message = capsys.readouterr().err
     assert status == 2
     assert message.startswith("error: ")
-    assert message.count("\n") == 1
-    return message
+    assert (message.count("\n") == 1) == alone
+    return message.splitlines(keepends=True)[0]
 
 
 def summary_of(run):
