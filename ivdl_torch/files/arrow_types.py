@@ -7,6 +7,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.tables import Cells, check_lengths
 
 MOMENT = pa.timestamp("us")  # Nanoseconds reach only from 1677 to 2262.
+TOO_FAR = "It has dates over 290,000 years away. Make those missing."
 PLAIN = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
@@ -56,7 +57,7 @@ def as_moments(cells: Cells) -> Cells:
     try:
         return pc.cast(cells, options=pc.CastOptions(MOMENT, allow_time_truncate=True))
     except pa.ArrowInvalid:
-        raise InputError("It has dates over 290,000 years away. Make those missing.") from None
+        raise InputError(TOO_FAR) from None
 
 
 def without_index(names: list[str]) -> list[str]:

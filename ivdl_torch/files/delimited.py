@@ -20,6 +20,8 @@ from ivdl_torch.files.options import FileOptions
 from ivdl_torch.files.tables import LONGEST_CELL, LONGEST_LINE, Source, check_width, long_cell
 
 QUOTED = r'"(?:[^"]++|"")*+"'
+# A cell like "say \"hi\"", which cannot be read unless the backslash escapes the quote.
+BACKSLASHED = r'(?<![^,;|\t\n])"[^"\n]*\\" *[^",;|\s]'
 NO_SEPARATOR = "\x1f"  # for a table of one column
 # The rows that must agree for a space to be the separator, and what a header one short counts.
 NEARLY = 0.9
@@ -32,7 +34,7 @@ class Layout:
     separator: str
     names: list[str]
     lines_above: int  # above the first row of data
-    escapes: bool  # write.table puts a backslash before a quote in a cell
+    escapes: bool  # write.table and Spark put a backslash before a quote in a cell
     quotes_text: bool  # if so a bare NA is missing, and "NA" is Namibia
 
 
@@ -59,6 +61,8 @@ def find_layout(sample: str, options: FileOptions, wanted: Sequence[str]) -> Lay
     above = (options.header_row or 1) - 1
     declared = re.match(r'"?sep=(.)"?\n', sample)  # Excel's way to name the separator
     above = max(above, bool(declared))
+    backslashed = '\\"' in sample and bool(re.search(BACKSLASHED, sample))
+    sample = sample.replace('\\"', '""') if backslashed else sample
     lines = list(islice(io.StringIO(sample), above, above + SAMPLE_ROWS))
     if not any(map(str.strip, lines)):
         raise InputError("It has nothing from header_row on." if above else "It is empty.")
@@ -92,7 +96,7 @@ def find_layout(sample: str, options: FileOptions, wanted: Sequence[str]) -> Lay
         separator,
         names,
         lines_above=above + end,
-        escapes=separator == " " or (has_row_names and len(rows[end]) < width),
+        escapes=backslashed or separator == " " or (has_row_names and len(rows[end]) < width),
         quotes_text=not re.sub(QUOTED, "", lines[end - 1]).strip(separator + "\n")
         and set(re.findall(r"[^\W\d]{2,}", bare)) <= {"NA", "NaN", "Inf", "TRUE", "FALSE"},
     )

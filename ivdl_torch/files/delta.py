@@ -1,6 +1,7 @@
 """Delta Lake tables. The package deltalake replays the log, and the live parts are Parquet."""
 
 import json
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ EXPORT = "Export the table as Parquet."
 def open_delta(folder: Path) -> Source:
     deltalake = require("deltalake", "deltalake")
     try:
-        table = deltalake.DeltaTable(folder.resolve())
+        table = deltalake.DeltaTable(address_of(folder))
         check_readable(table)
         stored = stored_names(table)
         parts, kept = live_parts(folder, table, stored), kept_rows(folder, table)
@@ -39,8 +40,18 @@ def open_delta(folder: Path) -> Source:
     keys = table.metadata().partition_columns
     source = open_parquet(parts, [stored[name] for name in stored if name not in keys], kept)
     shown = {physical: name for name, physical in stored.items()}
-    source.names = [shown[name] for name in source.names]
+    source.names = [shown[name] if name else "" for name in source.names]  # pandas' index has none
     return source
+
+
+def address_of(folder: Path) -> Path:
+    """The package takes a%20b for "a b" and a backslash for a slash, which is another folder."""
+    real = folder.resolve()
+    if mark := re.search(r"%[0-9a-fA-F]{2}|\\", real.as_posix()):
+        raise InputError(
+            f"The package deltalake cannot open a path with {mark[0]} in it. Rename that folder."
+        )
+    return real
 
 
 def check_readable(table: Any) -> None:

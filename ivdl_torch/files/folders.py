@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
@@ -58,7 +59,14 @@ def find_parts(folder: Path) -> tuple[str, Parts]:
 def part_files(folder: Path) -> list[Path]:
     kinds = {path: kind_of(path) for path in walk(folder)}
     best = next((kind for kind in KINDS if kind in kinds.values()), "")
-    return [path for path, kind in kinds.items() if kind == best]
+    parts = {path for path, kind in kinds.items() if kind == best}
+    return [path for path in kinds if path in parts and not is_packed_copy(path, parts)]
+
+
+def is_packed_copy(path: Path, parts: Container[Path]) -> bool:
+    """Unpacking part.csv.gz may leave it beside part.csv, and its rows must not count twice."""
+    plain = path.parent / plain_name(path.name)
+    return plain != path and plain in parts
 
 
 def kind_of(path: Path) -> str | None:
@@ -95,10 +103,15 @@ def warn_of_strays(folder: Path, parts: Parts) -> None:
         return bool(kind and not is_note and path.stat().st_size)
 
     taken = kind_of(next(iter(parts)))
-    others = (path for path in walk(folder) if path not in parts and kind_of(path) != taken)
-    if strays := [path.name for path in others if may_hold_rows(path)]:
-        message = (
-            f"Files in {folder.name} were left out, as their format is not that of its parts:"
-            f" {', '.join(strays[:3])}{', ...' * (len(strays) > 3)}."
-        )
-        warnings.warn(message, IVDLWarning, stacklevel=2)
+    others = [path for path in walk(folder) if path not in parts]
+    strays = [path.name for path in others if kind_of(path) != taken and may_hold_rows(path)]
+    copies = [path.name for path in others if is_packed_copy(path, parts)]
+    causes = {
+        "their format is not that of its parts": strays,
+        "they are also there unpacked": copies,
+    }
+    for cause, names in causes.items():
+        if names:
+            listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+            message = f"Files in {folder.name} were left out, as {cause}: {listed}."
+            warnings.warn(message, IVDLWarning, stacklevel=2)

@@ -119,7 +119,11 @@ def as_array(values: list[Any], kinds: set[str], decimal: str | None) -> pa.Arra
         return pa.array(values, pa.bool_())
     if kinds != {"str"}:
         values = [None if value is None else spell(value, decimal) for value in values]
-    return pa.array(values, pa.string())
+    try:
+        return pa.array(values, pa.string())
+    except UnicodeEncodeError:  # JSON allows half an emoji, as in a text that was shortened.
+        escaped = [value and value.encode(errors="backslashreplace") for value in values]
+        return pa.array(escaped, pa.string())
 
 
 def spell(value: Any, decimal: str | None) -> str:

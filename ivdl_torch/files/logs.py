@@ -1,6 +1,7 @@
 """Tables that keep a log. Their folders also hold old and deleted rows, so a listing misleads."""
 
 import json
+import re
 from pathlib import Path
 
 from ivdl_torch.errors import InputError
@@ -13,7 +14,6 @@ SIGNS = {
     "Paimon": ("snapshot/snapshot-[0-9]*",),
     "DuckLake": ("ducklake-*.parquet",),
     "Hive ACID": ("delta_[0-9]*_[0-9]*/bucket_*", "base_[0-9]*/bucket_*"),
-    "Spark streaming": ("_spark_metadata",),
 }
 
 
@@ -30,6 +30,14 @@ def check_no_log(folder: Path) -> None:
                 f"{folder} is a table in the {kind} format, where only a log tells the current"
                 f" rows from old ones. {advice}."
             )
+    if (log := folder / "_spark_metadata").is_dir():  # A failed batch leaves its parts behind.
+        text = "".join(each.read_text("utf-8", "replace") for each in log.glob("[0-9]*"))
+        listed = set(re.findall(r'/([^/"]+)"', text))
+        if stray := [part.name for part in folder.rglob("part-*") if part.name not in listed]:
+            raise InputError(
+                f"{folder} holds {stray[0]}, which the log of its Spark stream does not list, so "
+                "its rows may be there twice. Export the table as Parquet."
+            )
     for commit in folder.glob("_committed_*"):  # Databricks keeps overwritten parts for a while.
         if stale := [name for name in removed_by(commit) if (folder / name).exists()]:
             raise InputError(
@@ -39,9 +47,9 @@ def check_no_log(folder: Path) -> None:
 
 
 def check_not_within_log(folder: Path) -> None:
-    """A partition of such a table, or its folder of data, holds old rows as well."""
+    """A partition of such a table, or another of its folders, holds old rows as well."""
     folder = folder.resolve()
-    while "=" in folder.name or folder.name == "data":
+    while "=" in folder.name or folder.name in ("data", "_change_data", DELTA_LOG):
         folder = folder.parent
         check_no_log(folder)
 

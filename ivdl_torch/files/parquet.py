@@ -54,9 +54,14 @@ def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
     types = pa.schema(dict.fromkeys(names, pa.null()))
     categories = set()
     for path in parts:
-        own = {field.name: field.type for field in schema_of(path, parts) if field.name in names}
-        if not may_lack and (absent := [name for name in names if name not in own]):
-            raise InputError(f"Its part {path.name} has no column {absent[0]!r}.")
+        schema = schema_of(path, parts)
+        own = {field.name: field.type for field in schema if field.name in names}
+        for name in (name for name in names if name not in own):
+            # To Delta, names that differ in case are one column, so its cells are not missing.
+            alike = [other for other in schema.names if other.lower() == name.lower()]
+            if alike or not may_lack:
+                only = f", only {alike[0]!r}" if alike else ""
+                raise InputError(f"Its part {path.name} has no column {name!r}{only}.")
         categories |= {name for name, kind in own.items() if pa.types.is_dictionary(kind)}
         try:
             both = [types, pa.schema({name: unwrapped_type(kind) for name, kind in own.items()})]

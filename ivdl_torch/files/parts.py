@@ -33,7 +33,12 @@ def join_parts(parts: Parts, stored: list[str], batches: Callable[[list[int]], B
                 columns[position] = pa.repeat(parts[path][names[position]], len(table))
             yield pa.table([columns[at] for at in positions], [names[at] for at in positions])
 
-    return Source(names, read)
+    # A folder like dose=1.125 has a decimal point, whatever the text within it has.
+    marks = {
+        at: {mark for keys in parts.values() for mark in ".," if mark in str(keys[names[at]])}
+        for at in range(len(stored), len(names))
+    }
+    return Source(names, read, decimals={at: "." for at in marks if marks[at] == {"."}})
 
 
 def open_each(parts: Parts, open_part: Callable[[Path], Source]) -> Source:

@@ -63,7 +63,7 @@ def plan(source: Source, request: Request, file_decimal: Callable[[], str | None
             missing=list(dict.fromkeys(gaps)),
             labels=labels,
             like=before,
-            decimal=request.decimal,
+            decimal=source.decimals.get(position, request.decimal),
             date_order=request.date_order,
             file_decimal=file_decimal,
             point_is_usual=source.point_is_usual,

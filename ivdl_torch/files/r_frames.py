@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from ivdl_torch.errors import InputError, suggestion
-from ivdl_torch.files.arrow_types import MOMENT, as_moments
+from ivdl_torch.files.arrow_types import MOMENT, TOO_FAR
 from ivdl_torch.files.faults import blame
 from ivdl_torch.files.options import FileOptions
-from ivdl_torch.files.r_objects import RObject, parse
+from ivdl_torch.files.r_objects import SAVE_BINARY, RObject, parse
 from ivdl_torch.files.tables import SEVERAL, Source, fold
 
 MICROSECONDS = {"Date": 86_400e6, "POSIXct": 1e6}  # in the unit that each counts from 1970
@@ -80,12 +80,16 @@ def as_array(column: RObject, rows: int) -> pa.Array:
         levels = pa.array(column.words("levels"), pa.string())
         return pa.DictionaryArray.from_arrays(pa.array(values - 1, mask=missing), levels)
     if "integer64" in classes:  # the bits of an integer, in the place of a float
+        if column.is_ascii:  # R rounds those floats, and writes most negative integers as NaN.
+            raise InputError(f"It is an integer64, whose digits an ASCII file loses. {SAVE_BINARY}")
         values = values.view(np.int64)
         return pa.array(values, mask=values == np.iinfo(np.int64).min)
     if unit := next((MICROSECONDS[name] for name in classes if name in MICROSECONDS), None):
         missing = missing | ~np.isfinite(values)
-        ticks = pa.array((np.where(missing, 0, values) * unit).round(), mask=missing)
-        return as_moments(ticks.cast(pa.int64()).cast(MOMENT))
+        ticks = (np.where(missing, 0, values) * unit).round()
+        if (np.abs(ticks) >= 2.0**63).any():
+            raise InputError(TOO_FAR)
+        return pa.array(ticks.astype(np.int64), MOMENT, mask=missing)
     return pa.array(values, mask=missing | declared_missing(column, values))
 
 

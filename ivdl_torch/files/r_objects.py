@@ -4,6 +4,7 @@ Its own conversion is not used: that takes an integer64 for a float, drops value
 on a whole workspace for one object that it does not know.
 """
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,15 +19,17 @@ from ivdl_torch.files.tables import require
 LATIN1, UTF8 = 4, 8  # flags of a string
 # The package has no error of its own.
 PARSER_ERRORS = (AssertionError, LookupError, RuntimeError, TypeError, ValueError)
+SAVE_BINARY = "Save it with ascii = FALSE."
 
 
 @dataclass(frozen=True)
 class RObject:
     node: Any
     encoding: str  # of the strings that name none
+    is_ascii: bool  # whether the file spells its numbers out
 
     def child(self, node: Any) -> "RObject":
-        return RObject(node.referenced_object or node, self.encoding)
+        return RObject(node.referenced_object or node, self.encoding, self.is_ascii)
 
     @property
     def type(self) -> str:
@@ -79,6 +82,10 @@ def parse(path: Path, encoding: str | None) -> RObject:
             parsed = parser.parse_data(data, altrep_constructor_dict=expanders(parser))
     except PARSER_ERRORS as error:
         cause = repr(error)[:100]
+        if "to float: '" in str(error) and "0x" in cause:
+            raise InputError(
+                f"It has hexadecimal numbers, from ascii = NA. {SAVE_BINARY}"
+            ) from None
         if isinstance(error, KeyError | RuntimeError) or "RObjectType" in cause:
             raise InputError(
                 f"It holds an object that the package rdata cannot read ({cause}). Save the data"
@@ -87,18 +94,34 @@ def parse(path: Path, encoding: str | None) -> RObject:
         raise InputError(f"It is damaged or cut short ({cause}).") from None
     native = parsed.extra.encoding
     is_plain = native in (None, "ANSI_X3.4-1968", "ASCII", "US-ASCII", "unknown")
-    return RObject(parsed.object, encoding or ("utf-8" if is_plain else native))
+    is_ascii = bool(re.match(rb"(RDA\d\r?\n)?A", data))
+    return RObject(parsed.object, encoding or ("utf-8" if is_plain else native), is_ascii)
 
 
 def expanders(parser: Any) -> dict[bytes, Any]:
-    """How to expand the vectors that R stores in short, with two mends to the package's ways."""
+    """How to expand the vectors that R stores in short, with mends to the package's ways."""
     usual = parser.DEFAULT_ALTREP_MAP
 
-    def numbers_as_text(state: Any) -> Any:  # The package spells NA as a number.
+    def sequence(state: Any) -> Any:  # The package ends one that counts down too early.
+        info, _ = usual[b"compact_intseq"](state)
+        length, start, step = map(int, state.value)
+        return info, np.arange(start, start + length * step, step, dtype=np.int32)
+
+    def numbers_as_text(state: Any) -> Any:
         info, strings = usual[b"deferred_string"](state)
-        numbers = state.value[0].value
-        for gap in np.flatnonzero(np.ma.getmaskarray(numbers) | np.isnan(np.ma.getdata(numbers))):
-            strings[gap].value = None
+        for string, number in zip(strings, state.value[0].value.tolist(), strict=True):
+            string.value = respell(number, string.value)
         return info, strings
 
-    return {**usual, b"deferred_string": numbers_as_text, b"wrap_list": usual[b"wrap_real"]}
+    mended = {b"compact_intseq": sequence, b"deferred_string": numbers_as_text}
+    return {**usual, **mended, b"wrap_list": usual[b"wrap_real"]}
+
+
+def respell(number: float | None, spelt: bytes) -> bytes | None:
+    """What R's as.character gives. The package spells NA as a number, and 100000L as 1e+05."""
+    if number is None or np.isnan(number):
+        return None
+    if isinstance(number, int):
+        return b"%d" % number
+    rounded = b"%.15g" % number
+    return spelt if number.is_integer() or float(rounded) == number else rounded

@@ -1,5 +1,6 @@
 """From a file to data frames: the wanted columns, typed, whole or in pieces."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -91,7 +92,8 @@ def opener(
     path: str | PathLike[str], request: Request, stream: bool, scratch: ExitStack
 ) -> Callable[[], Source]:
     wanted = listed(request.columns)
-    return partial(open_source, Path(path).expanduser(), request, wanted, stream, scratch)
+    place = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's fails on an unknown ~user)
+    return partial(open_source, place, request, wanted, stream, scratch)
 
 
 def frames(
@@ -175,10 +177,19 @@ def pieces(source: Source, positions: list[int], rows: int | None) -> Iterator[p
 
 
 def join(tables: list[pa.Table]) -> pa.Table:
+    """One table from parts that may store a column differently. A category in one stays one."""
     try:
-        return pa.concat_tables(tables, promote_options="permissive")
+        if all(table.schema == tables[0].schema for table in tables):
+            return pa.concat_tables(tables)
+        plain = [pa.table(list(map(unwrap, table.columns)), table.column_names) for table in tables]
+        joined = pa.concat_tables(plain, promote_options="permissive")
     except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
         raise InputError(f"Its parts store a column in types that differ ({error}).") from None
+    columns = dict(zip(joined.column_names, joined.columns, strict=True))
+    for name in columns:
+        if any(pa.types.is_dictionary(table[name].type) for table in tables):
+            columns[name] = columns[name].dictionary_encode()
+    return pa.table(columns)
 
 
 def as_series(values: Cells, column: Column, whole: bool) -> pd.Series:

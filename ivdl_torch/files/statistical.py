@@ -23,6 +23,8 @@ def open_statistical(original: Path, form: str, encoding: str | None, scratch: E
             return getattr(pyreadstat, f"read_{reader}")(
                 str(path), output_format="dict", **keywords
             )
+        except OverflowError:
+            raise InputError("It holds a date outside the years 1 to 9999.") from None
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
             raise InputError(
                 f"{path.name} is damaged or cut short, or needs the setting encoding ({error})."

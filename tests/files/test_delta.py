@@ -124,3 +124,31 @@ def test_what_cannot_be_read_rightly_is_refused(table, study, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match="pip install deltalake"):
         read_table(table)
+
+
+def test_an_index_that_pandas_stored_is_no_column(table):
+    write_deltalake(table, pd.DataFrame({"x": [1, 2, 3]}, index=[5, 2, 9]))
+    assert read_table(table).to_dict("list") == {"x": [1, 2, 3]}
+
+
+def test_a_column_in_another_case_does_not_pass_for_missing(table):
+    write_deltalake(table, pa.table({"x": [1]}))
+    pq.write_table(pa.table({"X": [1]}), next(table.glob("*.parquet")))
+    with pytest.raises(InputError, match="no column 'x', only 'X'"):
+        read_table(table)
+
+
+def test_a_table_is_not_taken_for_its_neighbour(table):
+    write_deltalake(table, pa.table({"x": [1]}))
+    escaped = table.rename(table.with_name("my%20table"))
+    write_deltalake(table, pa.table({"x": [2]}))
+    with pytest.raises(InputError, match="a path with %20"):
+        read_table(escaped)
+
+
+def test_the_record_of_changes_is_not_a_table(table):
+    write_deltalake(table, pa.table({"x": [1]}))
+    (table / "_change_data").mkdir()
+    pq.write_table(pa.table({"x": [2]}), table / "_change_data" / "part-0.parquet")
+    with pytest.raises(InputError, match="Name that folder"):
+        read_table(table / "_change_data")

@@ -1,8 +1,11 @@
 """A folder of parts is one table, with every row once."""
 
 import gzip
+from datetime import date, datetime
 
+import pyarrow as pa
 import pytest
+from pyarrow import feather
 
 from ivdl_torch import InputError, IVDLWarning, read_table
 from ivdl_torch.files.folders import table_files
@@ -126,7 +129,6 @@ def test_a_link_that_leaves_a_doubt_is_refused(linked, target, cause):
         ("Iceberg", "metadata/00001-a.metadata.json"),
         ("Hudi", ".hoodie/hoodie.properties"),
         ("Paimon", "snapshot/snapshot-1"),
-        ("Spark streaming", "_spark_metadata/0"),
     ],
 )
 def test_a_table_whose_log_is_not_read_is_refused(tmp_path, study, kind, log):
@@ -139,6 +141,16 @@ def test_a_table_whose_log_is_not_read_is_refused(tmp_path, study, kind, log):
             read_table(path)
 
 
+def test_a_spark_stream_is_read_unless_it_holds_a_part_that_its_log_lacks(tmp_path, study):
+    write(study, tmp_path, "part-0-a")
+    (tmp_path / "_spark_metadata").mkdir()
+    (tmp_path / "_spark_metadata" / "0").write_text('v1\n{"path":"s3://b/part-0-a.parquet"}')
+    assert len(read_table(tmp_path)) == len(study)
+    write(study, tmp_path, "part-0-b")
+    with pytest.raises(InputError, match=r"part-0-b\.parquet, which the log of its Spark stream"):
+        read_table(tmp_path)
+
+
 def test_parts_that_databricks_has_overwritten_are_refused(tmp_path, study):
     write(study, tmp_path, "new")
     (tmp_path / "_committed_2").write_text('{"added":["new.parquet"],"removed":["old.parquet"]}')
@@ -146,3 +158,43 @@ def test_parts_that_databricks_has_overwritten_are_refused(tmp_path, study):
     write(study, tmp_path, "old")
     with pytest.raises(InputError, match=r"old\.parquet, which _committed_2 lists as removed"):
         read_table(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_a_part_beside_its_compressed_copy_counts_once(tmp_path, study, suffix):
+    for ending in (suffix, f"{suffix}.gz"):
+        write(study, tmp_path, "part-0", ending)
+    with pytest.warns(IVDLWarning, match=f"also there unpacked: part-0{suffix}.gz"):
+        assert len(read_table(tmp_path)) == 1200
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_partition_has_a_decimal_point_whatever_its_text_has(tmp_path, decimal):
+    (tmp_path / "dose=1.125").mkdir()
+    (tmp_path / "dose=1.125" / "part-0.csv").write_text("x;y\n1,5;2\n")
+    assert read_table(tmp_path, decimal=decimal).to_numpy().tolist() == [[1.5, 2, 1.125]]
+
+
+def test_feather_parts_may_store_a_column_in_different_ways(tmp_path):
+    first = {"site": pa.array(["07"]).dictionary_encode(), "day": [date(9999, 12, 31)]}
+    second = {
+        "site": pa.array(["8"], pa.string_view()),
+        "day": pa.array([0], pa.timestamp("ns", "UTC")),
+    }
+    for number, columns in enumerate([first, second]):
+        feather.write_feather(pa.table(columns), tmp_path / f"part-{number}.feather")
+    assert read_table(tmp_path).to_dict("list") == {
+        "site": ["07", "8"],
+        "day": [datetime(9999, 12, 31), datetime(1970, 1, 1)],
+    }
+
+
+def test_spark_s_backslashes_escape_quotes_and_others_are_text(tmp_path):
+    (tmp_path / "part-0.csv").write_text('x,note\n1,"say \\"hi, you\\""\n')
+    (tmp_path / "part-1.csv").write_text('x,note\n2,"C:\\"\n3,"a\\""b"\n4,a\\"b\n')
+    assert read_table(tmp_path)["note"].tolist() == ['say "hi, you"', "C:\\", 'a\\"b', 'a\\"b']
+
+
+def test_an_unknown_user_s_home_is_no_such_file():
+    with pytest.raises(InputError, match="no such file"):
+        read_table("~no-such-user/parts")

@@ -62,3 +62,8 @@ def test_a_line_that_is_no_object_is_named(tmp_path, text, line):
     (tmp_path / "in.json").write_text(text)
     with pytest.raises(InputError, match=f"Line {line} is not one whole JSON object"):
         read_table(tmp_path / "in.json")
+
+
+def test_half_an_emoji_is_no_damage(tmp_path):
+    path = write(tmp_path, [{"x": "cut \ud83d"}, {"x": "é"}, {"x": ""}, {}])
+    assert read_table(path)["x"].dropna().tolist() == ["cut \\ud83d", "é"]

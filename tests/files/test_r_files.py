@@ -85,3 +85,28 @@ def test_what_cannot_be_read_is_refused_with_the_cause(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata.parser", None)
     with pytest.raises(InputError, match="pip install rdata"):
         read_table(FOLDER / "gzip.rds")
+
+
+def test_vectors_that_r_stores_in_short_have_r_s_values():
+    frame = read_table(
+        FOLDER / "short.rds", columns=["down", "id", "share"], verbatim=["id", "share"]
+    )
+    assert cells(frame) == {
+        "down": [3, 2, 1],
+        "id": ["99999", "100000", "100001"],
+        "share": ["0.3", "1e+05", None],
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("ascii.rds", "'long': It is an integer64.* ascii = FALSE"),
+        ("ascii.rda", "'long': It is an integer64.* ascii = FALSE"),
+        ("hexadecimal.rds", "ascii = NA"),
+        ("short.rds", "'far': It has dates over 290,000 years away"),
+    ],
+)
+def test_values_that_would_be_misread_are_refused_by_name(name, cause):
+    with pytest.raises(InputError, match=cause):
+        read_table(FOLDER / name)

@@ -32,3 +32,11 @@ saveRDS(tibble::tibble(
   wage = haven::labelled_spss(c(5.5, -9, 998), na_values = -9, na_range = c(990, 999)),
   age = haven::labelled(c(30, haven::tagged_na("a"), 40), c(Unknown = haven::tagged_na("a")))
 ), "haven.rds")
+saveRDS(data.frame(
+  down = 3:1, id = as.character(99999:100001), share = as.character(c(0.1 + 0.2, 1e5, NA)),
+  far = structure(c(1.6e12, 0, 0), class = "Date")
+), "short.rds")
+long <- types[c("counter", "long")]
+saveRDS(long, "ascii.rds", ascii = TRUE)
+save(long, file = "ascii.rda", ascii = TRUE)
+writeBin(serialize(types["real"], NULL, ascii = NA), "hexadecimal.rds")
