@@ -27,7 +27,7 @@ def fit_arrays(
     """An encoder with nothing to train runs once, and its vectors are the covariates."""
     if (encoder := parameters.get("encoder")) is None:
         study = gather_study(X, y, **roles)
-        return fitting.fit(lambda: [study], parameters), study
+        return fit_whole(study, parameters), study
     if not isinstance(encoder, nn.Module):
         raise InputError(f"encoder must be a torch module, not {encoder!r}.")
     settings, inputs = fitting.settings_of(parameters), Inputs.of(X, encoder)
@@ -38,7 +38,7 @@ def fit_arrays(
         study = gather_study(vectors_of(frozen, X, parameters["trainer"]), y, **roles)
         names = [f"vector {place}" for place in range(study.covariates.shape[1])]
         study = replace(study, covariates=study.covariates.set_axis(names, axis="columns"))
-        return with_frozen(fitting.fit(lambda: [study], parameters), frozen), study
+        return with_frozen(fit_whole(study, parameters), frozen), study
     is_general = settings.instrument_type == "general" or settings.treatment_type == "arms"
     if is_general or settings.final != "auto" or own_learners(settings):
         raise InputError(
@@ -47,7 +47,13 @@ def fit_arrays(
         )
     study = gather_study(np.empty((len(inputs), 0)), y, **roles)
     inputs = replace(inputs, places=study.places)
-    return fitting.fit(lambda: [study], parameters, inputs=inputs), study
+    return fit_whole(study, parameters, inputs), study
+
+
+def fit_whole(study: Study, parameters: Mapping[str, Any], inputs: Inputs | None = None) -> Fitted:
+    fitted = fitting.fit(lambda: [study], parameters, inputs=inputs)
+    assert fitted is not None
+    return fitted
 
 
 def with_frozen(fitted: Fitted, frozen: Copies | None) -> Fitted:

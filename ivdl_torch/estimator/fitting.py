@@ -55,10 +55,12 @@ def fit(
     folder: Path | None = None,
     stream: bool = False,
     inputs: Inputs | None = None,
-) -> Fitted:
+    first_only: bool = False,
+) -> Fitted | None:
     """Finished stages are kept in ``folder``, if given, and skipped the next time.
 
-    With ``inputs``, the encoder among the parameters is trained on them.
+    With ``inputs``, the encoder among the parameters is trained on them. With ``first_only``, the
+    other processes get no rows and no model. A script needs one in each, since all of them run on.
     """
     settings = settings_of(parameters)
     process = start_process(parameters["trainer"])
@@ -87,19 +89,22 @@ def fit(
         parts = []
         for script, linear in zip(scripts, linears, strict=True):
             rows, last, splits = run_stages(loaded.rows, script)
-            sample, own = kept_rows(rows, loaded), script.schema
-            table = score_table(sample, own)
-            scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
+            sample, own = kept_rows(rows, loaded, first_only), script.schema
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
-            totals = summed(rows, by_block) if is_shared else Totals.of(table)
+            shared = summed(rows, by_block) if is_shared else None
             floored = floored_rows(rows, own.n_given)
-            kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
-            parts.append(finish(parameters, kept, totals, script.training, last))
+            if sample is not None:
+                table = score_table(sample, own)
+                scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
+                kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
+                totals = shared or Totals.of(table)
+                parts.append(finish(parameters, kept, totals, script.training, last))
             if not schema.arms:
-                return parts[0]
+                return parts[0] if parts else None
             store_arm_score(rows, schema)
         joint = (Moments.of(score_frame(b, schema), *b["arm_scores"].T.cpu()) for b in rows)
-        return joined(parts, summed(rows, joint), training.history)
+        scores = summed(rows, joint)
+        return joined(parts, scores, training.history) if parts else None
 
 
 @as_guest()

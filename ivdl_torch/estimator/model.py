@@ -72,7 +72,8 @@ class IVDL(BaseEstimator):
 
     Args:
         encoder: A module from rows of ``X``, of any shape, to vectors. Each fold trains a copy.
-        drop_missing: Leave out rows with no outcome, treatment, instrument, weight or cluster.
+        drop_missing: Leave out rows that lack the outcome, treatment, instrument, weight,
+            stratum or cluster.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"accelerator": "gpu"}``.
         verbose: 1 shows a progress bar.
 

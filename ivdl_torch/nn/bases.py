@@ -100,4 +100,5 @@ def with_constant(terms: Tensor) -> Tensor:
 def squared_distance(left: Tensor, right: Tensor) -> Tensor:
     """Between the rows of ``(..., m, columns)`` and of ``(..., n, columns)``: ``(..., m, n)``."""
     norms = left.square().sum(-1)[..., :, None] + right.square().sum(-1)[..., None, :]
-    return (norms - 2 * left @ right.mT).clamp(min=0)
+    # Older ONNX runtimes fuse a bare transpose with the product, into a kernel that lacks doubles.
+    return (norms + 2 * left @ -right.mT).clamp(min=0)

@@ -22,13 +22,17 @@ Batch = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class TrainingBatches:
-    """Exactly ``steps`` shuffled batches, so that ranks with unequal shares stay in step."""
+    """Exactly ``steps`` shuffled batches, so that ranks with unequal shares stay in step.
+
+    The columns in ``on_host`` are fetched once for each block, so that no step waits for them.
+    """
 
     rows: Rows
     names: Sequence[Column]
     size: int
     steps: int
     seed: int
+    on_host: Sequence[str] = ()
 
     def __len__(self) -> int:
         return self.steps
@@ -44,7 +48,11 @@ class TrainingBatches:
                 count = len(columns[0])
                 order = torch.randperm(count, generator=generator, device=self.rows.device)
                 parts = max(1, round(count / self.size))
-                slices = [column.index_select(0, order).tensor_split(parts) for column in columns]
+                shuffled = (column.index_select(0, order) for column in columns)
+                slices = [
+                    (column.cpu() if name in self.on_host else column).tensor_split(parts)
+                    for name, column in zip(self.names, shuffled, strict=True)
+                ]
                 for batch in zip(*slices, strict=True):
                     yield dict(zip(self.names, batch, strict=True))
 

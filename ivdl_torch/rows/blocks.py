@@ -248,6 +248,15 @@ def gather(item: Item, ranks: int) -> list[Item]:
     return gathered
 
 
+def gather_on_first(item: Item, ranks: int) -> list[Item]:
+    """Every rank's item for the first, and none for the others."""
+    if ranks == 1:
+        return [item]
+    gathered = [item] * ranks if distributed.get_rank() == 0 else None
+    distributed.gather_object(item, gathered, 0, host_group(distributed.group.WORLD))
+    return gathered or []
+
+
 @lru_cache(1)
 def host_group(world: Any) -> Any:
     """Processes that talk through the host. NCCL would put each object on every GPU."""

@@ -1,5 +1,6 @@
 """Work under the global settings that the method needs, and hand the caller's back."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -22,7 +23,8 @@ def as_guest() -> Iterator[None]:
 def use_full_precision(stack: ExitStack) -> None:
     """The sums of products need all of single precision. PyTorch has two ways to ask for less."""
     try:
-        precision = torch.get_float32_matmul_precision()
+        with warnings.catch_warnings(action="ignore"):  # PyTorch 2.9 warns of this very call.
+            precision = torch.get_float32_matmul_precision()
     except RuntimeError:  # The newer way was used, and the two must not be mixed.
         inherited = torch.backends.fp32_precision  # type: ignore[attr-defined]
         for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]

@@ -41,7 +41,7 @@ class RemoteBlock(UserDict[str, Any]):
 
     def __setitem__(self, name: str, column: Tensor) -> None:
         if self.folder is None:
-            self.data[name] = self._pinned(column.cpu())
+            self.data[name] = pinned(column.cpu(), self.device)
         else:
             self.data[name] = path = self.folder / f"{name}.npy"
             self.ahead.pop(path, None)
@@ -59,10 +59,12 @@ class RemoteBlock(UserDict[str, Any]):
             reader.shutdown(wait=False)
 
     def _load(self, path: Path) -> Tensor:
-        return self._pinned(torch.from_numpy(np.load(path)))
+        return pinned(torch.from_numpy(np.load(path)), self.device)
 
-    def _pinned(self, column: Tensor) -> Tensor:
-        return column.pin_memory() if self.device.type == "cuda" else column
+
+def pinned(column: Tensor, device: torch.device) -> Tensor:
+    """In memory from which ``device`` can copy it while the host goes on."""
+    return column.pin_memory() if device.type == "cuda" and not column.is_cuda else column
 
 
 def place(

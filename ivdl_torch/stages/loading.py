@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from ivdl_torch.rows import Category, Kind, Rows
+from ivdl_torch.rows.blocks import gather, gather_on_first
 from ivdl_torch.rows.devices import Process
 from ivdl_torch.rows.shuffle import Shuffler, scramble
 from ivdl_torch.rows.storage import on_host
@@ -35,13 +36,15 @@ class Loaded:
     is_kept: Callable[[Mapping[str, Any]], np.ndarray] | None  # If not all are.
 
 
-def kept_rows(rows: Rows[Kind], loaded: Loaded) -> Rows[Kind]:
-    """The kept rows of every rank, on the host."""
+def kept_rows(rows: Rows[Kind], loaded: Loaded, first_only: bool) -> Rows[Kind] | None:
+    """The kept rows of every rank, on the host. With ``first_only`` the other ranks get none."""
     own, is_kept = [], loaded.is_kept
     for block in rows.blocks:
         marks: Any = slice(None) if is_kept is None else torch.from_numpy(is_kept(block))
         own.append({name: column[marks] for name, column in on_host(block).items()})
-    blocks = [block for each in rows.gather(own) for block in each]
+    gathered = (gather_on_first if first_only else gather)(own, rows.ranks)
+    if not (blocks := [block for each in gathered for block in each]):
+        return None
     if is_kept:
         blocks = [{name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}]
     count = sum(len(block["position"]) for block in blocks)

@@ -165,6 +165,14 @@ def test_an_encoder_runs_on_the_device(trains):
     assert device.set_params(trainer=CPU).effect(data["X"]) == pytest.approx(effect, abs=1e-3)
 
 
+def test_no_step_of_an_encoder_waits(simulated):
+    data = DATA | {"X": DATA["X"].to_numpy(), "controls": DATA["X"].iloc[:, :1] ** 2}
+    waits = Waits(simulated.install())
+    trainer = GPU | {"callbacks": [waits]}
+    fit(data, encoder=torch.nn.Linear(3, 4), folds=2, network={"steps": 6}, trainer=trainer)
+    assert waits.steps > waits.inside == 0
+
+
 def test_the_seed_decides_dropout_on_the_device():
     data = DATA | {"X": DATA["X"].to_numpy()}
     encoder = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Dropout())

@@ -5,10 +5,13 @@ import sys
 from pathlib import Path
 
 from lightning.pytorch import Callback
+from torch import distributed
 
 from ivdl_torch import train
 from ivdl_torch.commands import training
+from ivdl_torch.estimator import fitting
 from ivdl_torch.report import write_report
+from ivdl_torch.stages.loading import kept_rows
 
 
 class Spy(Callback):
@@ -36,13 +39,19 @@ def seen_by(folder, rank):
 
 
 def train_and_keep_scores(folder, *argv):
-    """The train command, which also leaves the out-of-fold values in ``folder``."""
+    """The train command, which leaves the out-of-fold values, and who got them, in ``folder``."""
 
-    def keep(model, path):
+    def keep(model, path, cost):
         model.scores_.to_parquet(Path(folder) / "scores.parquet")
-        write_report(model, path)
+        write_report(model, path, cost=cost)
 
-    training.write_report = keep
+    def note(*arguments):
+        if (rows := kept_rows(*arguments)) is not None:
+            with (Path(folder) / "received").open("a") as file:
+                print(distributed.get_rank(), rows.count, file=file)
+        return rows
+
+    training.write_report, fitting.kept_rows = keep, note
     return train.main(argv)
 
 

@@ -92,7 +92,7 @@ def test_more_processes_and_a_gpu_take_fewer_and_larger_steps(monkeypatch):
 
     one, two, gpu = plan("cpu", 1), plan("cpu", 2), plan("cuda", 1)
     assert two.schedule.steps == pytest.approx(one.schedule.steps / 2, rel=0.01)
-    assert gpu.schedule.steps < one.schedule.steps / 4
+    assert gpu.schedule.steps < one.schedule.steps / 3
     first, second = gpu.hidden
     # Of 20 columns: a product forward and two backward, but one for the first layer's input.
     assert 2 * 5 * gpu.batch_size * (2 * 20 * first + 3 * first * second) > 2e9

@@ -22,12 +22,15 @@ from ivdl_torch.nn.stacked import Copies, Rescaled, StackedMLP
 from ivdl_torch.rows import Block, Column, Regression, Rows, Targeted, training_mask
 from ivdl_torch.rows.batches import Batch
 from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.rows.storage import pinned
 
 VARIANCES = [10.0**power for power in range(-6, 1)]  # Of a slope, for a target of unit variance.
 
 
 class Lookup(nn.Module):
     """Runs ``inner`` on the inputs at the positions in the first feature."""
+
+    host_columns = ("features",)  # Where the inputs are. On the device, each step would wait.
 
     def __init__(self, inner: Encoded, inputs: Inputs) -> None:
         super().__init__()
@@ -39,7 +42,9 @@ class Lookup(nn.Module):
 
     def _read(self, features: Tensor) -> Tensor:
         rows = self.inputs[features[..., 0].long().cpu().numpy()]
-        return self.inner(rows.to(features.device, non_blocking=True), features[..., 1:].float())
+        device = self.inner.head.scales.device
+        parts = (rows, features[..., 1:].float())
+        return self.inner(*(pinned(each, device).to(device, non_blocking=True) for each in parts))
 
 
 class TrunkModule(NuisanceModule):

@@ -44,6 +44,7 @@ class StackedModule(LightningModule):
 
     stage, one_way, stays_on_device = "network", False, False
     keeps_one = False  # Whether all heads keep the weights with the best sum of their losses.
+    aids: tuple[str, ...] = ()  # The last heads, if they are no part of the loss that users watch.
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class StackedModule(LightningModule):
         self.history: list[dict[str, float]] = []
         self.checks_without_progress = 0
         self.orthogonal: list[OrthogonalGradients] = []
+        self.host_columns: Sequence[str] = getattr(network, "host_columns", ())
 
     def setup(self, stage: str) -> None:
         # A fit on one device must not wait for the other processes of a group that is still open.
@@ -156,10 +158,9 @@ class StackedModule(LightningModule):
         total = sum(losses.values())
         if self.checks_without_progress >= self.schedule.patience or not math.isfinite(total):
             self.trainer.should_stop = True
-        # The hint is confounded, so it is no part of the loss that users watch.
-        hint = {"hint": losses["hint"]} if "hint" in losses else {}
-        self.history.append({"step": self.global_step, "loss": total - sum(hint.values()), **hint})
-        means = means[: len(means) - len(hint)]
+        aids = {head: losses[head] for head in self.aids}
+        self.history.append({"step": self.global_step, "loss": total - sum(aids.values()), **aids})
+        means = means[: len(means) - len(aids)]
         # The metrics have already summed over the ranks.
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
         has_bar = self.trainer.progress_bar_callback is not None
@@ -179,7 +180,10 @@ class StackedModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
-        return {name: column.to(device, non_blocking=True) for name, column in batch.items()}
+        return {
+            name: column if name in self.host_columns else column.to(device, non_blocking=True)
+            for name, column in batch.items()
+        }
 
 
 class EffectModule(StackedModule):
@@ -216,8 +220,10 @@ class HintedModule(StackedModule):
     The hint only shapes the hidden units. What the first output makes of them is up to ``target``.
     """
 
+    aids = ("hint",)  # Its slope is confounded.
+
     def __init__(self, network: nn.Module, schedule: Schedule, start: nn.Module | None) -> None:
-        super().__init__(network, schedule, ["target", "hint"], start)
+        super().__init__(network, schedule, ["target", *self.aids], start)
 
     def row_losses(self, network: nn.Module, batch: Batch) -> dict[str, Tensor]:
         prediction, slope = self.outputs(network, batch).unbind(2)

@@ -15,8 +15,8 @@ BATCH_GROWTH, RATE_GROWTH, WIDTH_GROWTH = 0.2, -0.25, 0.15
 # a block, if the device has so many bytes for each hidden unit.
 STEP_GROWTH, MOST_FACTOR, UNIT_BYTES = 0.7, {"cpu": 2, "cuda": 25}, 160
 # Steps fall with the rows in each, on all devices: in proportion up to this factor, and then with
-# its root. The rate rises with a lower power.
-FULL_PACE, RATE_PACE = 4, 0.25
+# its root. The rate rises with a lower power. A GPU, whose steps are cheap, saves fewer.
+FULL_PACE, RATE_PACE = {"cpu": 4, "cuda": 2}, 0.25
 # A small study's batch is so many rows plus one in so many. Smaller ones are noisier.
 LEAST_BATCH, BATCH_SHARE = 128, 40
 # What steadies an embedded network: more of each slows its learning.
@@ -63,13 +63,13 @@ class Recipe:
         width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
         hidden = [width] * (given.depth or self.depth)
         usual_steps = math.hypot(self.least_steps, self.effort * rows.count**0.5)
-        spare = usual_steps / self.least_steps
-        most_pace = max(spare, spare**2 / FULL_PACE)  # More rows in a step would save no steps.
+        spare, full_pace = usual_steps / self.least_steps, FULL_PACE[rows.device.type]
+        most_pace = max(spare, spare**2 / full_pace)  # More rows in a step would save no steps.
         larger = min(step_factor(rows, usual_batch * sum(hidden), growth), most_pace / rows.ranks)
         larger = 1.0 if given.batch_size or self.is_users else max(1.0, larger)
         batch_size = given.batch_size or round(usual_batch * larger)
         pace = min(larger * rows.ranks, most_pace)
-        steps = given.steps or round(usual_steps / min(pace, math.sqrt(FULL_PACE * pace)))
+        steps = given.steps or round(usual_steps / min(pace, math.sqrt(full_pace * pace)))
         schedule = Schedule(
             training.limit(steps, rows.count / (batch_size * rows.ranks)),
             given.learning_rate or self.learning_rate * growth**RATE_GROWTH * pace**RATE_PACE,

@@ -80,7 +80,9 @@ class Training:
         steps, module.stage, module.one_way = module.schedule.steps, self.stage, rows.one_way
         module.stays_on_device = True
         count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
-        batches = TrainingBatches(rows, [*names, "fold"], batch_size, count, self.seed)
+        batches = TrainingBatches(
+            rows, [*names, "fold"], batch_size, count, self.seed, module.host_columns
+        )
         sample = rows.head(max(LEAST_HELD_OUT, min(rows.count // EVERY, MOST_HELD_OUT)))
         # Lightning would take a bare list for a list of loaders.
         held_out = UserList(held_out_batches(sample, names))
