@@ -19,4 +19,5 @@ data:
 model:
   treated_value: attended       # the label that means treated
   better: higher                # or lower, as for a death or a debt
+cost: 1500                      # of a place, in the outcome's units
 output: runs/course

@@ -25,6 +25,7 @@ def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_confounding(diagnostics),
         *about_encoder(content, schema),
         *schema.warnings,
+        *about_balance(diagnostics),
         *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics),
@@ -78,6 +79,8 @@ def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[st
     remedy = "Report the LATE, or leave out the groups that the instrument misses."
     if schema.arms:
         remedy = "Leave out the groups that the instrument misses."
+    if uneven_features(diagnostics):
+        remedy = f"First settle the warning on balance. {remedy}"
     if schema.has_late_column:
         remedy = "A column from after the treatment has this effect."
     if share > MANY_FLOORED or (share > SOME_ROWS and compliance["floored_reach"] < LEAST_REACH):
@@ -108,14 +111,21 @@ def about_overlap(diagnostics: dict[str, Any]) -> Iterator[str]:
             "so their part in every estimate is extrapolated. Keep only the kinds of row that "
             "occur with both values of the instrument."
         )
-    gaps = [g for g in diagnostics["balance"] if g["clear"] and abs(g["weighted"]) > MOST_GAP]
-    if gaps:
+
+
+def uneven_features(diagnostics: dict[str, Any]) -> list[dict[str, Any]]:
+    return [g for g in diagnostics["balance"] if g["clear"] and abs(g["weighted"]) > MOST_GAP]
+
+
+def about_balance(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if gaps := uneven_features(diagnostics):
         others = f", and {len(gaps) - 1} more features by over {MOST_GAP}" if len(gaps) > 1 else ""
         yield (
             f"Weighting leaves the instrument's arms out of balance: {gaps[0]['feature']!r} "
-            f"differs by {abs(gaps[0]['weighted']):.2f} standard deviations{others}. Check the "
-            "overlap and any instrument_propensity that you gave, or set nuisances.propensity to "
-            "another model."
+            f"differs by {abs(gaps[0]['weighted']):.2f} standard deviations{others}. If it was "
+            "measured after the draw, take it out: it biases the LATE too. Otherwise check the "
+            "strata, the overlap and any instrument_propensity that you gave, or set "
+            "nuisances.propensity to another model."
         )
 
 

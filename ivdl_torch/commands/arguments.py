@@ -68,6 +68,8 @@ def parse_training(argv: Sequence[str]) -> Draft:
     parser = _parser("train", "Estimate each row's treatment effect. Options override the config.")
     parser.add_argument("--config", help="A YAML file with the keys below.")
     parser.add_argument("--output", help="The run's folder; runs/ and the config's name if unset.")
+    cost = "What treating one row costs, in the outcome's units, for the report's rule."
+    parser.add_argument("--cost", type=float, help=cost)
     switches = {
         "print_config": "Print the resolved config and stop.",
         "overwrite": "Replace an earlier run, finished or not, of the same name.",
@@ -223,4 +225,5 @@ def _locate(path: str, config_folder: Path) -> Path:
 def _absolute(path: str | Path) -> Path:
     # Links are not followed: a linked file's format is told by the name that it was given.
     whole = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
-    return whole.resolve() if whole.name == ".." else whole.parent.resolve() / whole.name
+    folder, name = (whole, "") if whole.name == ".." else (whole.parent, whole.name)
+    return Path(os.path.realpath(folder)) / name  # Path.resolve raises on a loop of links.

@@ -35,7 +35,8 @@ class Data(FileOptions):
         controls: Columns that enter the nuisance models only.
         weight: Column of sampling weights.
         frequency_weight: Column that counts the identical rows that each one stands for.
-        cluster: Column whose equal values mark rows that are not independent, or two columns.
+        cluster: Column whose equal values mark rows that are not independent, or two columns,
+            or {column: household, within: site} if its labels start again in each site.
         strata: Column within whose values the instrument was drawn, or several to combine.
         id: Column that is copied to the effects file.
         instrument_propensity: The known chance that the instrument is 1: a number or a column.
@@ -92,6 +93,8 @@ class Data(FileOptions):
 
     @property
     def clusters(self) -> list[str]:
+        if isinstance(self.cluster, dict):
+            return list(dict.fromkeys([self.cluster["column"], *self.cluster["within"]]))
         return entries.name_list("data.cluster", self.cluster)
 
     def columns(self) -> dict[str, str]:
@@ -125,6 +128,7 @@ class Config:
     model: Settings = field(default_factory=Settings)
     trainer: dict[str, Any] = field(default_factory=dict)
     output: str = ""
+    cost: float = 0
 
 
 def build_config(values: dict[str, Any]) -> Config:
@@ -148,7 +152,11 @@ def build_config(values: dict[str, Any]) -> Config:
     if isinstance(roles.treatment, dict) and settings.treated_value is not None:
         raise InputError("data.treatment already says who is treated. Remove model.treated_value.")
     trainer = check_trainer(entries.section("trainer", values.get("trainer")))
-    return Config(roles, settings, trainer, entries.name("output", values.get("output")))
+    output, cost = entries.name("output", values.get("output")), values.get("cost")
+    cost = 0 if cost is None else entries.amount("cost", cost)
+    if cost and settings.treatment_type == "dose":
+        raise InputError("cost is for the rule on whom to treat, and a dose has no such rule.")
+    return Config(roles, settings, trainer, output, cost)
 
 
 def config_values(config: Config) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The kinds of entry in a config. Each function checks one, and returns it in its one form."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -56,7 +57,12 @@ def name_list(key: str, value: Any) -> list[str]:
     return [name(key, item) for item in listed(key, value)]
 
 
-def clusters(key: str, value: Any) -> str | list[str] | None:
+def clusters(key: str, value: Any) -> str | list[str] | dict[str, Any] | None:
+    if isinstance(value, dict):
+        check_keys(f"{key}.", value, ("column", "within"))
+        column = name(f"{key}.column", value.get("column"))
+        within = name_list(f"{key}.within", value.get("within"))
+        return {"column": column, "within": within} if within else column
     names = name_list(key, value)
     if len(names) > 2:
         raise InputError(f"{key} takes one column or two, not {len(names)}.")
@@ -119,6 +125,12 @@ def as_rule(wanted: Any) -> dict[str, Any]:
 def propensity(key: str, value: Any) -> float | str | None:
     if not isinstance(value, str | None):
         check_number(key, value, 0, 1)
+    return value
+
+
+def amount(key: str, value: Any) -> float:
+    if type(value) not in (int, float) or not math.isfinite(value):
+        raise InputError(f"{key} must be a number, not {value!r}.")
     return value
 
 

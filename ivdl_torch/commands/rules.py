@@ -14,6 +14,7 @@ from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.files.value_labels import as_read
 from ivdl_torch.study.inputs import as_numbers, count_rows, describe, distinct, is_blank, quote
 from ivdl_torch.study.labels import Key, key_of
+from ivdl_torch.study.layout import as_one_column
 
 SHOWN_VALUES = 8
 
@@ -83,6 +84,13 @@ def kept_rows(frame: pd.DataFrame, data: Data, but: Collection[str] = ()) -> pd.
         if column not in but:
             frame = frame[matches(frame[column], as_rule(wanted), "keep_rows column") == 1]
     return frame
+
+
+def clusters_of(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """A column for each way of clustering."""
+    if isinstance(data.cluster, dict):
+        return as_one_column(frame[data.clusters], "cluster").to_frame()
+    return frame[data.clusters]
 
 
 def columns_to_survey(data: Data) -> list[str]:

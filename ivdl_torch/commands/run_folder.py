@@ -1,5 +1,7 @@
 """Whether a run may take its folder, and where it works until then. Imports nothing heavy."""
 
+import errno
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,17 +22,17 @@ LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 def workspace_of(request: Training) -> Path:
     """The folder beside the output that holds a run's finished stages until it ends."""
-    return Path(f"{Path(request.config.output).resolve()}.unfinished")
+    return Path(f"{_real(request.config.output)}.unfinished")
 
 
 def check_run_folder(request: Training) -> None:
     """Refuse an output whose writing would lose something."""
-    config, output = request.config, Path(request.config.output).resolve()
+    config, output = request.config, _real(request.config.output)
     for folder in (output, workspace_of(request)):
         if config.data.path is not None:
             check_apart(Path(config.data.path), folder, "data")
         for other in folders_written(config.trainer):
-            if other.expanduser().resolve().is_relative_to(folder):
+            if _real(_at_home(other)).is_relative_to(folder):
                 raise InputError(
                     f"The trainer section writes to {other}, inside the output folder, which "
                     "appears only when the run ends. Name a folder outside it."
@@ -53,8 +55,8 @@ def check_run_folder(request: Training) -> None:
 
 def check_apart(source: Path, output: Path, role: str) -> None:
     """Refuse an output that is an input, holds one, or lies in one."""
-    target = output.resolve()
-    for place in (source, source.resolve()):
+    target = _real(output)
+    for place in (source, _real(source)):
         if place.is_relative_to(target) or target.is_relative_to(place):
             raise InputError(
                 f"The output {output} would overwrite or alter the {role}, {source}. "
@@ -103,6 +105,26 @@ def _locked(workspace: Path) -> Iterator[None]:
                     f"Another run is at work in {workspace}. Choose another --output."
                 ) from None
         yield
+
+
+def _real(path: str | Path) -> Path:
+    """Where a path leads. What ``Path.resolve`` does with a loop depends on Python's version."""
+    try:
+        Path(path).stat()
+    except OSError as error:
+        if error.errno == errno.ELOOP:
+            raise InputError(f"{path} is a loop of symbolic links. Mend or delete it.") from None
+    return Path(os.path.realpath(path))
+
+
+def _at_home(folder: Path) -> Path:
+    try:
+        return folder.expanduser()
+    except RuntimeError:
+        raise InputError(
+            f"The trainer section writes to {folder}, but there is no home folder "
+            f"{folder.parts[0]}. Give the full path."
+        ) from None
 
 
 def _contents(folder: Path) -> set[str]:

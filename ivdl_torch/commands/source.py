@@ -18,6 +18,8 @@ from ivdl_torch.files.value_labels import as_read
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
 from ivdl_torch.study.roles import Study, gather_study
 
+MOST_BYTES, MOST_ROWS = 2 * 10**8, 10**6
+
 
 class Source:
     """A config's table, which can be gone through any number of times.
@@ -79,7 +81,7 @@ class Source:
             return study
         rows = rules.kept_rows(frame, data, but=after)
         roles = {"instrument": self._role(rows, "instrument")}
-        roles |= cluster_roles(rows[data.clusters]) | stratum_role(rows[data.strata])
+        roles |= cluster_roles(rules.clusters_of(rows, data)) | stratum_role(rows[data.strata])
         roles |= {"frequency": rows[data.frequency_weight]} if data.frequency_weight else {}
         used = kept.index if study.kept is None else kept.index[study.kept]
         losses = count_losses(roles, ~rows.index.isin(used))
@@ -122,26 +124,28 @@ class Source:
             controls=frame[data.controls],
             sample_weight=frame.get(data.weight),
             frequency_weight=frame.get(data.frequency_weight),
-            groups=frame[data.clusters],
+            groups=rules.clusters_of(frame, data),
             strata=frame[data.strata],
             instrument_propensity=frame[propensity] if isinstance(propensity, str) else propensity,
             drop_missing=data.drop_missing,
         )
         named = {role: self.labels.get(data.column(role)) for role in MAIN_ROLES}
         derived = {
-            self._title(role, data.column(role)): self._title(role, label)
+            self._title(role, data.column(role)): self._title(role, label, is_label=True)
             for role, label in named.items()
             if label
         }
         return replace(study, labels=self.labels | derived)
 
-    def _title(self, role: str, name: str) -> str:
+    def _title(self, role: str, name: str, is_label: bool = False) -> str:
         """What a role is called, given what its column is."""
         rule = getattr(self.data, role)
         if not isinstance(rule, dict) or (role == "treatment" and self.treated_value is not None):
             return name
         if "log" in rule:
             return f"log {name}"
+        if is_label and isinstance(rule.get("value"), list):
+            return f"{name} = {' or '.join(map(str, rule['value']))}"
         return f"{name} > {rule['above']}" if "above" in rule else f"{name} = {rule['value']}"
 
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
@@ -161,6 +165,15 @@ class Source:
 def piece_rows(columns: Collection[str]) -> int:
     """Rows in a piece, so that a wide table takes no more memory than a narrow one."""
     return 2**22 // max(len(columns), 32)
+
+
+def is_large(data: Data) -> bool:
+    """Whether a pass that is not needed for the fit would keep the user waiting."""
+    if data.path is None:
+        return (data.rows or 0) > MOST_ROWS
+    # A Delta table's own files are only its log.
+    files = {*table_files(Path(data.path)), *Path(data.path).rglob("*")}
+    return sum(file.stat().st_size for file in files if file.is_file()) > MOST_BYTES
 
 
 def _read(data: Data, columns: Collection[str], is_dose: bool) -> Iterator[pd.DataFrame]:

@@ -4,23 +4,20 @@ import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivdl_torch.commands.config import FILE_KEYS, LISTS, STAND_INS, Config, Data
-from ivdl_torch.commands.source import Source
+from ivdl_torch.commands.source import Source, is_large
 from ivdl_torch.errors import InputError
-from ivdl_torch.files.folders import table_files
 from ivdl_torch.files.reading import column_names
 from ivdl_torch.files.tables import fold
 from ivdl_torch.study.doubts.nesting import ClustersAreStrata
 from ivdl_torch.study.schema import learn_schema, tally_study
 
-# Each mistake costs a pass. In a larger file only the names are checked, so the answer is prompt.
-MOST_MISTAKES, MOST_BYTES, MOST_ROWS = 20, 2 * 10**8, 10**6
+MOST_MISTAKES = 20  # Each costs a pass.
 NOISE = STAND_INS.values()
 SINGLES = ("weight", "frequency_weight", "instrument_propensity", "id")
 
@@ -62,7 +59,7 @@ def _refusal(config: Config, names_only: bool) -> str | None:
         model = replace(model, treatment_type="binary", treated_value=None, reference_arm=None)
     try:
         with warnings.catch_warnings(action="ignore"), suppress(ClustersAreStrata):
-            if (names_only or _is_large(data)) and all(_are_found(data)):
+            if (names_only or is_large(data)) and all(_are_found(data)):
                 return None
             source = WithNoise(replace(config, model=model))
             tally = tally_study(source.studies, model.instrument_type, model.treatment_type)
@@ -70,14 +67,6 @@ def _refusal(config: Config, names_only: bool) -> str | None:
     except InputError as error:
         return str(error)
     return None
-
-
-def _is_large(data: Data) -> bool:
-    if data.path is None:
-        return (data.rows or 0) > MOST_ROWS
-    # A Delta table's own files are only its log.
-    files = {*table_files(Path(data.path)), *Path(data.path).rglob("*")}
-    return sum(file.stat().st_size for file in files if file.is_file()) > MOST_BYTES
 
 
 def _are_found(data: Data) -> list[bool]:
@@ -105,7 +94,8 @@ def _without(column: str, config: Config) -> Config:
     data = config.data
     changes: dict[str, Any] = {key: None for key in SINGLES if getattr(data, key) == column}
     changes |= {key: [name for name in getattr(data, key) if name != column] for key in LISTS}
-    changes["cluster"] = [name for name in data.clusters if name != column]
+    if column in data.clusters:
+        changes["cluster"] = [name for name in data.clusters if name != column][:1]
     for key in ("keep_rows", "missing_values"):
         if isinstance(rules := getattr(data, key), dict):
             changes[key] = {name: rule for name, rule in rules.items() if name != column}

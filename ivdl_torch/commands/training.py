@@ -19,6 +19,7 @@ from ivdl_torch.commands.plain_yaml import dump_yaml
 from ivdl_torch.commands.processes import as_one, each_alone
 from ivdl_torch.commands.source import Source
 from ivdl_torch.commands.trainer_section import build_trainer_arguments
+from ivdl_torch.commands.unnamed import about_unnamed
 from ivdl_torch.estimator.fitting import fit
 from ivdl_torch.estimator.model import IVDL, as_model
 from ivdl_torch.inference import Summary
@@ -42,9 +43,12 @@ def train(request: Training) -> None:
             parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
             parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
             with writing(stages):
-                fitted = fit(source.studies, parameters, stages, config.data.stream)
-        if process.rank:
+                fitted = fit(
+                    source.studies, parameters, stages, config.data.stream, first_only=True
+                )
+        if process.rank or fitted is None:
             return
+        cautions += about_unnamed(source, fitted)
         summary = _completed(fitted.summary, source, cautions)
         model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
         _write_run(model, source, request)
@@ -71,7 +75,7 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
         (folder / "comparison.tex").write_text(model.summary().to_latex(), "utf-8")
         name = "effects.parquet" if config.data.stream else "effects.csv"
         write_effects(_effects(model, source), folder / name)
-        write_report(model, folder / "report.html")
+        write_report(model, folder / "report.html", cost=config.cost)
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 

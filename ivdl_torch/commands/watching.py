@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.commands.config import Data
+from ivdl_torch.commands.rules import clusters_of
 from ivdl_torch.errors import IVDLWarning
 from ivdl_torch.inference.estimates import percent
 from ivdl_torch.study.doubts.dependence import LEAST_REPEATED
@@ -29,21 +30,21 @@ class Watch:
         if isinstance(data.outcome, dict) and "value" not in data.outcome and len(rows):
             values = as_numbers(rows[data.column("outcome")], "The outcome")
             self.outcomes.add(values, np.zeros(len(values), int), np.ones(len(values)))
-        if data.id and len(data.clusters) < 2 and not data.frequency_weight:
+        if data.id and not isinstance(data.cluster, list) and not data.frequency_weight:
             rows = rows[rows[data.id].notna()]
-            codes = {name: cluster_codes(rows[name]) for name in (data.id, *data.clusters)}
+            codes = {"id": cluster_codes(rows[data.id])}
+            if data.cluster:
+                codes["cluster"] = cluster_codes(clusters_of(rows, data).iloc[:, 0])
             ids = pd.concat([self.ids, pd.DataFrame(codes)])
             ids = ids.drop_duplicates() if data.clusters else ids
-            self.ids = ids.nsmallest(MOST_IDS, data.id) if len(ids) > MOST_IDS else ids
+            self.ids = ids.nsmallest(MOST_IDS, "id") if len(ids) > MOST_IDS else ids
 
     def _repeated(self) -> float:
         """The share of rows whose id is in another unit too, unless ids only count within those."""
         if self.ids.empty:
             return 0.0
-        ids = self.ids[self.data.id]
-        largest = max(
-            (self.ids[name].value_counts().max() for name in self.data.clusters), default=0
-        )
+        ids = self.ids["id"]
+        largest = self.ids["cluster"].value_counts().max() if self.data.cluster else 0
         return float(ids.duplicated(False).mean()) if ids.nunique() > largest else 0.0
 
     def warn(self) -> None:

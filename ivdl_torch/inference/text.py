@@ -9,6 +9,7 @@ from typing import Any
 from ivdl_torch.inference.comparison import parts_of, printed_context
 from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
 from ivdl_torch.inference.moments import SAMPLE_ROWS
+from ivdl_torch.study.labels import say_yes_and_no
 from ivdl_torch.study.strata import LEAST_STRATUM
 
 Line = tuple[str, str]
@@ -40,7 +41,10 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
     treatment = f"{columns['treatment']} ({treated} against {content['untreated']})"
     if content.get("treatment_type") == "dose":
         treatment = f"one more unit of {columns['treatment']}"
-    yield "Effect", f"of {treatment} on {columns['outcome']}; instrument {columns['instrument']}"
+    instrument, sides = columns["instrument"], content.get("instrument_values")
+    if sides and "instruments" not in content and not say_yes_and_no(*sides):
+        instrument += f" ({sides[1]} against {sides[0]})"
+    yield "Effect", f"of {treatment} on {columns['outcome']}; instrument {instrument}"
     if words := " ".join(for_whom(content)):
         yield "For whom", words
     if read := content.get("instruments"):

@@ -9,7 +9,7 @@ from ivdl_torch.checks.cautions import about_confounding
 from ivdl_torch.inference.comparison import parts_of
 from ivdl_torch.inference.estimates import WEAK, rounded
 from ivdl_torch.inference.text import filled, found_leftover, labelled, variation
-from ivdl_torch.study.labels import key_of
+from ivdl_torch.study.labels import say_yes_and_no
 
 MOST_NAMED = 40  # More would bury the answer. The summary lists them all.
 ROLES = {
@@ -40,8 +40,7 @@ def cause_of(content: dict[str, Any]) -> str:
     name, values = labelled(content)["treatment"], (content["untreated"], content["treated"])
     if content.get("treatment_type") == "dose":
         return f"one more unit of {name}"
-    is_plain = tuple(map(key_of, values)) in ((0, 1), ("no", "yes"))
-    return name if is_plain else f"{name} ({values[1]} rather than {values[0]})"
+    return name if say_yes_and_no(*values) else f"{name} ({values[1]} rather than {values[0]})"
 
 
 def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -24,13 +24,18 @@ if TYPE_CHECKING:
 SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": True}
 
 
-def write_report(model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file."""
+def write_report(
+    model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False, cost: float = 0.0
+) -> None:
+    """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file.
+
+    Its rule on whom to treat allows for a ``cost`` for each treated row, in the outcome's units.
+    """
     with whole_file(path, overwrite) as file:
-        file.write_text(render(model), "utf-8", errors="replace")
+        file.write_text(render(model, cost), "utf-8", errors="replace")
 
 
-def render(model: "IVDL") -> str:
+def render(model: "IVDL", cost: float = 0.0) -> str:
     content = model.summary().to_dict()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -54,13 +59,14 @@ def render(model: "IVDL") -> str:
         columns=list(answer.columns_used(content)),
         for_whom=list(text.for_whom(content)),
         better=model.better,
+        cost=cost,
         answer=list(answer.answer(content)),
         span=answer.span,
         is_sound=style.is_sound,
         study=list(text.study(content)),
         version=__version__,
         parts=[
-            findings(each) | analyses(each) | {"suffix": f"-{place + 1}" * bool(place)}
+            findings(each) | analyses(each, cost) | {"suffix": f"-{place + 1}" * bool(place)}
             for place, each in enumerate(models)
         ],
         whole={
@@ -86,7 +92,7 @@ def findings(model: "IVDL") -> dict[str, Any]:
     }
 
 
-def analyses(model: "IVDL") -> dict[str, Any]:
+def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
     """The plots and trees that this fit has the makings of."""
     plots = {
         "effects": effect_plots.plot_effects(model),
@@ -106,7 +112,7 @@ def analyses(model: "IVDL") -> dict[str, Any]:
     plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
         plots["scatter"] = subgroup_plots.plot_scatter(model, tree)
-    rule = {} if model.schema_.dose else {"rule": model.policy_tree().labelled(labels)}
+    rule = {} if model.schema_.dose else {"rule": model.policy_tree(cost).labelled(labels)}
     return {"plots": plots, "tree": tree.labelled(labels), **rule}
 
 

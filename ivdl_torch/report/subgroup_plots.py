@@ -1,6 +1,7 @@
 """The paper's subgroup analysis: a tree, and a scatter over the covariates that it splits on."""
 
 import textwrap
+import warnings
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -106,6 +107,12 @@ def plot_scatter(model: "IVDL", tree: Tree | None = None) -> Figure:
         axes.grid(False)
     bar = figure.colorbar(dots, ax=figure.axes, shrink=0.6, pad=0.07, label=effect_label(model))
     bar.outline.set_visible(False)
+    # Older matplotlibs lay out 3D ticks where they stand before their first drawing, far outside.
+    layout = figure.get_layout_engine()
+    figure.set_layout_engine("none")
+    with warnings.catch_warnings(action="ignore"):  # The real drawing repeats them.
+        figure.draw_without_rendering()
+    figure.set_layout_engine(layout)
     return figure
 
 

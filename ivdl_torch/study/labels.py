@@ -51,6 +51,11 @@ def plain_order(first: Key, second: Key) -> tuple[Key, Key] | None:
     return next((pair for pair in PLAIN_PAIRS if {first, second} == set(pair)), None)
 
 
+def say_yes_and_no(low: object, high: object) -> bool:
+    """Whether the labels for 0 and 1 would tell a reader nothing more."""
+    return (key_of(low), key_of(high)) in ((0, 1), ("no", "yes"))
+
+
 @dataclass(frozen=True)
 class Labels:
     """The user's own values for 0 (``untreated``) and 1 (``treated``) of one role."""

@@ -12,7 +12,7 @@ from ivdl_torch.study.doubts.dependence import about_dependence
 from ivdl_torch.study.doubts.identifiers import about_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
 from ivdl_torch.study.doubts.refusals import check_design, check_features
-from ivdl_torch.study.doubts.timing import about_timing
+from ivdl_torch.study.doubts.timing import about_timing, less_means
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
@@ -186,7 +186,7 @@ def learn_schema(
         dose = tally.dose.dose(tally.sample["roles"]["treatment"].to_numpy()[is_counted])
     elif not arms:
         treatment = tally.treatment.labels(treated_value)
-    instrument = SIDE_WORDS if tally.general else tally.instrument.labels()
+    instrument = SIDE_WORDS if tally.general else _sides(tally, treatment)
     instruments = tally.general.encoder(tally.sample["instrument"]) if tally.general else None
     rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
@@ -230,6 +230,20 @@ def learn_schema(
         dose=dose,
         arms=arms,
     )
+
+
+def _sides(tally: StudyTally, treatment: Labels) -> Labels:
+    """Unless the instrument's labels say otherwise, 1 is the one with the greater uptake."""
+    sides = tally.instrument.labels()
+    if tally.instrument.is_plain or tally.treatment_type == "arms":
+        return sides
+    rows, layout = tally.sample["roles"], tally.sample["layout"]
+    push = less_means(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
+    uptake = less_means(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
+    # The sample numbers the values in the order first seen.
+    is_same = _order(tally.instrument, sides) == _order(tally.treatment, treatment)
+    is_reversed = (1 if is_same else -1) * layout["weight"].to_numpy() @ (push * uptake) < 0
+    return Labels(sides.treated, sides.untreated, sides.role) if is_reversed else sides
 
 
 def _order(seen: LabelTally, pair: Labels) -> list[int]:

@@ -1,6 +1,7 @@
 """Strata, counts, two-way clusters, logarithms and labels, in a config."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from command_runs import (
     effects_of,
@@ -13,6 +14,7 @@ from command_runs import (
 )
 
 from ivdl_torch.commands import source
+from ivdl_torch.commands.unnamed import suspects
 from ivdl_torch.rows import shuffle
 from ivdl_torch.stages import loading
 
@@ -96,3 +98,58 @@ def test_statas_labels_name_the_columns_unless_the_config_does(tmp_path):
     assert "Years lived [age]" in page
     assert "Got a letter" not in page
     assert "log Hourly pay" in (run / "comparison.tex").read_text("utf-8")
+
+
+def lotteries(n_rows=3000):
+    """Each site drew with its own odds, for households that it numbered from 0."""
+    random, frame = np.random.default_rng(0), people(n_rows)
+    site, household = random.integers(6, size=n_rows), random.integers(300, size=n_rows)
+    offer = (random.random((6, 300)) < np.linspace(0.3, 0.7, 6)[:, None])[site, household]
+    hidden = random.random(n_rows)
+    frame = frame.assign(site=site, household=household, offer=offer * 1)
+    frame["trained"] = (hidden < 0.15 + 0.6 * offer) * 1
+    frame["passed"] = frame["trained"] * (hidden < 0.5)
+    frame["letter"] = np.where(offer, "sent", "")
+    return frame.assign(wage=frame["trained"] + random.normal(size=n_rows))
+
+
+@pytest.mark.usefixtures("blank_report")
+@pytest.mark.parametrize(
+    ("name", "roles", "forgotten"),
+    [
+        ("study.csv", {"keep_rows": {"age": {"above": -0.8}}}, "'site'"),
+        ("study.parquet", {"strata": "site", "stream": True}, "'household'"),
+        ("study.csv", {"strata": "site", "cluster": {"column": "household", "within": "site"}}, ""),
+    ],
+)
+def test_a_forgotten_stratum_or_cluster_is_named_and_a_later_column_is_not(
+    tmp_path, name, roles, forgotten
+):
+    frame = lotteries()
+    summary = summary_of(trained(write_study(tmp_path, frame, name, **roles)))
+    found = "".join(each for each in summary["warnings"] if "does not name" in each)
+    assert forgotten in found
+    assert not any(name in found for name in ("passed", "letter"))
+    if not forgotten:
+        assert not found
+        assert summary["n_clusters"] == len(frame.groupby(["site", "household"]))
+
+
+@pytest.mark.parametrize("is_known", [True, False])
+def test_a_column_that_sets_the_odds_is_suspect_only_if_the_propensity_misses_it(is_known):
+    random = np.random.default_rng(0)
+    site, hidden = random.integers(4, size=2000), random.random(2000)
+    odds = 0.2 + 0.2 * site
+    offer = random.random(2000) < odds
+    scores = {"instrument": offer, "treatment": hidden < 0.1 + 0.7 * offer}
+    scores = pd.DataFrame(scores | {"propensity": odds if is_known else 0.5})
+    table = pd.DataFrame({"site": site})
+    assert suspects(table, scores) == ["site"] * (not is_known)
+    assert suspects(table[offer], scores[offer]) == []
+
+
+def test_the_report_s_rule_allows_for_the_cost(tmp_path):
+    config = write_study(tmp_path, covariates=["age"])
+    page = " ".join((trained(config, "--cost", 5) / "report.html").read_text("utf-8").split())
+    assert "costs 5, in the same units. Of the choices measured, the best is to <b>treat no" in page
+    assert "cost: 5" in (tmp_path / "run" / "config.yaml").read_text()

@@ -70,6 +70,7 @@ def test_overwriting_never_deletes_a_file_of_the_user_s(config, earlier, capsys,
         (["--output", "study.yaml/run"], "Cannot write"),
         (["--output", "x" * 300], "Cannot write"),
         (["--trainer.default_root_dir", "run/logs"], "inside the output folder"),
+        (["--trainer.default_root_dir", "~no-such-user/logs"], "no home folder ~no-such-user"),
     ],
 )
 def test_an_unusable_output_is_found_before_training(
@@ -80,6 +81,13 @@ def test_an_unusable_output_is_found_before_training(
     alone = "--data.path" not in options  # That file lacks the columns too.
     assert cause in refusal(run_train(config, "--overwrite", *options), capsys, alone)
     assert contents(config.parent) == before
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize("name", ["run", "run.unfinished"])
+def test_an_output_that_is_a_loop_of_links_is_refused(config, capsys, name):
+    (config.parent / name).symlink_to(name)
+    assert f"{name} is a loop of symbolic links" in refusal(run_train(config), capsys)
 
 
 @pytest.mark.usefixtures("no_training")

@@ -73,6 +73,7 @@ def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch
         assert set(first[stage]).isdisjoint(second[stage])
         assert len(first[stage]) + len(second[stage]) == 1001
 
+    assert (notes / "received").read_text() == "0 1001\n"
     scores = pd.read_parquet(notes / "scores.parquet")
     np.testing.assert_allclose(scores["outcome"], people()["wage"], atol=1e-5)
     assert scores.notna().all(axis=None)

@@ -28,6 +28,6 @@ def fixed_effects(data, lottery):
     frame = data["X"].assign(y=data["y"], t=data["treatment"], z=data["instrument"])
     within = frame - frame.groupby(lottery).transform("mean")
     X, roles = within[list(data["X"])].to_numpy(), within[["y", "t", "z"]].to_numpy()
-    y, t, z = (roles - X @ np.linalg.lstsq(X, roles)[0]).T
+    y, t, z = (roles - X @ np.linalg.lstsq(X, roles, rcond=None)[0]).T
     value, spare = z @ y / (z @ t), len(y) - len(set(lottery)) - X.shape[1] - 1
     return value, np.linalg.norm(z * (y - value * t)) / abs(z @ t) * (len(y) / spare) ** 0.5

@@ -122,10 +122,24 @@ def test_treated_value_overrides_the_plain_order():
 
 def test_the_instrument_may_have_any_two_labels_unless_a_known_value_needs_their_order():
     letter = np.where(Z, "letter", "nothing")
-    np.testing.assert_array_equal(prepare(instrument=letter)[1]["instrument"], Z == 0)
+    for labels in (letter, np.where(Z, "nothing", "letter")):
+        schema, encoded = prepare(instrument=labels, treatment=Z * A)
+        np.testing.assert_array_equal(encoded["instrument"], Z == 1)
+        assert schema.instrument.treated == labels[Z == 1][0]
     assert prepare(instrument=letter, instrument_propensity=0.5)[0].known == ("propensity",)
     with pytest.raises(InputError, match="unclear which one"):
         prepare(instrument=letter, instrument_propensity=0.45)
+
+
+def test_the_winning_label_is_found_within_strata():
+    random = np.random.default_rng(0)
+    site = random.integers(2, size=ROWS)
+    won = random.random(ROWS) < np.array([0.85, 0.15])[site]
+    took = random.random(ROWS) < 0.65 * site + 0.35 * won
+    assert took[won].mean() < took[~won].mean()
+    for pair in (["won", "lost"], ["drawn", "passed over"]):
+        schema = prepare(instrument=np.where(won, *pair), treatment=took, strata=site)[0]
+        assert schema.instrument.treated == pair[0]
 
 
 def test_a_propensity_of_the_wrong_value_draws_a_warning():

@@ -1,0 +1,89 @@
+"""Columns that the config does not name, though they look like strata or clusters."""
+
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.commands.config import FILE_KEYS, Data
+from ivdl_torch.commands.source import Source, is_large
+from ivdl_torch.errors import InputError
+from ivdl_torch.files.reading import column_names, read_pieces, read_table
+from ivdl_torch.files.tables import fold
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.study.doubts.timing import less_means
+
+MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
+LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
+MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of the draw itself.
+
+
+def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
+    data, schema = source.data, fitted.schema
+    is_binary = schema.treatment_type == "binary" and not schema.instruments
+    if not is_binary or not data.path or data.frequency_weight or is_large(data):
+        return []
+    names: list[str] = []
+    # No fault in a column that is not used may cost the user a finished fit.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        table, places = _unnamed(data), next(source.rows_used()).index
+        rows = fitted.scored.scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
+        for way in filter(rows.__contains__, ("cluster", "second_cluster")):
+            rows = rows.drop_duplicates(way)
+        names = suspects(table.iloc[places[rows.index]], rows)[:MOST_NAMED]
+    return [
+        f"The instrument goes with {' or '.join(map(repr, names))}, which the config does not "
+        "name. If such a column set the odds, the estimates are biased: add it to strata. If its "
+        "rows shared one draw, the intervals are too narrow: give it as cluster. If it came after "
+        "the draw, ignore this."
+    ] * bool(names)
+
+
+def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
+    """The columns whose rows agree in the instrument beyond chance, the clearest first.
+
+    A column from after the treatment does that too. But it does so mostly through the treatment,
+    and its rows agree better still in who took that unexpectedly.
+    """
+    stratum = np.asarray(scores.get("stratum", 0 * scores.index))
+    side, treated = (scores[role].to_numpy(int) for role in ("instrument", "treatment"))
+    luck = side - scores["propensity"].to_numpy()
+    if agreement(luck, 0 * side) > LEAST_EVIDENCE:  # The rows are no fair sample.
+        return []
+    lucks = [less_means(luck, groups) for groups in (stratum, 2 * stratum + treated)]
+    choice, found = less_means(treated, 2 * stratum + side), {}
+    for name, column in table.items():
+        values = pd.factorize(column, use_na_sentinel=False)[0]
+        sizes, winners = np.bincount(values), np.bincount(values, side)
+        if sizes[winners % sizes == 0].max(initial=0) > MOST_ONE_SIDED * len(side):
+            continue
+        cells = pd.factorize(stratum + 1j * values)[0]
+        evidence = min(agreement(each, cells) for each in lucks)
+        if evidence > max(LEAST_EVIDENCE, agreement(choice, cells)):
+            found[str(name)] = evidence
+    return sorted(found, key=lambda name: -found[name])
+
+
+def agreement(values: np.ndarray, cells: np.ndarray) -> float:
+    """The z statistic of the products of centred values, over all pairs that share a cell."""
+    first, second, fourth = (np.bincount(cells, values**power) for power in (1, 2, 4))
+    return float((first**2 - second).sum() / np.sqrt(2 * (second**2 - fourth).sum() + 1))
+
+
+def _unnamed(data: Data) -> pd.DataFrame:
+    """Their first rows as they stand, without any column that the reader refuses."""
+    path, options = str(data.path), {key: getattr(data, key) for key in FILE_KEYS}
+    named = set(map(fold, data.columns()))
+    every = column_names(path, columns=list(data.columns()), **options)
+    names = [name for name in every if name and fold(name) not in named][:MOST_COLUMNS]
+    while names:
+        options |= {"columns": names, "verbatim": names}
+        with suppress(InputError):  # Not every format streams.
+            return next(read_pieces(path, rows=MOST_ROWS, **options))
+        try:
+            return read_table(path, **options).head(MOST_ROWS)
+        except InputError as error:
+            others = [name for name in names if repr(name) not in str(error)]
+            names = others if others != names else []
+    return pd.DataFrame()
