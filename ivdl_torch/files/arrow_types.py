@@ -1,5 +1,7 @@
 """Arrow's many ways to store the same values, reduced to one each."""
 
+from collections.abc import Collection
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -58,6 +60,32 @@ def as_moments(cells: Cells) -> Cells:
         return pc.cast(cells, options=pc.CastOptions(MOMENT, allow_time_truncate=True))
     except pa.ArrowInvalid:
         raise InputError(TOO_FAR) from None
+
+
+def shared_type(kinds: Collection[pa.DataType]) -> pa.DataType:
+    """One that holds them all: one part's gap may have made floats. A category in one stays one."""
+    schemas = [pa.schema({"cells": unwrapped_type(kind)}) for kind in (pa.null(), *kinds)]
+    try:
+        shared = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        listed = " and ".join(sorted({str(kind) for kind in kinds} - {"null"}))
+        raise InputError(f"It differs between parts, as {listed}.") from None
+    if pa.types.is_floating(shared) and any(map(pa.types.is_decimal, kinds)):
+        shared = pa.float64()  # Arrow would round the decimals to a float32 beside them.
+    is_category = any(map(pa.types.is_dictionary, kinds)) and not pa.types.is_null(shared)
+    return pa.dictionary(pa.int32(), shared) if is_category else shared
+
+
+def as_type(cells: Cells, kind: pa.DataType) -> Cells:
+    if cells.null_count == len(cells):  # Their type is only the writer's guess.
+        return pa.nulls(len(cells), kind)
+    if pa.types.is_dictionary(kind):
+        return as_type(cells, kind.value_type).dictionary_encode()
+    cells = unwrap(cells)
+    try:
+        return cells if cells.type == kind else cells.cast(kind)
+    except pa.ArrowInvalid as error:
+        raise InputError(f"It does not fit {kind}, its type in other parts ({error}).") from None
 
 
 def without_index(names: list[str]) -> list[str]:

@@ -1,6 +1,8 @@
 """Saying where in a file a fault lies."""
 
+import errno
 import lzma
+import os
 import tarfile
 import zipfile
 import zlib
@@ -21,9 +23,10 @@ def blame(subject: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject} {error}") from None
-    except (PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{subject} {error.strerror}.") from None
     except (OSError, EOFError, UnicodeError, pa.ArrowException, *PACKING_ERRORS) as error:
+        # A full disk is no fault of the file. A seek before its start, which is EINVAL, is one.
+        if (code := getattr(error, "errno", None)) not in (None, errno.EINVAL):
+            raise InputError(f"{subject} {os.strerror(code)}.") from None
         cause = str(error)[:200]
         if isinstance(error, NotImplementedError) or "Not yet implemented" in cause:
             raise InputError(

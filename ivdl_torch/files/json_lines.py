@@ -41,10 +41,12 @@ def open_json(parts: Parts, options: FileOptions) -> Source:
     def batches(positions: list[int]) -> Batches:
         wanted = [names[position] for position in positions]
         for path, block in blocks():
-            columns = [
-                as_array([record.get(name) for record in block], kinds[name], options.decimal)
-                for name in wanted
-            ]
+            columns = []
+            for name in wanted:
+                key = parts[path].get(name)  # The folder's name stands in where a line lacks it.
+                given, kind = (None, set()) if key is None else (key.as_py(), {"str"})
+                values = [record.get(name, given) for record in block]
+                columns.append(as_array(values, kinds[name] | kind, options.decimal))
             yield path, pa.table(columns, wanted)
 
     return join_parts(parts, names, batches)

@@ -35,6 +35,13 @@ def with_marks(cells: Cells) -> Cells:
     return cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ",")))
 
 
+def only_mark(cells: Cells) -> str | None:
+    """The point or the comma, if the numbers that hold just one of them all hold the same."""
+    found = pc.extract_regex(cells, r"^\W*\d+(?P<mark>[.,])\d+\W*$")
+    marks = pc.unique(pc.struct_field(found, "mark")).drop_null().to_pylist()
+    return marks[0] if len(marks) == 1 else None
+
+
 def shown_decimal(cells: Cells) -> str | None:
     """The decimal mark of the first cell that is a number under only one. 1,234 fits both."""
     if not len(cells):

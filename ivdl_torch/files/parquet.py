@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.files.arrow_types import is_bytes, unwrap, unwrapped_type, without_index
+from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, without_index
 from ivdl_torch.files.faults import blame
 from ivdl_torch.files.parts import Batches, Parts, blame_part, join_parts
 from ivdl_torch.files.tables import LONGEST_CELL, Cells, Source, is_text, long_cell
@@ -50,30 +50,36 @@ def schema_of(path: Path, parts: Parts) -> pa.Schema:
 
 
 def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
-    """Types that hold these columns of every part: one part's gap may have made floats."""
-    types = pa.schema(dict.fromkeys(names, pa.null()))
-    categories = set()
+    """Types that hold these columns of every part."""
+    holders: dict[str, dict[pa.DataType, list[Path]]] = {name: {} for name in names}
     for path in parts:
         schema = schema_of(path, parts)
-        own = {field.name: field.type for field in schema if field.name in names}
+        own = {field.name: field.type for field in schema if field.name in holders}
         for name in (name for name in names if name not in own):
             # To Delta, names that differ in case are one column, so its cells are not missing.
             alike = [other for other in schema.names if other.lower() == name.lower()]
             if alike or not may_lack:
                 only = f", only {alike[0]!r}" if alike else ""
                 raise InputError(f"Its part {path.name} has no column {name!r}{only}.")
-        categories |= {name for name, kind in own.items() if pa.types.is_dictionary(kind)}
-        try:
-            both = [types, pa.schema({name: unwrapped_type(kind) for name, kind in own.items()})]
-            types = pa.unify_schemas(both, promote_options="permissive")
-        except pa.ArrowException as error:
-            raise InputError(f"Its part {path.name} differs from the others. {error}.") from None
-    return pa.schema(
-        field.with_type(pa.dictionary(pa.int32(), field.type))
-        if field.name in categories and not pa.types.is_null(field.type)
-        else field
-        for field in types
-    )
+        for name, kind in own.items():
+            holders[name].setdefault(kind, []).append(path)
+    return pa.schema({name: type_of_values(name, kinds, parts) for name, kinds in holders.items()})
+
+
+def type_of_values(name: str, kinds: dict[pa.DataType, list[Path]], parts: Parts) -> pa.DataType:
+    """Where the parts that have each type disagree, those with nothing but gaps have no say."""
+
+    def has_values(path: Path) -> bool:
+        with blame_part(path, parts), open_part(path) as file:
+            columns = (batch.column(0) for batch in file.iter_batches(columns=[name]))
+            return any(cells.null_count < len(cells) for cells in columns)
+
+    if len(kinds) < 2:
+        return shared_type(kinds)
+    firsts = {kind: next(filter(has_values, paths), None) for kind, paths in kinds.items()}
+    shown = {kind: path.name for kind, path in firsts.items() if path}
+    with blame(f"Column {name!r}, in {' and '.join(shown.values())}:"):
+        return shared_type(shown)
 
 
 def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
@@ -138,13 +144,3 @@ def without_arrow_schema(metadata: pq.FileMetaData) -> pq.FileMetaData:
     metadata.write_metadata_file(footer)
     hidden = footer.getvalue().to_pybytes().replace(b"ARROW:schema", b"ARROW:hidden")
     return pq.read_metadata(pa.BufferReader(hidden))
-
-
-def as_type(cells: Cells, kind: pa.DataType) -> Cells:
-    if pa.types.is_dictionary(kind):
-        return as_type(cells, kind.value_type).dictionary_encode()
-    cells = unwrap(cells)
-    try:
-        return cells if cells.type == kind else cells.cast(kind)
-    except pa.ArrowInvalid as error:
-        raise InputError(f"It does not fit {kind}, its type in other parts ({error}).") from None

@@ -13,9 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.errors import IVDLWarning
 from ivdl_torch.files import identifiers, numbers
-from ivdl_torch.files.arrow_types import is_bytes, unwrap, unwrapped_type
+from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
 from ivdl_torch.files.column_reader import Column
 from ivdl_torch.files.faults import blame
@@ -162,9 +162,9 @@ def settle(column: Column, cells: Cells, look_ahead: Callable[[], Iterable[Cells
 def pieces(source: Source, positions: list[int], rows: int | None) -> Iterator[pa.Table]:
     """Tables of ``rows`` rows and then the rest, or one of every row. Never none."""
     held: list[pa.Table] = []
-    count, given = 0, False
+    count, given, names = 0, False, [source.names[position] for position in positions]
     for table in source.read(positions):
-        held.append(table.rename_columns([str(index) for index in range(len(positions))]))
+        held.append(table.rename_columns(names))
         count += len(table)
         while rows and count >= rows:
             joined = join(held)
@@ -173,23 +173,20 @@ def pieces(source: Source, positions: list[int], rows: int | None) -> Iterator[p
     if count:
         yield join(held)
     elif not given:
-        yield pa.table({str(index): pa.array([], pa.string()) for index in range(len(positions))})
+        yield pa.table([pa.array([], pa.string())] * len(names), names)
 
 
 def join(tables: list[pa.Table]) -> pa.Table:
-    """One table from parts that may store a column differently. A category in one stays one."""
-    try:
-        if all(table.schema == tables[0].schema for table in tables):
-            return pa.concat_tables(tables)
-        plain = [pa.table(list(map(unwrap, table.columns)), table.column_names) for table in tables]
-        joined = pa.concat_tables(plain, promote_options="permissive")
-    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-        raise InputError(f"Its parts store a column in types that differ ({error}).") from None
-    columns = dict(zip(joined.column_names, joined.columns, strict=True))
-    for name in columns:
-        if any(pa.types.is_dictionary(table[name].type) for table in tables):
-            columns[name] = columns[name].dictionary_encode()
-    return pa.table(columns)
+    """One table from parts that may store a column differently."""
+    if all(table.schema == tables[0].schema for table in tables):
+        return pa.concat_tables(tables)
+    columns = []
+    for place, name in enumerate(tables[0].column_names):
+        chunks = [chunk for table in tables for chunk in table.column(place).chunks]
+        with blame(f"Column {name!r}:"):
+            kind = shared_type({each.type for each in chunks if each.null_count < len(each)})
+            columns.append(pa.chunked_array([as_type(each, kind) for each in chunks], kind))
+    return pa.table(columns, tables[0].column_names)
 
 
 def as_series(values: Cells, column: Column, whole: bool) -> pd.Series:

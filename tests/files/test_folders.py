@@ -2,10 +2,11 @@
 
 import gzip
 from datetime import date, datetime
+from decimal import Decimal
 
 import pyarrow as pa
 import pytest
-from pyarrow import feather
+from pyarrow import feather, parquet
 
 from ivdl_torch import InputError, IVDLWarning, read_table
 from ivdl_torch.files.folders import table_files
@@ -198,3 +199,51 @@ def test_spark_s_backslashes_escape_quotes_and_others_are_text(tmp_path):
 def test_an_unknown_user_s_home_is_no_such_file():
     with pytest.raises(InputError, match="no such file"):
         read_table("~no-such-user/parts")
+
+
+def write_columns(folder, suffix, *columns):
+    for number, cells in enumerate(columns):
+        save = parquet.write_table if suffix == ".parquet" else feather.write_feather
+        save(pa.table({"x": cells}), folder / f"part-{number}{suffix}")
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".feather"])
+@pytest.mark.parametrize("gaps", [0, 2])
+def test_a_part_without_values_may_have_any_type(tmp_path, suffix, gaps):
+    write_columns(tmp_path, suffix, pa.nulls(gaps, pa.float64()), ["a", "b"], pa.nulls(1, "bool"))
+    cells = read_table(tmp_path)["x"]
+    assert (cells.dropna().tolist(), len(cells)) == (["a", "b"], gaps + 3)
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".feather"])
+def test_parts_with_values_of_unlike_types_are_refused(tmp_path, suffix):
+    write_columns(tmp_path, suffix, [None, 1.5], ["a", "b"])
+    with pytest.raises(InputError, match=r"Column 'x'.* between parts, as double and string"):
+        read_table(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".feather"])
+def test_decimals_keep_their_digits_beside_a_part_of_float32(tmp_path, suffix):
+    write_columns(tmp_path, suffix, [Decimal("123456789.25")], pa.array([1.5], pa.float32()))
+    assert read_table(tmp_path)["x"].tolist() == [123456789.25, 1.5]
+
+
+def test_parts_with_different_decimal_marks_are_refused(tmp_path):
+    (tmp_path / "part-0.csv").write_text("x,name\n1.5,A. Lee\n2.25,B. Ray\n")
+    (tmp_path / "part-1.csv").write_text("x;name\n1,125;Lee, C\n2,250;Ray, D\n")
+    with pytest.raises(InputError, match=r"'x' has points in the part part-0.csv and commas in"):
+        read_table(tmp_path)
+    assert len(read_table(tmp_path, columns=["name"])) == 4
+    assert read_table(tmp_path, decimal=".")["x"].tolist() == [1.5, 2.25, 1125, 2250]
+
+
+def test_a_folder_gives_its_key_to_the_json_lines_that_lack_it(tmp_path):
+    for wave, line in {1: '{"x": 5, "wave": 1}', 2: '{"x": 6}'}.items():
+        (tmp_path / f"wave={wave}").mkdir()
+        (tmp_path / f"wave={wave}" / "part-0.jsonl").write_text(line)
+    assert read_table(tmp_path).to_dict("list") == {"x": [5, 6], "wave": [1, 2]}
+
+
+def test_a_fault_of_the_system_is_not_called_damage(tmp_path):
+    with pytest.raises(InputError, match=r"File name too long\.$"):
+        read_table(tmp_path / ("x" * 300))

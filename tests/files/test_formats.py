@@ -199,12 +199,12 @@ def test_the_names_of_partitions_are_a_column(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("second", "cause"), [({"other": [1]}, "has no column 'x'"), ({"x": ["a"]}, "differs")]
+    ("second", "cause"), [({"other": [1]}, " has no column 'x'"), ({"x": ["a"]}, ": It differs")]
 )
 def test_a_part_that_does_not_fit_is_named(tmp_path, second, cause):
     pq.write_table(pa.table({"x": [1]}), tmp_path / "1.parquet")
     pq.write_table(pa.table(second), tmp_path / "2.parquet")
-    with pytest.raises(InputError, match=f"2.parquet {cause}"):
+    with pytest.raises(InputError, match=f"2.parquet{cause}"):
         read_table(tmp_path)
 
 
