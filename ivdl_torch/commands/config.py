@@ -97,6 +97,10 @@ class Data(FileOptions):
             return list(dict.fromkeys([self.cluster["column"], *self.cluster["within"]]))
         return entries.name_list("data.cluster", self.cluster)
 
+    @property
+    def file_options(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in FILE_KEYS}
+
     def columns(self) -> dict[str, str]:
         """Each column to read, with the first key that names it."""
         named = [(name, role) for role in MAIN_ROLES for name in self.behind(role)]

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ivdl_torch.commands import rules
-from ivdl_torch.commands.config import FILE_KEYS, MAIN_ROLES, Config, Data
+from ivdl_torch.commands.config import MAIN_ROLES, Config, Data
 from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
@@ -209,7 +209,7 @@ def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
         "categorical": data.categorical + [name for name in groups if name not in others],
         "verbatim": [] if data.id in (*others, *groups, *data.keep_rows) else [data.id],
         "missing_values": data.missing_values,
-        **{key: getattr(data, key) for key in FILE_KEYS},
+        **data.file_options,
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.commands.config import FILE_KEYS, LISTS, STAND_INS, Config, Data
+from ivdl_torch.commands.config import LISTS, STAND_INS, Config, Data
 from ivdl_torch.commands.source import Source, is_large
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.reading import column_names
@@ -29,10 +29,8 @@ def table_mistakes(config: Config, names_only: bool) -> Iterator[str]:
             return
         yield message
         data = config.data
-        if not attempt and not any(
-            _are_found(data)
-        ):  # The header is misread, which is one mistake.
-            return
+        if not attempt and not any(_are_found(data)):
+            return  # The header is misread, which is one mistake.
         if "Set drop_missing" in message and not data.drop_missing:
             config = replace(config, data=replace(data, drop_missing=True))
         elif column := _blamed(message, data):
@@ -74,8 +72,7 @@ def _are_found(data: Data) -> list[bool]:
     wanted = [name for name in data.columns() if name not in NOISE]
     if data.path is None:
         return [True] * len(wanted)
-    options = {key: getattr(data, key) for key in FILE_KEYS}
-    names = set(map(fold, column_names(data.path, columns=wanted, **options)))
+    names = set(map(fold, column_names(data.path, columns=wanted, **data.file_options)))
     return [fold(name) in names for name in wanted]
 
 

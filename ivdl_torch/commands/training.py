@@ -46,7 +46,7 @@ def train(request: Training) -> None:
                 fitted = fit(
                     source.studies, parameters, stages, config.data.stream, first_only=True
                 )
-        if process.rank or fitted is None:
+        if process.rank or fitted is None:  # After a refusal, the others have no `fitted` at all.
             return
         cautions += about_unnamed(source, fitted)
         summary = _completed(fitted.summary, source, cautions)

@@ -6,13 +6,13 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.commands.config import FILE_KEYS, Data
+from ivdl_torch.commands.config import Data
 from ivdl_torch.commands.source import Source, is_large
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import fold
 from ivdl_torch.persistence.fitted import Fitted
-from ivdl_torch.study.doubts.timing import less_means
+from ivdl_torch.study.layout import less_means
 
 MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
 LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
@@ -73,7 +73,7 @@ def agreement(values: np.ndarray, cells: np.ndarray) -> float:
 
 def _unnamed(data: Data) -> pd.DataFrame:
     """Their first rows as they stand, without any column that the reader refuses."""
-    path, options = str(data.path), {key: getattr(data, key) for key in FILE_KEYS}
+    path, options = str(data.path), data.file_options
     named = set(map(fold, data.columns()))
     every = column_names(path, columns=list(data.columns()), **options)
     names = [name for name in every if name and fold(name) not in named][:MOST_COLUMNS]

@@ -18,6 +18,8 @@ FEW_LEVELS = 12  # Up to here those features serve well, and levels need no vect
 LEAST_LEVEL_ROWS = 5  # With fewer, a level's own feature would fit only noise.
 LEAST_MEAN_ROWS = 2  # With fewer rows a level, and no common level, a column is an identifier.
 MOST_COUNTED = 2 * MOST_NUMBERED  # The slack makes pruning infrequent.
+NEVER = np.datetime64("9999-01-01").astype(int)  # In days.
+STRAYS = (".", ",", ";")  # Not signs, which tell A+ from A.
 NAMED_LIKE_ID = re.compile(r"(^|[\W_])(id|ID|Id)$|[a-z](ID|Id)$")
 LOOKS_LIKE_LOCAL_DATE = re.compile(r"(\d\d?[-/]\w{1,3}[-/](\d\d){1,2}|\d{4}/\d\d?/\d\d?)( .*)?")
 
@@ -88,6 +90,12 @@ class ColumnTally:
                 f"{self.subject} looks like a row identifier: each row has its own whole number. "
                 "If it is one, leave it out."
             )
+        if self.kind == "date" and self.low < NEVER <= self.high:
+            notes.append(
+                f"{self.subject} has dates in the year 9999, which dwarf the differences between "
+                "the others. If they stand for 'not yet', make them missing (missing_values in a "
+                "config)."
+            )
         if n_distinct < 2:  # The extremes stand in for values too rare to be in the sample.
             values = np.append(values, [self.low, self.high])
         lower, center, upper = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
@@ -135,6 +143,13 @@ class ColumnTally:
                 f"{self.subject} looks like dates stored as text, such as {quote(commonest[0])}. "
                 "Each counts as a level, in no order; convert the column to dates."
             ]
+        known = {level.casefold(): level for level in commonest}
+        for level in kept:
+            if level.endswith(STRAYS) and (twin := known.get(level[:-1].rstrip().casefold())):
+                return [
+                    f"{self.subject} has both {quote(twin)} and {quote(level)}, which count as "
+                    "two levels. If they are one, spell them alike."
+                ]
         return []
 
 

@@ -114,3 +114,7 @@ def count_losses(roles: Mapping[str, pd.Series], is_lost: np.ndarray) -> pd.Data
         if role in roles and (is_there := roles[role].notna().to_numpy()).any():
             table.loc[is_there, role] = cluster_codes(roles[role][is_there])
     return table.groupby([*GROUPINGS, "arm"], observed=True, sort=False).sum().reset_index()
+
+
+def less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return values - pd.Series(values, dtype=float).groupby(groups).transform("mean").to_numpy()

@@ -12,11 +12,11 @@ from ivdl_torch.study.doubts.dependence import about_dependence
 from ivdl_torch.study.doubts.identifiers import about_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
 from ivdl_torch.study.doubts.refusals import check_design, check_features
-from ivdl_torch.study.doubts.timing import about_timing, less_means
+from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
-from ivdl_torch.study.layout import cluster_codes
+from ivdl_torch.study.layout import cluster_codes, less_means
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import Dose, doses_of

@@ -221,6 +221,18 @@ def test_a_row_identifier_warns_and_is_neither_encoded_nor_saved():
     assert learn(FRAME.assign(income=(FRAME.income * 100).round())).warnings == []
 
 
+def test_a_level_with_a_stray_full_stop_warns():
+    [warning] = learn(FRAME.assign(town=["bern.", *FRAME.town[1:]])).warnings
+    assert "has both 'Bern' and 'bern.'" in warning
+    assert learn(FRAME.assign(town=["A", "A+", "B."] * (ROWS // 3))).warnings == []
+
+
+def test_a_date_that_stands_for_never_warns():
+    ends = DATES.astype("datetime64[s]").mask(FRAME.age > 50, pd.Timestamp("9999-12-31"))
+    [warning] = learn(NUMBERS.assign(end=ends)).warnings
+    assert "'end' has dates in the year 9999" in warning
+
+
 def test_many_levels_are_pooled_to_a_bounded_width():
     shops = pd.Series(np.random.default_rng(3).integers(0, 400, 8000), name="shop")
     schema = learn(shops.astype("category"))

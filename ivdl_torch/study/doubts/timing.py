@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import describe
+from ivdl_torch.study.layout import less_means
 from ivdl_torch.study.tally import StudyTally
 
 # A column fixes the treatment if this share of some rows agree, and they are this share of all
@@ -62,10 +62,6 @@ def fixed_rows(feature: np.ndarray, treated: np.ndarray) -> Iterator[tuple[np.nd
             is_pure = 1 - alike / (ends + 1) <= most
             if len(found := ends[is_pure & (alike >= LEAST_COVERED * chose.sum())]):
                 yield np.isin(np.arange(len(rows)), rows[: found[-1] + 1]), chose
-
-
-def less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    return values - pd.Series(values, dtype=float).groupby(groups).transform("mean").to_numpy()
 
 
 def evidence(first: np.ndarray, second: np.ndarray) -> float:
