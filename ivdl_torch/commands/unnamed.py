@@ -1,7 +1,9 @@
-"""Columns that the config does not name, though they look like strata or clusters."""
+"""Columns that the config gives no role, though they look like strata or clusters."""
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pandas as pd
 from ivdl_torch.commands.config import Data
 from ivdl_torch.commands.source import Source, is_large
 from ivdl_torch.errors import InputError
+from ivdl_torch.files.opening import can_stream
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import fold
 from ivdl_torch.persistence.fitted import Fitted
@@ -33,8 +36,8 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
             rows = rows.drop_duplicates(way)
         names = suspects(table.iloc[places[rows.index]], rows)[:MOST_NAMED]
     return [
-        f"The instrument goes with {' or '.join(map(repr, names))}, which the config does not "
-        "name. If such a column set the odds, the estimates are biased: add it to strata. If its "
+        f"The instrument goes with {' or '.join(map(repr, names))}, which the config gives no "
+        "role. If such a column set the odds, the estimates are biased: add it to strata. If its "
         "rows shared one draw, the intervals are too narrow: give it as cluster. If it came after "
         "the draw, ignore this."
     ] * bool(names)
@@ -43,8 +46,8 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
 def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
     """The columns whose rows agree in the instrument beyond chance, the clearest first.
 
-    A column from after the treatment does that too. But it does so mostly through the treatment,
-    and its rows agree better still in who took that unexpectedly.
+    A column from after the treatment does that too. But its link mostly goes among rows of the same
+    treatment, and its rows agree better still in who took that unexpectedly.
     """
     stratum = np.asarray(scores.get("stratum", 0 * scores.index))
     side, treated = (scores[role].to_numpy(int) for role in ("instrument", "treatment"))
@@ -60,7 +63,9 @@ def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
             continue
         cells = pd.factorize(stratum + 1j * values)[0]
         evidence = min(agreement(each, cells) for each in lucks)
-        if evidence > max(LEAST_EVIDENCE, agreement(choice, cells)):
+        whole, direct = (np.bincount(cells, each) for each in lucks)
+        is_direct = whole @ direct > whole @ whole / 2
+        if evidence > LEAST_EVIDENCE and (is_direct or evidence > agreement(choice, cells)):
             found[str(name)] = evidence
     return sorted(found, key=lambda name: -found[name])
 
@@ -74,14 +79,14 @@ def agreement(values: np.ndarray, cells: np.ndarray) -> float:
 def _unnamed(data: Data) -> pd.DataFrame:
     """Their first rows as they stand, without any column that the reader refuses."""
     path, options = str(data.path), data.file_options
-    named = set(map(fold, data.columns()))
+    named = set(map(fold, replace(data, keep_rows=None, categorical=None).columns()))
     every = column_names(path, columns=list(data.columns()), **options)
     names = [name for name in every if name and fold(name) not in named][:MOST_COLUMNS]
     while names:
         options |= {"columns": names, "verbatim": names}
-        with suppress(InputError):  # Not every format streams.
-            return next(read_pieces(path, rows=MOST_ROWS, **options))
         try:
+            if can_stream(Path(path)):
+                return next(read_pieces(path, rows=MOST_ROWS, **options))
             return read_table(path, **options).head(MOST_ROWS)
         except InputError as error:
             others = [name for name in names if repr(name) not in str(error)]

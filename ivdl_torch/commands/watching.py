@@ -30,7 +30,8 @@ class Watch:
         if isinstance(data.outcome, dict) and "value" not in data.outcome and len(rows):
             values = as_numbers(rows[data.column("outcome")], "The outcome")
             self.outcomes.add(values, np.zeros(len(values), int), np.ones(len(values)))
-        if data.id and not isinstance(data.cluster, list) and not data.frequency_weight:
+        is_checked = not isinstance(data.cluster, list) and not data.frequency_weight
+        if data.id and is_checked and data.id not in data.clusters:
             rows = rows[rows[data.id].notna()]
             codes = {"id": cluster_codes(rows[data.id])}
             if data.cluster:

@@ -62,6 +62,10 @@ def as_moments(cells: Cells) -> Cells:
         raise InputError(TOO_FAR) from None
 
 
+def as_floats(decimals: Cells) -> Cells:
+    return decimals.cast(pa.string()).cast(pa.float64())  # Arrow's cast can miss the last digit.
+
+
 def shared_type(kinds: Collection[pa.DataType]) -> pa.DataType:
     """One that holds them all: one part's gap may have made floats. A category in one stays one."""
     schemas = [pa.schema({"cells": unwrapped_type(kind)}) for kind in (pa.null(), *kinds)]
@@ -72,6 +76,9 @@ def shared_type(kinds: Collection[pa.DataType]) -> pa.DataType:
         raise InputError(f"It differs between parts, as {listed}.") from None
     if pa.types.is_floating(shared) and any(map(pa.types.is_decimal, kinds)):
         shared = pa.float64()  # Arrow would round the decimals to a float32 beside them.
+    if pa.types.is_decimal(shared) and any(map(pa.types.is_integer, kinds)):
+        # Arrow leaves the integers a digit less than its own cast asks for.
+        shared = pa.decimal128(38, shared.scale) if shared.precision < 38 else shared
     is_category = any(map(pa.types.is_dictionary, kinds)) and not pa.types.is_null(shared)
     return pa.dictionary(pa.int32(), shared) if is_category else shared
 
@@ -82,6 +89,10 @@ def as_type(cells: Cells, kind: pa.DataType) -> Cells:
     if pa.types.is_dictionary(kind):
         return as_type(cells, kind.value_type).dictionary_encode()
     cells = unwrap(cells)
+    if pa.types.is_decimal(cells.type) and pa.types.is_floating(kind):
+        cells = as_floats(cells)
+        if pc.max(pc.abs(cells)).as_py() >= 2**53:
+            raise InputError("Its decimals are too long for the floats that other parts hold.")
     try:
         return cells if cells.type == kind else cells.cast(kind)
     except pa.ArrowInvalid as error:

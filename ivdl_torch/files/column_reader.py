@@ -45,6 +45,7 @@ class Column:
     date_order: str | None
     file_decimal: Callable[[], str | None]  # the mark that the file's other columns show
     point_is_usual: bool
+    marks_may_differ: bool  # between its parts, so that no cell tells what another's mark is
     inferred: bool = False
     rows: int = 0
     units: set[str] = field(default_factory=set)
@@ -153,6 +154,12 @@ class Column:
         first = cells.drop_null()[:100]
         if pc.all(is_among(first, TRUTHS + ANSWERS)).as_py():
             return self.truths(cells).cast(pa.float64())
+        if self.marks_may_differ and len(doubtful := numbers.doubtful(cells)):
+            raise InputError(
+                f"Its parts have different separators, so in {doubtful[0].as_py()!r} the mark may"
+                " start the decimals or group the thousands. Save the parts in one way, or set"
+                " decimal if all have the same decimal mark."
+            )
         self.decimal = self.decimal or self.find_decimal(cells)
         decimal = self.decimal or "."
         values = numbers.plain_numbers(cells, decimal)

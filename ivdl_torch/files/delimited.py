@@ -21,7 +21,7 @@ from ivdl_torch.files.tables import LONGEST_CELL, LONGEST_LINE, Source, check_wi
 
 QUOTED = r'"(?:[^"]++|"")*+"'
 # A cell like "say \"hi\"", which cannot be read unless the backslash escapes the quote.
-BACKSLASHED = r'(?<![^,;|\t\n])"[^"\n]*\\" *[^",;|\s]'
+BACKSLASHED = r'(?<![^{marks}\n])"[^"\n]*\\" *[^"{marks}\s]'
 NO_SEPARATOR = "\x1f"  # for a table of one column
 # The rows that must agree for a space to be the separator, and what a header one short counts.
 NEARLY = 0.9
@@ -54,6 +54,7 @@ def open_text(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source
         return data_rows((split(text, line, layout) for text, line in blocks), source, positions)
 
     source = Source(layout.names, read, point_is_usual=layout.separator not in ";\t")
+    source.separators = {layout.separator}
     return source
 
 
@@ -61,12 +62,14 @@ def find_layout(sample: str, options: FileOptions, wanted: Sequence[str]) -> Lay
     above = (options.header_row or 1) - 1
     declared = re.match(r'"?sep=(.)"?\n', sample)  # Excel's way to name the separator
     above = max(above, bool(declared))
-    backslashed = '\\"' in sample and bool(re.search(BACKSLASHED, sample))
-    sample = sample.replace('\\"', '""') if backslashed else sample
+    given = options.separator or (declared[1] if declared else None)
+    escaped = BACKSLASHED.format(marks=re.escape(given or ",;|\t"))
+    backslashed = '\\"' in sample and bool(re.search(escaped, sample))
+    sample = double_quotes(sample) if backslashed else sample
     lines = list(islice(io.StringIO(sample), above, above + SAMPLE_ROWS))
     if not any(map(str.strip, lines)):
         raise InputError("It has nothing from header_row on." if above else "It is empty.")
-    separator = options.separator or (declared[1] if declared else find_separator(lines))
+    separator = given or find_separator(lines)
     rows = split_sample(lines, separator)
     if not rows:
         raise long_cell()
@@ -133,7 +136,7 @@ def find_separator(lines: list[str]) -> str:
 
 def split_sample(lines: list[str], separator: str) -> Rows:
     if separator == " ":
-        lines = [line.replace('\\"', '""').strip() for line in lines]
+        lines = [double_quotes(line).strip() for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = {}
     with suppress(csv.Error):  # an overlong cell, which the full reading reports
@@ -184,11 +187,16 @@ def ended(blocks: Iterator[str]) -> Iterator[str]:
     yield "\n"
 
 
+def double_quotes(text: str) -> str:
+    """Escaped quotes as doubled ones. A backslash that is itself escaped escapes nothing."""
+    return "\\\\".join(part.replace('\\"', '""') for part in text.split("\\\\"))
+
+
 def unpad(text: str, layout: Layout) -> str:
     """Remove what Arrow would misread: spaces before a quote, or that line up the columns."""
     mark = layout.separator
     if layout.escapes:
-        text = text.replace('\\"', '""')
+        text = double_quotes(text)
     if mark == " " and (text[:1] == " " or any(pad in text for pad in ("  ", " \n", "\n "))):
         padding = r"(?<![^ \n]) +| +(?=\n)"
     elif mark != " " and '"' in text and ' "' in text:  # the search for one character is quick

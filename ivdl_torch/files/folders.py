@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
@@ -59,14 +58,11 @@ def find_parts(folder: Path) -> tuple[str, Parts]:
 def part_files(folder: Path) -> list[Path]:
     kinds = {path: kind_of(path) for path in walk(folder)}
     best = next((kind for kind in KINDS if kind in kinds.values()), "")
-    parts = {path for path, kind in kinds.items() if kind == best}
-    return [path for path in kinds if path in parts and not is_packed_copy(path, parts)]
-
-
-def is_packed_copy(path: Path, parts: Container[Path]) -> bool:
-    """Unpacking part.csv.gz may leave it beside part.csv, and its rows must not count twice."""
-    plain = path.parent / plain_name(path.name)
-    return plain != path and plain in parts
+    parts = [path for path, kind in kinds.items() if kind == best]
+    # Unpacking part.csv.gz may leave it beside part.csv, and its rows must not count twice.
+    longest_first = sorted(parts, key=lambda path: -len(path.name))
+    chosen = {path.parent / plain_name(path.name): path for path in longest_first}
+    return list(filter(set(chosen.values()).__contains__, parts))
 
 
 def kind_of(path: Path) -> str | None:
@@ -105,10 +101,11 @@ def warn_of_strays(folder: Path, parts: Parts) -> None:
     taken = kind_of(next(iter(parts)))
     others = [path for path in walk(folder) if path not in parts]
     strays = [path.name for path in others if kind_of(path) != taken and may_hold_rows(path)]
-    copies = [path.name for path in others if is_packed_copy(path, parts)]
+    plain = {path.parent / plain_name(path.name) for path in parts}
+    copies = [path.name for path in others if path.parent / plain_name(path.name) in plain]
     causes = {
         "their format is not that of its parts": strays,
-        "they are also there unpacked": copies,
+        "their names make them packed copies of its parts": copies,
     }
     for cause, names in causes.items():
         if names:

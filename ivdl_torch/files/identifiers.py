@@ -7,7 +7,7 @@ from uuid import UUID
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ivdl_torch.files.arrow_types import is_bytes, is_uuid
+from ivdl_torch.files.arrow_types import as_floats, is_bytes, is_uuid
 from ivdl_torch.files.tables import Cells
 
 READABLE = r"^(?:[^\x00-\x08\x0b\x0c\x0e-\x1f\x7f]+\x00*)?$"  # A fixed width is padded with zeros.
@@ -37,7 +37,7 @@ def decimal_digits(cells: Cells) -> Cells:
 
 def decimal_values(cells: Cells) -> Cells:
     """Floats or, for whole numbers too long for those, integers or else their digits."""
-    floats = cells.cast(pa.string()).cast(pa.float64())  # Arrow's own cast can miss the last digit.
+    floats = as_floats(cells)
     if (pc.max(pc.abs(floats)).as_py() or 0) < 2**53:
         return floats
     digits = decimal_digits(cells)

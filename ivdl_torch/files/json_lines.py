@@ -37,19 +37,33 @@ def open_json(parts: Parts, options: FileOptions) -> Source:
     if not kinds:
         raise InputError("It is empty.")
     names = list(kinds)
+    # A partition's name stands in for a line that lacks its key, in the type of those that have it.
+    defaults = {
+        path: {
+            name: as_stored(key.as_py(), kinds[name]) for name, key in keys.items() if name in kinds
+        }
+        for path, keys in parts.items()
+    }
+    for name, values in by_key(list(defaults.values())).items():
+        kinds[name] |= kinds_of(values)
 
     def batches(positions: list[int]) -> Batches:
         wanted = [names[position] for position in positions]
         for path, block in blocks():
             columns = []
             for name in wanted:
-                key = parts[path].get(name)  # The folder's name stands in where a line lacks it.
-                given, kind = (None, set()) if key is None else (key.as_py(), {"str"})
-                values = [record.get(name, given) for record in block]
-                columns.append(as_array(values, kinds[name] | kind, options.decimal))
+                default = defaults[path].get(name)
+                values = [record.get(name, default) for record in block]
+                columns.append(as_array(values, kinds[name], options.decimal))
             yield path, pa.table(columns, wanted)
 
     return join_parts(parts, names, batches)
+
+
+def as_stored(text: str | None, kinds: set[str]) -> Any:
+    with suppress(ValueError):
+        return text if text is None or "str" in kinds else json.loads(text.lower())
+    return text
 
 
 def records(path: Path, encoding: str | None) -> Iterator[list[Record]]:

@@ -35,11 +35,10 @@ def with_marks(cells: Cells) -> Cells:
     return cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ",")))
 
 
-def only_mark(cells: Cells) -> str | None:
-    """The point or the comma, if the numbers that hold just one of them all hold the same."""
-    found = pc.extract_regex(cells, r"^\W*\d+(?P<mark>[.,])\d+\W*$")
-    marks = pc.unique(pc.struct_field(found, "mark")).drop_null().to_pylist()
-    return marks[0] if len(marks) == 1 else None
+def doubtful(cells: Cells) -> Cells:
+    """The cells like 1,234, which are one number with a decimal point and another with a comma."""
+    marked = with_marks(cells)
+    return marked.filter(pc.and_(*(is_number(marked, mark) for mark in ".,")))
 
 
 def shown_decimal(cells: Cells) -> str | None:

@@ -68,7 +68,7 @@ def open_folder(
     keys = set(map(fold, next(iter(parts.values()))))
     stored = [name for name in wanted if fold(name) not in keys]
     opener = partial(open_file, form, options=options, wanted=stored, scratch=scratch)
-    return open_each(parts, opener, options.decimal)
+    return open_each(parts, opener)
 
 
 def open_file(

@@ -69,14 +69,17 @@ def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
 def type_of_values(name: str, kinds: dict[pa.DataType, list[Path]], parts: Parts) -> pa.DataType:
     """Where the parts that have each type disagree, those with nothing but gaps have no say."""
 
-    def has_values(path: Path) -> bool:
-        with blame_part(path, parts), open_part(path) as file:
-            columns = (batch.column(0) for batch in file.iter_batches(columns=[name]))
-            return any(cells.null_count < len(cells) for cells in columns)
+    def has_values(path: Path, kind: pa.DataType) -> bool:
+        with blame_part(path, parts):
+            tables = read_part(path, pa.schema({name: shared_type([kind])}))
+            return any(table[name].null_count < len(table) for table in tables)
 
     if len(kinds) < 2:
         return shared_type(kinds)
-    firsts = {kind: next(filter(has_values, paths), None) for kind, paths in kinds.items()}
+    firsts = {
+        kind: next((path for path in paths if has_values(path, kind)), None)
+        for kind, paths in kinds.items()
+    }
     shown = {kind: path.name for kind, path in firsts.items() if path}
     with blame(f"Column {name!r}, in {' and '.join(shown.values())}:"):
         return shared_type(shown)

@@ -8,8 +8,7 @@ import pyarrow as pa
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.faults import blame
-from ivdl_torch.files.numbers import only_mark
-from ivdl_torch.files.tables import Source, is_text, locate
+from ivdl_torch.files.tables import Source, locate
 
 Keys = dict[str, pa.Scalar]  # the columns that have one value throughout a part
 Parts = dict[Path, Keys]
@@ -42,7 +41,7 @@ def join_parts(parts: Parts, stored: list[str], batches: Callable[[list[int]], B
     return Source(names, read, decimals={at: "." for at in marks if marks[at] == {"."}})
 
 
-def open_each(parts: Parts, open_part: Callable[[Path], Source], decimal: str | None) -> Source:
+def open_each(parts: Parts, open_part: Callable[[Path], Source]) -> Source:
     """Parts that each name their own columns, in any order."""
     sources = {}
     for path in parts:
@@ -59,30 +58,10 @@ def open_each(parts: Parts, open_part: Callable[[Path], Source], decimal: str | 
                     yield path, table
             empty_rows += source.empty_rows
 
-    def checked(positions: list[int]) -> Batches:
-        return marked_alike(batches(positions), [stored[at] for at in positions])
-
-    joined = join_parts(parts, stored, batches if decimal else checked)
+    joined = join_parts(parts, stored, batches)
+    joined.separators = {mark for source in sources.values() for mark in source.separators}
     joined.point_is_usual = all(source.point_is_usual for source in sources.values())
     return joined
-
-
-def marked_alike(batches: Batches, names: list[str]) -> Batches:
-    """A column has one decimal mark. After a part with 1.5, another's 1,125 would be a thousand."""
-    users: dict[tuple[str, str | None], str] = {}
-    seen = None
-    for path, table in batches:
-        for name, cells in zip(names, table[:1000].columns, strict=True):
-            if path != seen and is_text(cells):
-                users.setdefault((name, only_mark(cells)), path.name)
-            if (name, ".") in users and (name, ",") in users:
-                raise InputError(
-                    f"Column {name!r} has points in the part {users[name, '.']} and commas in"
-                    f" {users[name, ',']}. Save the parts in one way, or set decimal if one mark"
-                    " groups the thousands."
-                )
-        seen = path
-        yield path, table
 
 
 def same_columns(positions: list[int], first: list[str], names: list[str]) -> list[int]:

@@ -100,6 +100,9 @@ def test_statas_labels_name_the_columns_unless_the_config_does(tmp_path):
     assert "log Hourly pay" in (run / "comparison.tex").read_text("utf-8")
 
 
+HOUSEHOLDS = {"column": "household", "within": "site"}
+
+
 def lotteries(n_rows=3000):
     """Each site drew with its own odds, for households that it numbered from 0."""
     random, frame = np.random.default_rng(0), people(n_rows)
@@ -117,9 +120,9 @@ def lotteries(n_rows=3000):
 @pytest.mark.parametrize(
     ("name", "roles", "forgotten"),
     [
-        ("study.csv", {"keep_rows": {"age": {"above": -0.8}}}, "'site'"),
+        ("study.csv", {"keep_rows": {"age": {"above": -0.8}, "site": {"above": -1}}}, "'site'"),
         ("study.parquet", {"strata": "site", "stream": True}, "'household'"),
-        ("study.csv", {"strata": "site", "cluster": {"column": "household", "within": "site"}}, ""),
+        ("study.csv", {"strata": "site", "cluster": HOUSEHOLDS, "id": "household"}, ""),
     ],
 )
 def test_a_forgotten_stratum_or_cluster_is_named_and_a_later_column_is_not(
@@ -127,11 +130,12 @@ def test_a_forgotten_stratum_or_cluster_is_named_and_a_later_column_is_not(
 ):
     frame = lotteries()
     summary = summary_of(trained(write_study(tmp_path, frame, name, **roles)))
-    found = "".join(each for each in summary["warnings"] if "does not name" in each)
+    found = "".join(each for each in summary["warnings"] if "gives no role" in each)
     assert forgotten in found
     assert not any(name in found for name in ("passed", "letter"))
     if not forgotten:
         assert not found
+        assert "repeats" not in "".join(summary["warnings"])
         assert summary["n_clusters"] == len(frame.groupby(["site", "household"]))
 
 
@@ -145,7 +149,17 @@ def test_a_column_that_sets_the_odds_is_suspect_only_if_the_propensity_misses_it
     scores = pd.DataFrame(scores | {"propensity": odds if is_known else 0.5})
     table = pd.DataFrame({"site": site})
     assert suspects(table, scores) == ["site"] * (not is_known)
-    assert suspects(table[offer], scores[offer]) == []
+    lopsided = offer | (random.random(2000) < 0.4)
+    assert suspects(table[lopsided], scores[lopsided]) == []
+
+
+def test_a_stratum_is_suspect_though_its_uptake_differs_more_than_its_odds():
+    random = np.random.default_rng(0)
+    site = random.integers(4, size=6000)
+    offer = random.random(6000) < 0.35 + 0.1 * site
+    treated = random.random(6000) < 0.05 + 0.4 * offer + 0.4 * np.isin(site, [0, 3])
+    scores = pd.DataFrame({"instrument": offer, "treatment": treated, "propensity": 0.5})
+    assert suspects(pd.DataFrame({"site": site}), scores) == ["site"]
 
 
 def test_the_report_s_rule_allows_for_the_cost(tmp_path):

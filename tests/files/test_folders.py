@@ -1,6 +1,8 @@
 """A folder of parts is one table, with every row once."""
 
+import bz2
 import gzip
+import json
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -165,7 +167,7 @@ def test_parts_that_databricks_has_overwritten_are_refused(tmp_path, study):
 def test_a_part_beside_its_compressed_copy_counts_once(tmp_path, study, suffix):
     for ending in (suffix, f"{suffix}.gz"):
         write(study, tmp_path, "part-0", ending)
-    with pytest.warns(IVDLWarning, match=f"also there unpacked: part-0{suffix}.gz"):
+    with pytest.warns(IVDLWarning, match=f"packed copies of its parts: part-0{suffix}.gz"):
         assert len(read_table(tmp_path)) == 1200
 
 
@@ -223,25 +225,56 @@ def test_parts_with_values_of_unlike_types_are_refused(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("suffix", [".parquet", ".feather"])
-def test_decimals_keep_their_digits_beside_a_part_of_float32(tmp_path, suffix):
-    write_columns(tmp_path, suffix, [Decimal("123456789.25")], pa.array([1.5], pa.float32()))
-    assert read_table(tmp_path)["x"].tolist() == [123456789.25, 1.5]
-
-
-def test_parts_with_different_decimal_marks_are_refused(tmp_path):
-    (tmp_path / "part-0.csv").write_text("x,name\n1.5,A. Lee\n2.25,B. Ray\n")
-    (tmp_path / "part-1.csv").write_text("x;name\n1,125;Lee, C\n2,250;Ray, D\n")
-    with pytest.raises(InputError, match=r"'x' has points in the part part-0.csv and commas in"):
+def test_decimals_keep_their_digits_beside_parts_of_other_numbers(tmp_path, suffix):
+    decimals = [Decimal("123456789.35"), Decimal("0.35")]
+    for other in (pa.array([2], pa.float32()), pa.array([2], pa.int64())):
+        write_columns(tmp_path, suffix, decimals, other)
+        assert read_table(tmp_path)["x"].tolist() == [123456789.35, 0.35, 2]
+    write_columns(tmp_path, suffix, [Decimal(10**18 + 1)], [1.0])
+    with pytest.raises(InputError, match="too long for the floats"):
         read_table(tmp_path)
-    assert len(read_table(tmp_path, columns=["name"])) == 4
-    assert read_table(tmp_path, decimal=".")["x"].tolist() == [1.5, 2.25, 1125, 2250]
 
 
-def test_a_folder_gives_its_key_to_the_json_lines_that_lack_it(tmp_path):
-    for wave, line in {1: '{"x": 5, "wave": 1}', 2: '{"x": 6}'}.items():
-        (tmp_path / f"wave={wave}").mkdir()
-        (tmp_path / f"wave={wave}" / "part-0.jsonl").write_text(line)
-    assert read_table(tmp_path).to_dict("list") == {"x": [5, 6], "wave": [1, 2]}
+def test_a_category_in_delta_encoding_joins_plain_text(tmp_path):
+    write_columns(tmp_path, ".parquet", ["a"])
+    coding = {"use_dictionary": False, "column_encoding": {"x": "DELTA_BYTE_ARRAY"}}
+    table = pa.table({"x": pa.array(["b"]).dictionary_encode()})
+    parquet.write_table(table, tmp_path / "part-1.parquet", **coding)
+    assert read_table(tmp_path)["x"].tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("first", ["1.5", '"1,200.50"'])
+def test_parts_with_different_separators_leave_a_mark_in_doubt(tmp_path, first):
+    (tmp_path / "part-0.csv").write_text(f"x,code\n{first},1.5\n")
+    (tmp_path / "part-1.csv").write_text("x;code\n1,125;1,200\n2,250;3\n")
+    with pytest.raises(InputError, match="different separators, so in '1,125'"):
+        read_table(tmp_path)
+    assert len(read_table(tmp_path, columns=["code"], categorical=["code"])) == 3
+    assert read_table(tmp_path, decimal=".")["x"].tolist()[1:] == [1125, 2250]
+
+
+@pytest.mark.parametrize(("stored", "other"), [(1, 2), (2.5, 1.125), ("b", "c"), (False, True)])
+def test_a_folder_gives_its_key_to_the_json_lines_that_lack_it(tmp_path, stored, other):
+    for key, lines in {stored: [{"x": 5, "wave": stored}, {"x": 6}], other: [{"x": 7}]}.items():
+        (tmp_path / f"wave={key}").mkdir()
+        (tmp_path / f"wave={key}" / "part-0.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    table = read_table(tmp_path, decimal=",").sort_values("x")
+    assert table["wave"].tolist() == [stored, stored, other]
+    assert read_table(tmp_path, categorical=["wave"])["wave"].nunique() == 2
+
+
+def test_two_packings_of_a_part_count_once(tmp_path):
+    (tmp_path / "part-0.csv.gz").write_bytes(gzip.compress(b"x,y\n1,2\n"))
+    (tmp_path / "part-0.csv.bz2").write_bytes(bz2.compress(b"x,y\n1,2\n"))
+    with pytest.warns(IVDLWarning, match="packed copies"):
+        assert len(read_table(tmp_path)) == 1
+
+
+def test_a_backslash_before_a_closing_quote_stays_one(tmp_path):
+    (tmp_path / "own.csv").write_text('note^x\n"C:\\"^1\n"b"^2\n')
+    assert read_table(tmp_path / "own.csv", separator="^")["note"].tolist() == ["C:\\", "b"]
+    (tmp_path / "spark.csv").write_text('x,note\n1,"say \\"hi\\""\n2,"a, C:\\\\"\n')
+    assert read_table(tmp_path / "spark.csv")["note"].tolist() == ['say "hi"', "a, C:\\\\"]
 
 
 def test_a_fault_of_the_system_is_not_called_damage(tmp_path):

@@ -142,6 +142,14 @@ def test_the_winning_label_is_found_within_strata():
         assert schema.instrument.treated == pair[0]
 
 
+def test_labels_keep_their_sorted_order_if_uptake_does_not_tell():
+    won, took = np.arange(ROWS) % 2 == 0, np.arange(ROWS) % 4 < 2
+    took[:8] = ~won[:8]
+    assert took[won].mean() < took[~won].mean()
+    schema = prepare(instrument=np.where(won, "won", "lost"), treatment=took)[0]
+    assert schema.instrument.treated == "won"
+
+
 def test_a_propensity_of_the_wrong_value_draws_a_warning():
     rare = (np.arange(ROWS) % 5 == 0).astype(int)
     assert prepare(instrument=rare, instrument_propensity=0.2)[0].warnings == []
