@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from shutil import copytree
 from tempfile import TemporaryDirectory
 
 import nbformat
@@ -13,6 +14,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 def run(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     with TemporaryDirectory() as folder:
+        copytree(path.parent, folder, dirs_exist_ok=True)  # With any data that were put beside it.
         place = {"metadata": {"path": folder}}
         NotebookClient(notebook, record_timing=False, resources=place).execute()
     for cell in notebook.cells:
