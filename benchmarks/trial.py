@@ -16,10 +16,11 @@ def seeds(repetitions: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + repetitions)
 
 
-def draw(design: str, seed: int) -> tuple[Simulation, Simulation]:
-    """A study of the design's usual size, and fresh rows to judge on."""
+def draw(design: str, seed: int, n_rows: int | None = None) -> tuple[Simulation, Simulation]:
+    """A study, by default of the design's usual size, and fresh rows to judge on."""
     random = np.random.default_rng(seed)
-    return simulate(design, random_state=random), simulate(design, FRESH_ROWS, random_state=random)
+    study, fresh = (simulate(design, size, random_state=random) for size in (n_rows, FRESH_ROWS))
+    return study, fresh
 
 
 def measures(estimate: np.ndarray, fresh: Simulation) -> dict[str, float]:
