@@ -37,9 +37,9 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
         names = suspects(table.iloc[places[rows.index]], rows)[:MOST_NAMED]
     return [
         f"The instrument goes with {' or '.join(map(repr, names))}, which the config gives no "
-        "role. If such a column set the odds, the estimates are biased: add it to strata. If its "
-        "rows shared one draw, the intervals are too narrow: give it as cluster. If it came after "
-        "the draw, ignore this."
+        "role. Ignore this if it was measured after the draw. If it set the odds, the estimates "
+        "are biased: add it to strata. If its rows shared one draw, the intervals are too narrow: "
+        "give it as cluster."
     ] * bool(names)
 
 

@@ -45,8 +45,8 @@ class Column:
     date_order: str | None
     file_decimal: Callable[[], str | None]  # the mark that the file's other columns show
     point_is_usual: bool
-    marks_may_differ: bool  # between its parts, so that no cell tells what another's mark is
     inferred: bool = False
+    is_grouped: bool = False  # whether a mark was taken to group thousands
     rows: int = 0
     units: set[str] = field(default_factory=set)
     hexadecimal: bool | None = None  # whether its bytes are no text; open until it shows any
@@ -154,12 +154,6 @@ class Column:
         first = cells.drop_null()[:100]
         if pc.all(is_among(first, TRUTHS + ANSWERS)).as_py():
             return self.truths(cells).cast(pa.float64())
-        if self.marks_may_differ and len(doubtful := numbers.doubtful(cells)):
-            raise InputError(
-                f"Its parts have different separators, so in {doubtful[0].as_py()!r} the mark may"
-                " start the decimals or group the thousands. Save the parts in one way, or set"
-                " decimal if all have the same decimal mark."
-            )
         self.decimal = self.decimal or self.find_decimal(cells)
         decimal = self.decimal or "."
         values = numbers.plain_numbers(cells, decimal)
@@ -167,6 +161,7 @@ class Column:
             wanted = "a number" + f" with decimal {decimal!r}" * bool(self.decimal)
             values = self.checked(cells, numbers.parse_numbers(cells, decimal), wanted)
             self.units |= numbers.units(cells)
+            self.is_grouped |= pc.any(pc.match_substring(cells, numbers.GROUPS[decimal])).as_py()
         elif "" not in self.units and pc.any(pc.not_equal(values, 0)).as_py():
             self.units.add("")
         self.check_units()

@@ -54,7 +54,6 @@ def open_text(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source
         return data_rows((split(text, line, layout) for text, line in blocks), source, positions)
 
     source = Source(layout.names, read, point_is_usual=layout.separator not in ";\t")
-    source.separators = {layout.separator}
     return source
 
 
@@ -65,7 +64,7 @@ def find_layout(sample: str, options: FileOptions, wanted: Sequence[str]) -> Lay
     given = options.separator or (declared[1] if declared else None)
     escaped = BACKSLASHED.format(marks=re.escape(given or ",;|\t"))
     backslashed = '\\"' in sample and bool(re.search(escaped, sample))
-    sample = double_quotes(sample) if backslashed else sample
+    sample = double_quotes(sample, given) if backslashed else sample
     lines = list(islice(io.StringIO(sample), above, above + SAMPLE_ROWS))
     if not any(map(str.strip, lines)):
         raise InputError("It has nothing from header_row on." if above else "It is empty.")
@@ -136,7 +135,7 @@ def find_separator(lines: list[str]) -> str:
 
 def split_sample(lines: list[str], separator: str) -> Rows:
     if separator == " ":
-        lines = [double_quotes(line).strip() for line in lines]
+        lines = [double_quotes(line, separator).strip() for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = {}
     with suppress(csv.Error):  # an overlong cell, which the full reading reports
@@ -187,16 +186,18 @@ def ended(blocks: Iterator[str]) -> Iterator[str]:
     yield "\n"
 
 
-def double_quotes(text: str) -> str:
-    """Escaped quotes as doubled ones. A backslash that is itself escaped escapes nothing."""
-    return "\\\\".join(part.replace('\\"', '""') for part in text.split("\\\\"))
+def double_quotes(text: str, separator: str | None) -> str:
+    """Escaped quotes as doubled ones. Spark, unlike R, escapes a backslash that ends a cell."""
+    if separator == " " or '\\\\"' not in text:
+        return text.replace('\\"', '""')
+    return re.sub(r'(\\\\"[,;|\t\n])|\\"', lambda found: found[1] or '""', text)
 
 
 def unpad(text: str, layout: Layout) -> str:
     """Remove what Arrow would misread: spaces before a quote, or that line up the columns."""
     mark = layout.separator
     if layout.escapes:
-        text = double_quotes(text)
+        text = double_quotes(text, mark)
     if mark == " " and (text[:1] == " " or any(pad in text for pad in ("  ", " \n", "\n "))):
         padding = r"(?<![^ \n]) +| +(?=\n)"
     elif mark != " " and '"' in text and ' "' in text:  # the search for one character is quick

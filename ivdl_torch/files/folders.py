@@ -60,8 +60,8 @@ def part_files(folder: Path) -> list[Path]:
     best = next((kind for kind in KINDS if kind in kinds.values()), "")
     parts = [path for path, kind in kinds.items() if kind == best]
     # Unpacking part.csv.gz may leave it beside part.csv, and its rows must not count twice.
-    longest_first = sorted(parts, key=lambda path: -len(path.name))
-    chosen = {path.parent / plain_name(path.name): path for path in longest_first}
+    best_last = sorted(parts, key=lambda path: (path.stat().st_size > 0, -len(path.name)))
+    chosen = {path.parent / plain_name(path.name): path for path in best_last}
     return list(filter(set(chosen.values()).__contains__, parts))
 
 
@@ -73,8 +73,14 @@ def kind_of(path: Path) -> str | None:
     name = plain_name(path.name)
     if NOTES.fullmatch(name.stem):
         return None
-    is_vague = name.suffix.lower() in (".txt", ".dat") or is_numbered(name)
+    is_vague = name.suffix.lower() in (".txt", ".dat") or is_numbered(name) or is_packed_bare(path)
     return NAMED.get(name.suffix.lower(), "vague" if is_vague else None)
+
+
+def is_packed_bare(path: Path) -> bool:
+    """Like march.zip, whose name does not say what it holds."""
+    name = plain_name(path.name)
+    return name.name != path.name and not name.suffix
 
 
 def is_numbered(name: Path) -> bool:
@@ -95,7 +101,7 @@ def warn_of_strays(folder: Path, parts: Parts) -> None:
 
     def may_hold_rows(path: Path) -> bool:
         kind = kind_of(path)
-        is_note = kind == "vague" and not re.search(r"\d", path.name)
+        is_note = kind == "vague" and not re.search(r"\d", path.name) and not is_packed_bare(path)
         return bool(kind and not is_note and path.stat().st_size)
 
     taken = kind_of(next(iter(parts)))

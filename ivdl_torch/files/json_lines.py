@@ -61,8 +61,10 @@ def open_json(parts: Parts, options: FileOptions) -> Source:
 
 
 def as_stored(text: str | None, kinds: set[str]) -> Any:
-    with suppress(ValueError):
-        return text if text is None or "str" in kinds else json.loads(text.lower())
+    if text and kinds & {"int", "float", "bool"}:
+        for convert in (int, float, json.loads):
+            with suppress(ValueError):
+                return convert(text.lower())
     return text
 
 

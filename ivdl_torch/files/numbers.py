@@ -9,6 +9,7 @@ from ivdl_torch.files.tables import Cells
 
 UNIT = r"(?:[A-Z]{0,2}\p{Sc}|%|USD|EUR|GBP|CHF|kr\.?|zł|Kč)"
 MINUS = "[-−–]"
+GROUPS = {".": ",", ",": "."}  # the mark between thousands, by the decimal mark
 
 
 def pattern(decimal: str) -> str:
@@ -33,12 +34,6 @@ def is_number(cells: Cells, decimal: str | None = None) -> Cells:
 def with_marks(cells: Cells) -> Cells:
     """The cells whose value depends on the decimal mark."""
     return cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ",")))
-
-
-def doubtful(cells: Cells) -> Cells:
-    """The cells like 1,234, which are one number with a decimal point and another with a comma."""
-    marked = with_marks(cells)
-    return marked.filter(pc.and_(*(is_number(marked, mark) for mark in ".,")))
 
 
 def shown_decimal(cells: Cells) -> str | None:
@@ -71,7 +66,7 @@ def parse_numbers(cells: Cells, decimal: str) -> Cells:
     cells = pc.if_else(is_number(cells, decimal), cells, None)
     negative = pc.match_substring_regex(cells, rf"^\D*(?:{MINUS}|\()|-$")
     digits = pc.replace_substring_regex(cells, rf"{UNIT}|[ '’()]", "")
-    digits = pc.replace_substring(pc.utf8_trim(digits, "+-−–"), "," if decimal == "." else ".", "")
+    digits = pc.replace_substring(pc.utf8_trim(digits, "+-−–"), GROUPS[decimal], "")
     values = pc.replace_substring(digits, ",", ".").cast(pa.float64())
     values = pc.if_else(pc.match_substring(cells, "%"), pc.divide(values, 100), values)
     return pc.if_else(negative, pc.negate(values), values)

@@ -5,10 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.files import numbers
+from ivdl_torch.files.cells import clean
 from ivdl_torch.files.faults import blame
-from ivdl_torch.files.tables import Source, locate
+from ivdl_torch.files.tables import Source, is_text, locate
 
 Keys = dict[str, pa.Scalar]  # the columns that have one value throughout a part
 Parts = dict[Path, Keys]
@@ -58,10 +61,34 @@ def open_each(parts: Parts, open_part: Callable[[Path], Source]) -> Source:
                     yield path, table
             empty_rows += source.empty_rows
 
+    def check_marks(position: int, decimal: str) -> None:
+        if position < len(stored):
+            check_thousands(batches([position]), decimal)
+
     joined = join_parts(parts, stored, batches)
-    joined.separators = {mark for source in sources.values() for mark in source.separators}
+    joined.check_marks = check_marks
     joined.point_is_usual = all(source.point_is_usual for source in sources.values())
     return joined
+
+
+def check_thousands(batches: Batches, decimal: str) -> None:
+    """One part's 1.5 is no proof that another's 1,125 is a thousand: they may have two authors."""
+    shown, doubts, has_decimals = set(), {}, False
+    for path, table in batches:
+        if is_text(cells := table.column(0)):
+            marked = numbers.with_marks(clean(cells, ()))
+            marked = marked.filter(numbers.is_number(marked))
+            has_decimals |= bool(pc.any(pc.match_substring(marked, decimal)).as_py())
+            if numbers.shown_decimal(marked):
+                shown.add(path)
+            elif len(grouped := marked.filter(pc.match_substring(marked, numbers.GROUPS[decimal]))):
+                doubts[path] = grouped[0].as_py()
+    for path in (path for path in doubts if has_decimals and path not in shown):
+        raise InputError(
+            f"In {doubts[path]!r}, in the part {path.name}, the mark may start the decimals or"
+            f" group the thousands. If every part's decimal mark is {decimal!r}, set decimal."
+            " Otherwise save the parts in one way."
+        )
 
 
 def same_columns(positions: list[int], first: list[str], names: list[str]) -> list[int]:

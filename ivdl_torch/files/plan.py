@@ -55,7 +55,6 @@ def plan(source: Source, request: Request, file_decimal: Callable[[], str | None
         gaps = [*map(str, listed(missing.get(position))), *before.get("missing", [])]
         words = set(map(fold, gaps))
         gaps += [code for code, label in labels.items() if fold(label) in words]
-        decimal = source.decimals.get(position, request.decimal)
         column = Column(
             name,
             position,
@@ -64,11 +63,10 @@ def plan(source: Source, request: Request, file_decimal: Callable[[], str | None
             missing=list(dict.fromkeys(gaps)),
             labels=labels,
             like=before,
-            decimal=decimal,
+            decimal=source.decimals.get(position, request.decimal),
             date_order=request.date_order,
             file_decimal=file_decimal,
             point_is_usual=source.point_is_usual,
-            marks_may_differ=len(source.separators) > 1 and not decimal,
             hexadecimal=before.get("hexadecimal"),
         )
         columns.append(column)

@@ -125,6 +125,10 @@ def frames(
             frame.attrs["labels"] = titles
             frame.attrs["empty_rows"] = source.empty_rows
             yield frame
+        for column in (column for column in columns if column.is_grouped and not request.decimal):
+            if source.check_marks and (check := aside().check_marks):
+                with blame(f"Column {column.name!r}:"):
+                    check(column.position, column.decimal or ".")
     if source.empty_rows:
         message = f"Empty rows in {Path(path).name} were left out: {source.empty_rows:,}."
         warnings.warn(message, IVDLWarning, stacklevel=3)

@@ -28,7 +28,7 @@ class Source:
     labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # value labels, by position
     titles: dict[int, str] = field(default_factory=dict)  # the columns' own labels, likewise
     point_is_usual: bool = True  # whether 1.234 needs no more proof that it has decimals
-    separators: set[str] = field(default_factory=set)  # of text; its parts may each have their own
+    check_marks: Callable[[int, str], None] | None = None  # of a column, if parts may differ in it
     decimals: dict[int, str] = field(default_factory=dict)  # marks that are certain, by position
     empty_rows: int = 0  # left out so far
 

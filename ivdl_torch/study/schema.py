@@ -12,7 +12,7 @@ from ivdl_torch.study.doubts.dependence import about_dependence
 from ivdl_torch.study.doubts.identifiers import about_ids
 from ivdl_torch.study.doubts.nesting import check_nesting
 from ivdl_torch.study.doubts.refusals import check_design, check_features
-from ivdl_torch.study.doubts.timing import CLEAR, about_timing, evidence
+from ivdl_torch.study.doubts.timing import about_timing
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
@@ -233,17 +233,20 @@ def learn_schema(
 
 
 def _sides(tally: StudyTally, treatment: Labels) -> Labels:
-    """Unless the instrument's labels say otherwise, 1 is the one with a clearly greater uptake."""
+    """Unless the instrument's labels say otherwise, 1 is the one with the greater uptake."""
     sides = tally.instrument.labels()
     if tally.instrument.is_plain or tally.treatment_type == "arms":
         return sides
-    rows, layout = tally.sample["roles"], tally.sample["layout"]
-    push = less_means(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
-    uptake = less_means(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
-    # The sample numbers the values in the order first seen.
+    counts = tally.counts.astype(float)
+    together = counts[0, 0] * counts[1, 1] - counts[0, 1] * counts[1, 0]
+    if tally.strata or tally.dose:  # The counts cannot tell, so the sample must.
+        rows, layout = tally.sample["roles"], tally.sample["layout"]
+        push = less_means(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
+        uptake = less_means(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
+        together = layout["weight"].to_numpy() @ (push * uptake)
+    # Both number the values in the order first seen.
     is_same = _order(tally.instrument, sides) == _order(tally.treatment, treatment)
-    push = (1 if is_same else -1) * layout["weight"].to_numpy() * push
-    is_reversed = push @ uptake < 0 and evidence(push, uptake) > CLEAR
+    is_reversed = together < 0 if is_same else together > 0
     return Labels(sides.treated, sides.untreated, sides.role) if is_reversed else sides
 
 

@@ -126,9 +126,10 @@ def lotteries(n_rows=3000):
     ],
 )
 def test_a_forgotten_stratum_or_cluster_is_named_and_a_later_column_is_not(
-    tmp_path, name, roles, forgotten
+    tmp_path, monkeypatch, name, roles, forgotten
 ):
-    frame = lotteries()
+    monkeypatch.delattr("ivdl_torch.commands.unnamed.read_table")  # It need not read them whole.
+    frame = lotteries().assign(visits=lambda rows: [[1, 2]] * len(rows))
     summary = summary_of(trained(write_study(tmp_path, frame, name, **roles)))
     found = "".join(each for each in summary["warnings"] if "gives no role" in each)
     assert forgotten in found

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import json
+import warnings
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -12,6 +13,7 @@ from pyarrow import feather, parquet
 
 from ivdl_torch import InputError, IVDLWarning, read_table
 from ivdl_torch.files.folders import table_files
+from ivdl_torch.files.reading import read_pieces
 
 WRITERS = {
     ".parquet": lambda frame, path: frame.to_parquet(path, index=False),
@@ -243,21 +245,36 @@ def test_a_category_in_delta_encoding_joins_plain_text(tmp_path):
     assert read_table(tmp_path)["x"].tolist() == ["a", "b"]
 
 
+@pytest.mark.parametrize("mark", ",;")
 @pytest.mark.parametrize("first", ["1.5", '"1,200.50"'])
-def test_parts_with_different_separators_leave_a_mark_in_doubt(tmp_path, first):
-    (tmp_path / "part-0.csv").write_text(f"x,code\n{first},1.5\n")
+def test_one_part_s_decimal_mark_does_not_make_thousands_in_another(tmp_path, first, mark):
+    (tmp_path / "part-0.csv").write_text(f"x{mark}code\n{first}{mark}1.5\n")
     (tmp_path / "part-1.csv").write_text("x;code\n1,125;1,200\n2,250;3\n")
-    with pytest.raises(InputError, match="different separators, so in '1,125'"):
-        read_table(tmp_path)
+    for read in (read_table, lambda path: list(read_pieces(path, rows=1))):
+        with pytest.raises(InputError, match=r"'x': In '1,125', in the part part-1\.csv"):
+            read(tmp_path)
     assert len(read_table(tmp_path, columns=["code"], categorical=["code"])) == 3
     assert read_table(tmp_path, decimal=".")["x"].tolist()[1:] == [1125, 2250]
+    (tmp_path / "part-1.csv").write_text("x;code\n1,125;1\n2.25;3\n")
+    assert read_table(tmp_path)["x"].tolist()[1:] == [1125, 2.25]
+
+
+def test_no_packed_part_is_lost_in_silence(tmp_path, study):
+    for name in ("north.zip", "south.gz", "week3.zip"):
+        study[:10].to_csv(tmp_path / name, index=False)
+    (tmp_path / "week3").touch()  # as a failed unpacking leaves
+    with warnings.catch_warnings(action="ignore"):
+        assert len(read_table(tmp_path)) == 30
+    study[:5].to_csv(tmp_path / "east.csv", index=False)
+    with pytest.warns(IVDLWarning, match="left out.*north.zip, south.gz, week3.zip"):
+        assert len(read_table(tmp_path)) == 5
 
 
 @pytest.mark.parametrize(("stored", "other"), [(1, 2), (2.5, 1.125), ("b", "c"), (False, True)])
 def test_a_folder_gives_its_key_to_the_json_lines_that_lack_it(tmp_path, stored, other):
     for key, lines in {stored: [{"x": 5, "wave": stored}, {"x": 6}], other: [{"x": 7}]}.items():
-        (tmp_path / f"wave={key}").mkdir()
-        (tmp_path / f"wave={key}" / "part-0.jsonl").write_text("\n".join(map(json.dumps, lines)))
+        (folder := tmp_path / f"wave={'0' * (type(key) is int)}{key}").mkdir()
+        (folder / "part-0.jsonl").write_text("\n".join(map(json.dumps, lines)))
     table = read_table(tmp_path, decimal=",").sort_values("x")
     assert table["wave"].tolist() == [stored, stored, other]
     assert read_table(tmp_path, categorical=["wave"])["wave"].nunique() == 2
@@ -273,6 +290,8 @@ def test_two_packings_of_a_part_count_once(tmp_path):
 def test_a_backslash_before_a_closing_quote_stays_one(tmp_path):
     (tmp_path / "own.csv").write_text('note^x\n"C:\\"^1\n"b"^2\n')
     assert read_table(tmp_path / "own.csv", separator="^")["note"].tolist() == ["C:\\", "b"]
+    (tmp_path / "r.txt").write_text('"note" "x"\n"1" "a\\\\"b" 1\n"2" "c" 2\n"3" "d" 3\n')
+    assert read_table(tmp_path / "r.txt")["note"].tolist() == ['a\\"b', "c", "d"]
     (tmp_path / "spark.csv").write_text('x,note\n1,"say \\"hi\\""\n2,"a, C:\\\\"\n')
     assert read_table(tmp_path / "spark.csv")["note"].tolist() == ['say "hi"', "a, C:\\\\"]
 

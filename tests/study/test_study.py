@@ -142,12 +142,16 @@ def test_the_winning_label_is_found_within_strata():
         assert schema.instrument.treated == pair[0]
 
 
-def test_labels_keep_their_sorted_order_if_uptake_does_not_tell():
-    won, took = np.arange(ROWS) % 2 == 0, np.arange(ROWS) % 4 < 2
-    took[:8] = ~won[:8]
-    assert took[won].mean() < took[~won].mean()
-    schema = prepare(instrument=np.where(won, "won", "lost"), treatment=took)[0]
-    assert schema.instrument.treated == "won"
+@pytest.mark.parametrize("pair", [("won", "lost"), ("lottery", "waitlist")])
+def test_the_winning_label_is_found_from_all_rows(monkeypatch, pair):
+    monkeypatch.setattr("ivdl_torch.study.tally.SAMPLE_ROWS", 50)
+    for start in range(0, 40, 8):
+        won, took = np.arange(ROWS) % 2 == 0, np.arange(start, start + ROWS) % 16 < 8
+        took[start : start + 8] = won[start : start + 8]
+        assert (
+            prepare(instrument=np.where(won, *pair), treatment=took)[0].instrument.treated
+            == pair[0]
+        )
 
 
 def test_a_propensity_of_the_wrong_value_draws_a_warning():
