@@ -20,7 +20,8 @@ from benchmarks.trial import seeds
 
 ERROR_REPETITIONS = 3
 # The main designs are smaller here, so that there can be more of them.
-COVERAGE_ROWS, COVERAGE_REPETITIONS = 4000, dict.fromkeys(WEAK, 300) | dict.fromkeys(MAIN, 100)
+COVERAGE_ROWS = 4000
+COVERAGE_REPETITIONS = dict.fromkeys([*WEAK, *MAIN], 100) | {"weak_judges": 300}
 
 
 def fit(study: Study, seed: int) -> ivdl_torch.IVDL:
