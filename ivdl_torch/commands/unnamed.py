@@ -82,10 +82,11 @@ def _unnamed(data: Data) -> pd.DataFrame:
     named = set(map(fold, replace(data, keep_rows=None, categorical=None).columns()))
     every = column_names(path, columns=list(data.columns()), **options)
     names = [name for name in every if name and fold(name) not in named][:MOST_COLUMNS]
+    streams = bool(names) and can_stream(Path(path))
     while names:
         options |= {"columns": names, "verbatim": names}
         try:
-            if can_stream(Path(path)):
+            if streams:
                 return next(read_pieces(path, rows=MOST_ROWS, **options))
             return read_table(path, **options).head(MOST_ROWS)
         except InputError as error:

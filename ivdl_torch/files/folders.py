@@ -61,8 +61,13 @@ def part_files(folder: Path) -> list[Path]:
     parts = [path for path, kind in kinds.items() if kind == best]
     # Unpacking part.csv.gz may leave it beside part.csv, and its rows must not count twice.
     best_last = sorted(parts, key=lambda path: (path.stat().st_size > 0, -len(path.name)))
-    chosen = {path.parent / plain_name(path.name): path for path in best_last}
-    return list(filter(set(chosen.values()).__contains__, parts))
+    chosen = {plain_path(path): path for path in best_last}
+    return [path for path in parts if chosen[plain_path(path)] == path]
+
+
+def plain_path(path: Path) -> Path:
+    """What a part and its packed copies have in common."""
+    return path.parent / plain_name(path.name)
 
 
 def kind_of(path: Path) -> str | None:
@@ -107,8 +112,8 @@ def warn_of_strays(folder: Path, parts: Parts) -> None:
     taken = kind_of(next(iter(parts)))
     others = [path for path in walk(folder) if path not in parts]
     strays = [path.name for path in others if kind_of(path) != taken and may_hold_rows(path)]
-    plain = {path.parent / plain_name(path.name) for path in parts}
-    copies = [path.name for path in others if path.parent / plain_name(path.name) in plain]
+    plain = set(map(plain_path, parts))
+    copies = [path.name for path in others if plain_path(path) in plain]
     causes = {
         "their format is not that of its parts": strays,
         "their names make them packed copies of its parts": copies,

@@ -237,13 +237,14 @@ def _sides(tally: StudyTally, treatment: Labels) -> Labels:
     sides = tally.instrument.labels()
     if tally.instrument.is_plain or tally.treatment_type == "arms":
         return sides
-    counts = tally.counts.astype(float)
-    together = counts[0, 0] * counts[1, 1] - counts[0, 1] * counts[1, 0]
     if tally.strata or tally.dose:  # The counts cannot tell, so the sample must.
         rows, layout = tally.sample["roles"], tally.sample["layout"]
         push = less_means(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
         uptake = less_means(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
         together = layout["weight"].to_numpy() @ (push * uptake)
+    else:
+        counts = tally.counts.astype(float)
+        together = counts[0, 0] * counts[1, 1] - counts[0, 1] * counts[1, 0]
     # Both number the values in the order first seen.
     is_same = _order(tally.instrument, sides) == _order(tally.treatment, treatment)
     is_reversed = together < 0 if is_same else together > 0
