@@ -1,4 +1,4 @@
-"""The default estimator beside a boosted peer and release 0.1.0, on large observational designs.
+"""The default estimator beside a boosted peer and release 0.2.0, on large observational designs.
 
 An interrupted run goes on where it stopped.
 """
@@ -20,14 +20,14 @@ import numpy as np
 import pandas as pd
 
 import ivdl_torch
-from benchmarks import designs, unseen_designs
+from benchmarks import designs, large_designs, unseen_designs
 from benchmarks.boosted import Table, boosted
 from benchmarks.designs import Study
 from benchmarks.runner import Record, Results, markdown, with_error
 from benchmarks.trial import seeds
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "0b807e0"
+RELEASE = "b6d4597"
 OURS = "ivdl"
 METHODS = (OURS, "boosted", "released")
 MEASURES = ["error", "distance", "warned", "seconds", "mean", "ate", "true_ate"]
@@ -39,14 +39,17 @@ LOWEST_RATIO = 0.2
 MRIV_NET = {3000: 0.26, 5000: 0.15, 8000: 0.13}
 PROCESS_ROWS = {f"gaussian_process_{n_rows}": n_rows for n_rows in MRIV_NET}
 
+DESIGNS = designs.DESIGNS | unseen_designs.UNSEEN | large_designs.LARGE | large_designs.HELD_OUT
 COMPARED = {
+    "large": list(large_designs.LARGE),
+    "held_out": list(large_designs.HELD_OUT),
     "tangled": list(designs.TANGLED),
     "tuning": list(designs.TUNING),
     "unseen": list(unseen_designs.UNSEEN),
 }
 SETS = COMPARED | {"gaussian_process": list(PROCESS_ROWS)}
 REPETITIONS = (
-    dict.fromkeys(SETS["tangled"], 2)
+    dict.fromkeys(SETS["large"] + SETS["held_out"] + SETS["tangled"], 2)
     | dict.fromkeys(SETS["tuning"] + SETS["unseen"], 1)
     | {"rare_outcome": 3}
     | dict.fromkeys(PROCESS_ROWS, 5)
@@ -56,7 +59,8 @@ REPETITIONS = (
 def draw(design: str, seed: int) -> tuple[Study, Study]:
     if design in PROCESS_ROWS:
         return designs.draw("gaussian_process", seed, PROCESS_ROWS[design])
-    return (unseen_designs if design in unseen_designs.UNSEEN else designs).draw(design, seed)
+    make, n_rows = DESIGNS[design]
+    return designs.with_fresh_rows(make, seed, n_rows)
 
 
 def measure_default(design: str, seed: int) -> Record:
@@ -66,7 +70,12 @@ def measure_default(design: str, seed: int) -> Record:
     model.fit(data.X, data.y, treatment=data.treatment, instrument=data.instrument)
     seconds = time.process_time() - start
     late, diagnostics = model.late(), model.summary().to_dict()["diagnostics"]
+    lower, upper = model.effect_interval(fresh.X)
     return _measures(data, fresh, model.effect, late.value, late.stderr) | {
+        # The release allows for no bias.
+        "sampling_stderr": getattr(late, "sampling_stderr", late.stderr),
+        "covered": float(np.mean((lower < fresh.effect) & (fresh.effect < upper))),
+        "ate_distance": abs(model.ate().value - data.effect.mean()) / model.ate().stderr,
         "warned": (diagnostics.get("leftover_confounding") or {}).get("found"),
         "seconds": seconds,
         "ate": float(model.ate().value),
@@ -107,6 +116,7 @@ def _measures(
         "error": float(np.mean((np.asarray(effect(fresh.X)) - fresh.effect) ** 2)),
         "late": float(late),
         "stderr": float(stderr),
+        "true_late": data.late,
         "distance": float(abs(late - data.late) / stderr),
         # On the study's own rows, which are the ones that the ATE averages over.
         "mean": float(np.mean(effect(data.X))),
