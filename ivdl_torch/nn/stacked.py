@@ -25,9 +25,8 @@ class StackedMLP(nn.Module):
         embedding: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.weights = nn.ParameterList(weights)
-        self.biases = nn.ParameterList(biases)
-        self.scales = nn.Buffer(scales)
+        self.weights, self.biases = dense_parameters(weights), dense_parameters(biases)
+        self.scales = nn.Buffer(scales.contiguous())
         self.embedding = embedding
 
     @classmethod
@@ -67,9 +66,7 @@ class StackedMLP(nn.Module):
 
     def first_output(self) -> "StackedMLP":
         """The same network without its other outputs."""
-        weights, biases = (
-            [*each[:-1], each[-1][..., :1].clone()] for each in (self.weights, self.biases)
-        )
+        weights, biases = ([*each[:-1], each[-1][..., :1]] for each in (self.weights, self.biases))
         return StackedMLP(weights, biases, self.scales, self.embedding)
 
     def input_penalty(self) -> Tensor:
@@ -130,6 +127,14 @@ class Mixture(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.mixed(self.branches(features))
+
+
+def dense_parameters(tensors: Iterable[Tensor]) -> nn.ParameterList:
+    """Parameters that are dense in memory.
+
+    A fused optimiser walks through memory in order, so on a slice it would move other weights.
+    """
+    return nn.ParameterList(each.detach().contiguous() for each in tensors)
 
 
 def pruning_penalty(strengths: Tensor) -> Tensor:

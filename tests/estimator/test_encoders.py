@@ -11,6 +11,9 @@ from fits import fit
 from torch import nn
 
 from ivdl_torch import IVDL, InputError, report
+from ivdl_torch.learners import Schedule
+from ivdl_torch.learners.neural.optimizer import optimizer_for
+from ivdl_torch.nn import StackedMLP
 from ivdl_torch.rows.inputs import Inputs
 
 QUICK = {"folds": 2, "network": {"steps": 150, "learning_rate": 0.02}}
@@ -58,6 +61,17 @@ def test_each_fold_trains_its_own_copy_and_frozen_layers_and_the_users_module_st
     for copy in (first[1], second[1]):
         torch.testing.assert_close(copy.state_dict(), reader()[1].state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(trained[0].encoder.state_dict(), reader().state_dict())
+
+
+def test_a_step_for_one_fold_moves_that_folds_weights_alone(trained):
+    assert all(weight.is_contiguous() for weight in trained[0].network_.parameters())
+    whole = torch.ones(3, 5, 2)
+    network = StackedMLP([whole[:, 1:]], [whole[:, :1]], torch.ones(3, 4))
+    optimizer, _ = optimizer_for(network, Schedule(1))
+    network(torch.ones(1, 1, 4))[1].sum().backward()
+    optimizer.step()
+    for weight in network.parameters():
+        assert (weight != 1).flatten(1).float().mean(1).tolist() == [0, 1, 0]
 
 
 def test_a_model_with_an_encoder_is_saved_and_reported(trained, tmp_path):

@@ -104,8 +104,8 @@ def fit_effect(trunk: Lookup, given: Regression, training: Training) -> Fit:
     network = copy.deepcopy(trunk)
     width = embed(network.inner.encoders.members[0], trunk.inputs[:3].to(rows.device)).shape[1]
     head = network.inner.head
-    weights = [head.weights[0][:, :width].detach(), *(each.detach() for each in head.weights[1:-1])]
-    biases, scales = [each.detach() for each in head.biases[:-1]], head.scales[:, :width]
+    weights = [head.weights[0][:, :width], *head.weights[1:-1]]
+    biases, scales = list(head.biases[:-1]), head.scales[:, :width]
     network.inner.head = StackedMLP(weights, biases, scales)
     last = ridge(nn.Sequential(network, nn.SiLU()), head.weights[-1].detach(), rows)
     network.inner.head = StackedMLP([*weights, last[:, 1:]], [*biases, last[:, :1]], scales)
