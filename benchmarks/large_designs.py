@@ -68,6 +68,17 @@ def _histories(random: Generator, n_rows: int) -> Study:
     return observe(random, X, lean=1.5 * risk, baseline=baseline, effect=effect)
 
 
+def _deep_network(random: Generator, n_rows: int) -> Study:
+    """A random network of three layers on 16 columns, of which much is left to learn."""
+    X = units = random.normal(size=(n_rows, 16))
+    for _ in range(3):
+        mixed = standardised(units @ random.normal(size=(units.shape[1], 32)))
+        units = np.tanh(1.5 * mixed + random.normal(0, 0.5, 32))
+    shared = standardised(units @ random.normal(size=32))
+    effect = 1 + 0.5 * X[:, 0] + 0.5 * np.tanh(X[:, 1] * X[:, 2])
+    return observe(random, X, lean=1.5 * shared, baseline=2 * shared, effect=effect)
+
+
 def _loans(random: Generator, n_rows: int) -> Study:
     """Skewed sums of money, which matter through a scorecard on their ratios."""
     wealth = random.normal(size=(n_rows, 1))
@@ -130,6 +141,7 @@ LARGE: dict[str, tuple[Design, int]] = {
     "pairs_of_ids": (_pairs_of_ids, 100_000),
     "histories": (_histories, 100_000),
 }
+DEEP: dict[str, tuple[Design, int]] = {"deep_network": (_deep_network, 200_000)}
 HELD_OUT: dict[str, tuple[Design, int]] = {
     "loans": (_loans, 80_000),
     "seasons": (_seasons, 100_000),

@@ -40,6 +40,7 @@ MRIV_NET = {3000: 0.26, 5000: 0.15, 8000: 0.13}
 PROCESS_ROWS = {f"gaussian_process_{n_rows}": n_rows for n_rows in MRIV_NET}
 
 DESIGNS = designs.DESIGNS | unseen_designs.UNSEEN | large_designs.LARGE | large_designs.HELD_OUT
+DESIGNS |= large_designs.DEEP
 COMPARED = {
     "large": list(large_designs.LARGE),
     "held_out": list(large_designs.HELD_OUT),
