@@ -13,6 +13,7 @@ from ivdl_torch.environment import same_environment
 def as_guest() -> Iterator[None]:
     with ExitStack() as stack, same_environment(), torch.inference_mode(False), torch.enable_grad():
         use_full_precision(stack)
+        keep_cudnn_from_tf32(stack)
         stack.callback(restore_determinism, torch.get_deterministic_debug_mode())
         # Every tensor that belongs on a device names it. The context would slow each call.
         if torch.get_default_device().type != "cpu":
@@ -35,6 +36,14 @@ def use_full_precision(stack: ExitStack) -> None:
     if precision != "highest":
         stack.callback(torch.set_float32_matmul_precision, precision)
         torch.set_float32_matmul_precision("highest")
+
+
+def keep_cudnn_from_tf32(stack: ExitStack) -> None:
+    """Convolutions and recurrent layers round to TF32 by default, so a CPU would not agree."""
+    for backend in (torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
+        if backend.fp32_precision == "tf32":
+            stack.callback(setattr, backend, "fp32_precision", "tf32")
+            backend.fp32_precision = "ieee"
 
 
 def restore_determinism(mode: int) -> None:

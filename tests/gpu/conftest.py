@@ -1,11 +1,11 @@
-"""These tests need a CUDA device. Without one, `test_simulated.py` runs them on a stand-in."""
+"""These tests need a CUDA device. Without one, `test_simulated.py` runs most on a stand-in."""
 
 import sys
 
 import pytest
 import torch
 
-collect_ignore = [] if torch.cuda.is_available() else ["test_cuda.py"]
+collect_ignore = [] if torch.cuda.is_available() else ["test_cuda.py", "test_libraries.py"]
 
 
 @pytest.fixture

@@ -165,6 +165,26 @@ def test_an_encoder_runs_on_the_device(trains):
     assert device.set_params(trainer=CPU).effect(data["X"]) == pytest.approx(effect, abs=1e-3)
 
 
+class Momenta(Callback):
+    """The size of the orthogonal gradients' momentum at the end of each stage that has one."""
+
+    def __init__(self):
+        self.sizes = {}
+
+    def on_train_end(self, trainer, module):
+        if module.orthogonal:
+            self.sizes[module.stage] = float(module.orthogonal[0].momentum.norm())
+
+
+def test_the_scale_of_a_half_precision_loss_stays_out_of_the_momentum():
+    data, sizes = study(4000, effect=lambda X: 4 * np.sign(X.prod(axis=1)))[0], []
+    for precision in ("32-true", "16-mixed"):
+        momenta = Momenta()
+        fit(data, trainer=GPU | {"precision": precision, "callbacks": [momenta]}, **QUICK)
+        sizes.append(momenta.sizes["effect, grown 1"])
+    assert 0.1 < sizes[1] / sizes[0] < 10
+
+
 def test_no_step_of_an_encoder_waits(simulated):
     data = DATA | {"X": DATA["X"].to_numpy(), "controls": DATA["X"].iloc[:, :1] ** 2}
     waits = Waits(simulated.install())

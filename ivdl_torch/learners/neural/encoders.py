@@ -95,6 +95,8 @@ def ready(network: nn.Module) -> nn.Module:
     for layer in network.train().modules():
         if (weights := list(layer.parameters())) and not any(w.requires_grad for w in weights):
             layer.eval()
+        if isinstance(layer, nn.RNNBase) and not layer.training:
+            layer.train().dropout = 0.0  # The same, but cuDNN lets a gradient through.
     return network
 
 

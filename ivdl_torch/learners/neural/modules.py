@@ -121,6 +121,9 @@ class StackedModule(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
+        # Lightning leaves this to a fused optimiser, by when the momentum would have mixed scales.
+        if self.orthogonal and self.trainer.scaler is not None:
+            self.trainer.scaler.unscale_(optimizer)
         for replace_gradients in self.orthogonal:
             replace_gradients()
 
