@@ -15,8 +15,8 @@ from benchmarks.peers import driv
 from benchmarks.runner import Results, markdown, with_error
 from ivdl_torch.datasets import simulate
 
-# Rows, and the repetitions of our fit and of the peer's. The ratio uses the seeds that both ran.
-SIZES = {500: (5, 5), 100_000: (5, 2), 1_000_000: (2, 1)}
+# Rows, and the repetitions of our fit and of the peer's. Only our time varies much with the draw.
+SIZES = {500: (5, 5), 100_000: (8, 2), 1_000_000: (2, 1)}
 
 
 def measure(method: str, n_rows: int, seed: int) -> dict[str, float]:
@@ -33,14 +33,13 @@ def table(results: Results) -> str:
     rows = []
     for design, records in results.frame().groupby("design", sort=False):
         ours, peer = (records[records.method == name] for name in ("ivdl", "driv"))
-        shared = ours[ours.seed.isin(peer.seed)]
         rows.append(
             {
                 "rows": design,
                 "repetitions": f"{len(ours)} and {len(peer)}",
-                "our seconds": f"{shared.seconds.mean():.2f}",
+                "our seconds": f"{ours.seconds.mean():.2f}",
                 "DRIV's seconds": f"{peer.seconds.mean():.2f}",
-                "times as fast": f"{peer.seconds.mean() / shared.seconds.mean():.1f}",
+                "times as fast": f"{peer.seconds.mean() / ours.seconds.mean():.1f}",
                 "our error": with_error(ours.error),
                 "DRIV's error": with_error(peer.error),
             }

@@ -30,8 +30,9 @@ ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "b6d4597"
 OURS = "ivdl"
 METHODS = (OURS, "boosted", "released")
-MEASURES = ["error", "distance", "warned", "seconds", "mean", "ate", "true_ate"]
-COLUMNS = ["design", "method", "seed", *MEASURES]
+MORE_EFFORT = "effort_4"
+MEASURES = ["error", "distance", "stderr", "sampling_stderr", "covered", "seconds"]
+COLUMNS = ["design", "method", "seed", *MEASURES, "ate_distance", "mean", "ate", "true_ate"]
 
 # A lead on one design counts for no more than this, so that it cannot carry the mean.
 LOWEST_RATIO = 0.2
@@ -50,9 +51,8 @@ COMPARED = {
 }
 SETS = COMPARED | {"gaussian_process": list(PROCESS_ROWS)}
 REPETITIONS = (
-    dict.fromkeys(SETS["large"] + SETS["held_out"] + SETS["tangled"], 2)
-    | dict.fromkeys(SETS["tuning"] + SETS["unseen"], 1)
-    | {"rare_outcome": 3}
+    {name: 2 for names in COMPARED.values() for name in names}
+    | {"deep_network": 1, "rare_outcome": 3}
     | dict.fromkeys(PROCESS_ROWS, 5)
 )
 
@@ -64,20 +64,19 @@ def draw(design: str, seed: int) -> tuple[Study, Study]:
     return designs.with_fresh_rows(make, seed, n_rows)
 
 
-def measure_default(design: str, seed: int) -> Record:
+def measure_default(design: str, seed: int, **settings: float) -> Record:
     data, fresh = draw(design, seed)
-    model = ivdl_torch.IVDL(random_state=seed)
+    model = ivdl_torch.IVDL(random_state=seed, **settings)
     start = time.process_time()
     model.fit(data.X, data.y, treatment=data.treatment, instrument=data.instrument)
     seconds = time.process_time() - start
-    late, diagnostics = model.late(), model.summary().to_dict()["diagnostics"]
+    late = model.late()
     lower, upper = model.effect_interval(fresh.X)
     return _measures(data, fresh, model.effect, late.value, late.stderr) | {
         # The release allows for no bias.
         "sampling_stderr": getattr(late, "sampling_stderr", late.stderr),
         "covered": float(np.mean((lower < fresh.effect) & (fresh.effect < upper))),
         "ate_distance": abs(model.ate().value - data.effect.mean()) / model.ate().stderr,
-        "warned": (diagnostics.get("leftover_confounding") or {}).get("found"),
         "seconds": seconds,
         "ate": float(model.ate().value),
     }
@@ -89,7 +88,7 @@ def measure_boosted(design: str, seed: int) -> Record:
     peer = boosted(data, seed)
     seconds = time.process_time() - start
     measures = _measures(data, fresh, peer.effect, peer.late, peer.stderr)
-    return measures | {"warned": None, "seconds": seconds, "ate": peer.ate}
+    return measures | {"seconds": seconds, "ate": peer.ate}
 
 
 def measure_released(design: str, seed: int) -> Record:
@@ -126,6 +125,7 @@ def _measures(
 
 
 MEASURE = {OURS: measure_default, "boosted": measure_boosted, "released": measure_released}
+MEASURE[MORE_EFFORT] = partial(measure_default, effort=4)
 
 
 def ratio_to_better(records: pd.DataFrame) -> float:
@@ -141,22 +141,76 @@ def geometric_mean(ratios: list[float]) -> float:
 
 
 def comparison_table(records: pd.DataFrame, names: list[str]) -> str:
+    """The effects' error and the time, on the seeds that the other methods have run too."""
     rows, ratios = [], []
     for name in names:
         own = records[records.design == name]
         ratio = ratio_to_better(own)
         ratios += [] if np.isnan(ratio) else [ratio]
-        by_method = _by_method(own)
+        by_method = _by_method(own[own.seed.isin(own.seed[own.method == "boosted"])])
         rows.append(
             {"design": name}
             | {method: with_error(runs.error) for method, runs in by_method.items()}
-            | {"ratio": "–" if np.isnan(ratio) else f"{ratio:.2f}"}
-            | _checks(by_method)
+            | {"ratio": _shown(ratio, 2)}
+            | {
+                f"seconds, {name}": _shown(runs.seconds.mean(), 0)
+                for name, runs in by_method.items()
+            }
         )
     if ratios:
         mean = f"{geometric_mean(ratios):.2f}"
         rows.append({"design": f"geometric mean of {len(ratios)}", "ratio": mean})
     return markdown(rows)
+
+
+def averages_table(records: pd.DataFrame, names: list[str]) -> str:
+    rows = []
+    for name in names:
+        ours, boosted, released = _by_method(records[records.design == name]).values()
+        others = {"boosted": boosted.distance.max(), "released": released.distance.max()}
+        rows.append({"design": name} | _honesty(ours) | {k: _shown(v) for k, v in others.items()})
+    return markdown(rows)
+
+
+def effort_table(records: pd.DataFrame) -> str:
+    own = records[records.design == "deep_network"]
+    by_effort = {1: own[own.method == OURS], 4: own[own.method == MORE_EFFORT]}
+    return markdown(
+        {"effort": effort}
+        | _honesty(runs)
+        | {"effects' error": with_error(runs.error), "seconds": _shown(runs.seconds.mean(), 0)}
+        for effort, runs in by_effort.items()
+    )
+
+
+def _honesty(runs: pd.DataFrame) -> dict[str, object]:
+    width = runs.stderr / runs.sampling_stderr
+    return {
+        "fits": len(runs),
+        "bias": _shown((runs.distance * width).mean()),
+        "reported error": _shown(width.mean()),
+        "LATE off by": _shown(runs.distance.max()),
+        "ATE off by": _shown(runs.ate_distance.max()),
+        "rows covered, %": _shown(100 * runs.covered.mean(), 0),
+    }
+
+
+def overall(records: pd.DataFrame) -> str:
+    ours = records[records.method == OURS]
+    compared = ours[ours.design.isin([name for names in COMPARED.values() for name in names])]
+    large = ours[ours.design.isin(SETS["large"] + SETS["held_out"])]
+    width = large.stderr / large.sampling_stderr
+    bias, width = (
+        np.exp(np.log((large.distance * width).clip(1)).mean()),
+        np.exp(np.log(width).mean()),
+    )
+    return (
+        f"Of {len(compared)} fits, the 95% interval held the true LATE in "
+        f"{(compared.distance < 1.96).sum()} and the true ATE in "
+        f"{(compared.ate_distance < 1.96).sum()}. Over the {len(large)} fits of large and held-out "
+        f"designs, the geometric mean of the bias is {bias:.1f}, with one under 1 counted as 1, "
+        f"and that of the reported error is {width:.1f}."
+    )
 
 
 def rare_outcome_table(records: pd.DataFrame) -> str:
@@ -165,9 +219,9 @@ def rare_outcome_table(records: pd.DataFrame) -> str:
     return markdown(
         {"method": method}
         | {title: with_error(runs[column]) for title, column in columns.items()}
-        | {"error": with_error(runs.error, 4), "LATE off by": _distances(runs)}
-        | {"warnings": _warnings(runs)}
+        | {"error": with_error(runs.error, 4), "LATE off by": _shown(runs.distance.max())}
         for method, runs in by_method.items()
+        if len(runs)
     )
 
 
@@ -179,56 +233,38 @@ def process_table(records: pd.DataFrame, names: list[str]) -> str:
             {"rows": f"{PROCESS_ROWS[name]:,}"}
             | {method: with_error(runs.error**0.5) for method, runs in by_method.items()}
             | {"MRIV-Net, as published": MRIV_NET[PROCESS_ROWS[name]]}
-            | _checks(by_method)
+            | {"LATE off by": _shown(by_method[OURS].distance.max())}
         )
     return markdown(rows)
 
 
 def _by_method(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    return {method: records[records.method == method].sort_values("seed") for method in METHODS}
+    return {method: records[records.method == method] for method in METHODS}
 
 
-def _checks(by_method: dict[str, pd.DataFrame]) -> dict[str, str]:
-    return {
-        "LATE off by": " / ".join(map(_distances, by_method.values())),
-        "warnings": _warnings(by_method[OURS]),
-        "seconds": " / ".join(map(_seconds, by_method.values())),
-    }
-
-
-def _distances(runs: pd.DataFrame) -> str:
-    """Each seed's, since a mean would hide a miss. A star marks a fit that warned."""
-    pairs = zip(runs.distance, runs.warned.eq(True), strict=True)
-    return ", ".join(f"{distance:.1f}{'*' * warned}" for distance, warned in pairs) or "–"
-
-
-def _seconds(runs: pd.DataFrame) -> str:
-    return f"{runs.seconds.mean():.0f}" if len(runs) else "–"
-
-
-def _warnings(runs: pd.DataFrame) -> str:
-    checked = runs.warned.dropna()
-    return f"{int(checked.sum())} of {len(checked)}" if len(checked) else "–"
+def _shown(value: float, decimals: int = 1) -> str:
+    return "–" if np.isnan(value) else f"{value:.{decimals}f}"
 
 
 def tables(records: pd.DataFrame, names: list[str]) -> str:
-    records = records.reindex(columns=COLUMNS)
+    records = records.reindex(columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
     asked = {title: [name for name in SETS[title] if name in names] for title in SETS}
-    sections = {
-        f"The {title} designs: mean squared error": comparison_table(records, asked[title])
-        for title in COMPARED
-        if asked[title]
-    }
+    sections = {}
+    for title in (title for title in COMPARED if asked[title]):
+        sections[f"The {title} designs: the averages"] = averages_table(records, asked[title])
+        sections[f"The {title} designs: the effects"] = comparison_table(records, asked[title])
+    if "deep_network" in names:
+        sections["deep_network"] = effort_table(records)
     if "rare_outcome" in names:
         sections["rare_outcome"] = rare_outcome_table(records)
     if asked["gaussian_process"]:
         table = process_table(records, asked["gaussian_process"])
         sections["gaussian_process: root mean squared error"] = table
     key = (
-        "The ratio is of our error to the better of the other two. Cells with slashes read "
-        f"{' / '.join(METHODS)}. The LATE is off by so many of its own standard errors, seed by "
-        "seed, with a star where the fit warned of leftover confounding. Seconds are the "
-        "processor's, for the fit."
+        f"{overall(records)}\n\nThe bias and the reported error are the LATE's, as means in "
+        "sampling errors. An average is off by so many of its reported errors, at worst over the "
+        "seeds; so are the other methods' LATEs. The effects' error is their mean squared error, "
+        "and the ratio is to the better of the other two. Seconds are the processor's, for the fit."
     )
     return "\n\n".join([*(f"{title}\n\n{table}" for title, table in sections.items()), key])
 
@@ -242,9 +278,9 @@ def main() -> None:
         default=list(REPETITIONS),
         help="designs, or whole sets of them",
     )
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--methods", nargs="+", choices=MEASURE, default=METHODS)
     parser.add_argument("--repetitions", type=int, help="in place of each design's usual number")
-    parser.add_argument("--redo", choices=METHODS, help="drop this method's records first")
+    parser.add_argument("--redo", choices=MEASURE, help="drop this method's records first")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     wanted = {

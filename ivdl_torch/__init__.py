@@ -25,7 +25,7 @@ __all__ = [
     "rank_models",
     "read_table",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Imported on first use: torch takes seconds to load, and `--help` should not wait for it.
 _HOMES = {"IVDL": "estimator", "rank_models": "ranking", "read_table": "files.reading"}

@@ -17,6 +17,7 @@ WEIGHTINGS = ("precision", "inverse_propensity")
 INSTRUMENT_TYPES = ("binary", "general")
 TREATMENT_TYPES = ("binary", "dose", "arms")
 FINALS = ("auto", "mlp", "linear", "lasso", "kernel_ridge", "local_linear")
+MOST_EFFORT = 10_000
 
 Group = TypeVar("Group")
 
@@ -122,6 +123,8 @@ class Settings:
         treatment_type: binary; dose, for the effect of one unit of a number; or arms.
         reference_arm: The arm that the others are compared with: one named control, none or
             placebo if unset, or else the first in sorted order.
+        find_strata: Whether to look among the discrete columns for strata that were not named.
+        effort: How much computing a model that keeps growing may spend, as a multiple of the usual.
     """
 
     method: str = "rdl2"
@@ -139,6 +142,8 @@ class Settings:
     instrument_type: str = "binary"
     treatment_type: str = "binary"
     reference_arm: Any = None
+    find_strata: bool = True
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -153,6 +158,9 @@ class Settings:
                     f"{name} needs treatment_type {wanted!r}, and that is {self.treatment_type!r}."
                 )
         check_learner("final", self.final, FINALS)
+        if self.find_strata not in (True, False):
+            raise InputError(f"find_strata must be true or false, not {self.find_strata!r}.")
+        check_number("effort", self.effort, 0, MOST_EFFORT)
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)
         if self.repeats is not None:

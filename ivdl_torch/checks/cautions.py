@@ -23,6 +23,7 @@ def cautions(content: dict[str, Any], schema: Schema) -> list[str]:
     diagnostics = content["diagnostics"]
     return [
         *about_confounding(diagnostics),
+        *about_correction(content),
         *about_encoder(content, schema),
         *schema.warnings,
         *about_balance(diagnostics),
@@ -46,6 +47,19 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
             "strata; whole numbers that name groups must be strata or categories. Otherwise give "
             "instrument_propensity, add the columns that assigned the instrument, or try other "
             "models under nuisances."
+        )
+
+
+def about_correction(content: dict[str, Any]) -> Iterator[str]:
+    name = "late" if "late" in content else "ate"
+    own = content["bias"][name]
+    if own["allowance"] > own["sampling_stderr"]:
+        yield (
+            f"Most of the {name.upper()}'s error is an allowance for bias: the nuisance models did "
+            "not fully learn what the instrument and the outcome share, and the estimate was "
+            f"corrected by {abs(own['correction']) / own['sampling_stderr']:.1f} sampling errors. "
+            "The allowance is calibrated on simulations, not proven. Raise effort, or give "
+            "instrument_propensity or strata if you know them."
         )
 
 

@@ -23,7 +23,8 @@ from ivdl_torch.study.schema import Schema
 
 # Under this share of an arm, those who defy the design are few enough to be mistakes in the data.
 FEW_TAKERS = 1 / 200
-OF_ONE_ARM = ("treated", "effects", "heterogeneity", "choices", "comparison", "first_stage")
+OF_ONE_ARM = {"treated", "effects", "heterogeneity", "choices", "comparison", "first_stage"}
+OF_ONE_ARM |= {"bias", "starved"}
 
 
 def summarise(
@@ -68,7 +69,7 @@ def summarise(
     if schema.dose:
         content["dose_weights"] = dose_weights(scored, 0.05).reset_index().to_dict("records")
     if schema.arms:
-        del content["late"], content["robust_set"]
+        del content["late"], content["robust_set"], content["bias"]["late"]
     return Summary(content | {"warnings": [*cautions(content, schema), *notes]})
 
 

@@ -15,11 +15,13 @@ import torch
 from ivdl_torch.checks.review import summarise, summarise_arms
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
+from ivdl_torch.inference.bias import bias_record
 from ivdl_torch.inference.comparison import comparison, linear_moments
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.pushes import instrument_gap
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.learners.growing import starved_stages
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.persistence.fitted import Fitted, Kept
@@ -36,7 +38,7 @@ from ivdl_torch.stages.effects import LastStage, fit_final
 from ivdl_torch.stages.encoding import train_encoder
 from ivdl_torch.stages.linear import linear_frames
 from ivdl_torch.stages.loading import kept_rows, load
-from ivdl_torch.stages.lotteries import find_lotteries
+from ivdl_torch.stages.nuisances import bias_status
 from ivdl_torch.stages.reading import read_study
 from ivdl_torch.stages.scores import floored_rows, score_frame, score_table, store_arm_score
 from ivdl_torch.stages.sequence import Script, each_effect, run_stages
@@ -70,7 +72,7 @@ def fit(
     requirements.check_learners(settings, schema)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
     seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
-    training = Training(settings.network, trainer, seed, parameters["verbose"])
+    training = Training(settings.network, trainer, seed, parameters["verbose"], settings.effort)
     workspace = Workspace(folder, process)
     folds = settings.folds or requirements.usual_folds(schema)
     with ExitStack() as stack:
@@ -80,16 +82,14 @@ def fit(
         residuals, rank = linear_frames(loaded.rows, schema)
         by_arm = zip(*([*map(linear_moments, each)] for each in residuals), strict=True)
         linears = [(summed(loaded.rows, each), rank) for each in by_arm]
-        if inputs is None:
-            schema = find_lotteries(loaded.rows, settings, schema)
-        else:
+        if inputs is not None:
             wider, training = train_encoder(loaded.rows, parameters["encoder"], inputs, training)
             loaded = replace(loaded, rows=wider)
         scripts = each_effect(loaded.rows, Script(settings, schema, training, workspace.stage))
         parts = []
         for script, linear in zip(scripts, linears, strict=True):
-            rows, last, splits = run_stages(loaded.rows, script)
-            sample, own = kept_rows(rows, loaded, first_only), script.schema
+            rows, last, splits, own = run_stages(loaded.rows, script)
+            sample = kept_rows(rows, loaded, first_only)
             by_block = (Totals.of(score_frame(block, own)) for block in rows)
             shared = summed(rows, by_block) if is_shared else None
             floored = floored_rows(rows, own.n_given)
@@ -139,7 +139,13 @@ def finish(
     totals = replace(totals, instrument_gap=instrument_gap(kept.scored))
     notes = requirements.pooling_notes(settings, schema)
     compared = comparison(*kept.linear, schema, totals)
-    entries = {"choices": choices, "better": settings.better, "comparison": compared}
+    entries: dict[str, Any] = {
+        "choices": choices,
+        "better": settings.better,
+        "comparison": compared,
+    }
+    entries["bias"] = bias_record(totals, kept.scored.scores, bias_status(settings, schema))
+    entries["starved"] = starved_stages(training.history)
     summary = summarise(totals, kept.scored, entries, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
@@ -148,7 +154,9 @@ def finish(
 def joined(arms: list[Fitted], scores: Moments, history: dict[str, Any]) -> Fitted:
     """The fit of several arms, from that of each and the joint moments of their Γ."""
     spread = np.diag([arm.kept.splits.covariance[2, 2] for arm in arms if arm.kept])
-    totals = Totals(scores.widened(spread), arms[0].totals.counts)
+    allowances = [arm.totals.moments.allowance(np.eye(3)[2]) for arm in arms]
+    scores = replace(scores.widened(spread), allowances=np.diag(allowances) * scores.sums[0])
+    totals = Totals(scores, arms[0].totals.counts)
     schema, network = arms[0].schema, ArmEffects(arm.network for arm in arms).eval()
     summary = summarise_arms([arm.summary for arm in arms], totals.moments, schema)
     for label, arm in zip(schema.arms[1:], arms, strict=True):
@@ -186,13 +194,18 @@ def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, Eff
 
 
 def settings_of(parameters: Mapping[str, Any]) -> Settings:
-    return Settings(**{entry.name: parameters[entry.name] for entry in fields(Settings)})
+    """A model of an earlier release lacks the later settings."""
+    names = {entry.name for entry in fields(Settings)}
+    return Settings(**{name: value for name, value in parameters.items() if name in names})
 
 
 def alone(kept: Kept, parameters: Mapping[str, Any]) -> Training:
     """For a last stage that is fitted on one device, after the rest."""
-    given = settings_of(parameters).network, one_device(parameters["trainer"]), kept.seed
-    return Training(*given, parameters["verbose"], tangled=kept.splits.tangled).at("effect")
+    settings, trainer = settings_of(parameters), one_device(parameters["trainer"])
+    training = Training(
+        settings.network, trainer, kept.seed, parameters["verbose"], settings.effort
+    )
+    return replace(training, tangled=kept.splits.tangled).at("effect")
 
 
 def summed(rows: Rows, parts: Iterable[Sum]) -> Sum:

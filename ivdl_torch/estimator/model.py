@@ -60,7 +60,7 @@ def fitted_part(name: str) -> Any:
 class IVDL(BaseEstimator):
     """Each row's treatment effect, identified by an instrument.
 
-    The arguments up to ``reference_arm`` are those of `ivdl_torch.settings.Settings`, and are
+    The arguments up to ``effort`` are those of `ivdl_torch.settings.Settings`, and are
     checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
@@ -84,6 +84,7 @@ class IVDL(BaseEstimator):
     """
 
     _fitted: Fitted | None = None
+    find_strata, effort = True, 1.0  # For pickles of releases that lacked them.
     scores_, covariates_ = map(fitted_part, ["scores", "covariates"])
     history_, schema_, network_ = map(fitted_part, ["history", "schema", "network"])
     summary_, totals_, reading_ = map(fitted_part, ["summary", "totals", "reading"])
@@ -109,6 +110,8 @@ class IVDL(BaseEstimator):
         instrument_type: str = "binary",
         treatment_type: str = "binary",
         reference_arm: Any = None,
+        find_strata: bool = True,
+        effort: float = 1.0,
         encoder: nn.Module | None = None,
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
@@ -129,6 +132,8 @@ class IVDL(BaseEstimator):
         self.instrument_type = instrument_type
         self.treatment_type = treatment_type
         self.reference_arm = reference_arm
+        self.find_strata = find_strata
+        self.effort = effort
         self.encoder = encoder
         self.drop_missing = drop_missing
         self.trainer = trainer

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from scipy.special import stdtr, stdtrit
 
@@ -19,13 +20,29 @@ class Estimate:
 
     Attributes:
         value: The estimate, in the outcome's units.
-        stderr: Its standard error. Infinite where the data say nothing.
+        stderr: Its standard error, with any allowance for the nuisances' bias. Infinite where the
+            data say nothing.
         degrees: Degrees of freedom of its t distribution. Infinite for the normal.
     """
 
     value: float
     stderr: float
     degrees: float = math.inf
+    _allowance: float = field(default=0.0, kw_only=True)
+
+    @property
+    def sampling_stderr(self) -> float:
+        """The standard error without the allowance."""
+        if not self._allowance:
+            return self.stderr
+        return math.sqrt(max(self.stderr**2 - self._allowance**2, 0))
+
+    def allowing(self, bias: float) -> Self:
+        """With a further error of this size, which more rows alone would not remove."""
+        if not bias:
+            return self
+        stderr, allowance = (math.hypot(each, bias) for each in (self.stderr, self._allowance))
+        return replace(self, stderr=stderr, _allowance=allowance)
 
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The two-sided interval that misses the truth a share ``alpha`` of the time."""

@@ -9,7 +9,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
-from ivdl_torch.inference.moments import Moments, average
+from ivdl_torch.inference.moments import Moments, average, effect_allowance, in_late_score
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.settings import check_count
 from ivdl_torch.study.features import kind_of, read_numbers
@@ -27,12 +27,14 @@ def ate_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
     # The ATE needs δ to be far from zero, but not to keep one sign.
     reach = rows["uptake_score"] * np.sign(rows["compliance"])
     moments = Moments.of(rows, rows["effect_score"], reach, rows["effect"])
+    moments = moments.allowing(rows, effect_allowance(rows))
     strength = t_statistic(moments.mean(1)) ** 2
     return as_row(moments.mean(0), alpha) | {"strength": strength, "predicted": moments.means[2]}
 
 
 def late_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
-    late = Moments.of(rows, rows["outcome_score"], rows["uptake_score"]).ratio()
+    moments = Moments.of(rows, rows["outcome_score"], rows["uptake_score"])
+    late = moments.allowing(rows, in_late_score(rows, "allowance")).ratio()
     return as_row(late, alpha) | {"strength": late.strength, "robust_set": late.robust_set(alpha)}
 
 

@@ -12,7 +12,13 @@ import pandas as pd
 from scipy.special import stdtr, xlogy
 
 from ivdl_torch.inference.estimates import Estimate, as_row, t_statistic
-from ivdl_torch.inference.moments import Moments, average, reweighted
+from ivdl_torch.inference.moments import (
+    Moments,
+    average,
+    effect_allowance,
+    mean_allowance,
+    reweighted,
+)
 from ivdl_torch.settings import check_count
 
 TOP_SHARES = np.arange(1, 21) / 20
@@ -84,6 +90,9 @@ def calibrate(scores: pd.DataFrame, groups: int, alpha: float) -> Calibration:
     for group in range(groups):
         inside = ranks.in_top(1 - group / groups) - ranks.in_top(1 - (group + 1) / groups)
         effect = widened(average(scores, scores["effect_score"], inside))
+        effect = effect.allowing(
+            mean_allowance(reweighted(scores, inside), effect_allowance(scores))
+        )
         predicted = average(scores, scores["effect"], inside).value
         table[group + 1] = {"predicted": predicted, **as_row(effect, alpha)}
     slope = calibration_slope(scores)
@@ -96,7 +105,8 @@ def rank(scores: pd.DataFrame, alpha: float) -> Ranking:
     score = scores["effect_score"].to_numpy() - average(scores, scores["effect_score"]).value
 
     def contrast(factor: np.ndarray) -> Estimate:
-        return widened(average(scores, factor * score))
+        allowance = mean_allowance(scores, factor * effect_allowance(scores))
+        return widened(average(scores, factor * score)).allowing(allowance)
 
     # Both areas are averages of Γ, with weights -log(u) - 1 and 1/2 - u at the rank u.
     autoc = contrast((xlogy(ranks.start, ranks.start) - xlogy(ranks.end, ranks.end)) / ranks.width)

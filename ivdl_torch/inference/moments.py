@@ -33,6 +33,8 @@ class Moments:
         clustered: Whether units are clusters.
         crossed: With two-way clusters, the moments by the second way and by pairs of the two.
         vectors: The units' own, where a unit may be in several pieces.
+        allowances: ``(sources, columns)``: weighted sums of what a bias may still add to each
+            column. A source moves all of its rows and columns together.
     """
 
     sums: np.ndarray
@@ -41,6 +43,7 @@ class Moments:
     clustered: bool
     crossed: tuple["Moments", ...] = ()
     vectors: pd.DataFrame | None = None
+    allowances: np.ndarray | None = None
 
     @classmethod
     def of(cls, rows: pd.DataFrame, *columns: ArrayLike) -> "Moments":
@@ -68,7 +71,16 @@ class Moments:
             vectors = self.vectors.add(other.vectors, fill_value=0)
             return replace(self.of_units(sums, vectors.to_numpy().T, True), vectors=vectors)
         crossed = tuple(map(add, self.crossed, other.crossed))
-        return Moments(sums, products, self.units + other.units, self.clustered, crossed)
+        allowances = None if self.allowances is None else self.allowances + other.allowances
+        units = self.units + other.units
+        return Moments(sums, products, units, self.clustered, crossed, allowances=allowances)
+
+    def allowing(self, rows: pd.DataFrame, *columns: ArrayLike) -> "Moments":
+        """With one source of bias, which may add so much to each row of the first columns."""
+        allowances = np.zeros((1, len(self.means)))
+        for place, column in enumerate(columns):
+            allowances[0, place] = np.sum(rows["weight"].to_numpy(float) * np.asarray(column))
+        return replace(self, allowances=allowances)
 
     def widened(self, covariance: np.ndarray) -> "Moments":
         """With more covariance in the means."""
@@ -78,6 +90,8 @@ class Moments:
 
     def to_dict(self) -> dict[str, Any]:
         arrays = {"sums": self.sums.tolist(), "products": self.products.tolist()}
+        if self.allowances is not None:
+            arrays["allowances"] = self.allowances.tolist()
         crossed = [each.to_dict() for each in self.crossed]
         return arrays | {"units": self.units, "clustered": self.clustered, "crossed": crossed}
 
@@ -86,7 +100,12 @@ class Moments:
         sums = np.array(saved["sums"], dtype=float).reshape(size)
         products = np.array(saved["products"], dtype=float).reshape(size, size)
         crossed = tuple(cls.from_dict(each, size) for each in saved.get("crossed", ()))
-        return cls(sums, products, int(saved["units"]), bool(saved["clustered"]), crossed)
+        moments = cls(sums, products, int(saved["units"]), bool(saved["clustered"]), crossed)
+        if "allowances" not in saved:
+            return moments
+        return replace(
+            moments, allowances=np.array(saved["allowances"], float).reshape(-1, size - 1)
+        )
 
     @property
     def effective_units(self) -> float:
@@ -113,32 +132,41 @@ class Moments:
         )
 
     def stderr(self, contrast: np.ndarray) -> float:
-        """The standard error of ``contrast @ means``. Two ways never give less than either."""
+        """The sampling error of ``contrast @ means``. Two ways never give less than either."""
         each = [self, replace(self, crossed=()), self.crossed[0]] if self.crossed else [self]
         if min(moments.units for moments in each) < 2:
             return math.inf
         return math.sqrt(max(0, *(contrast @ moments.covariance @ contrast for moments in each)))
 
+    def allowance(self, contrast: np.ndarray) -> float:
+        if self.allowances is None or not self.units:
+            return 0.0
+        return float(np.linalg.norm(self.allowances @ contrast) / self.sums[0])
+
+    def estimate(self, contrast: np.ndarray, value: float) -> Estimate:
+        estimate = Estimate(float(value), self.stderr(contrast), self.degrees)
+        return estimate.allowing(self.allowance(contrast))
+
     def mean(self, column: int = 0) -> Estimate:
-        stderr = self.stderr(np.eye(len(self.means))[column])
-        return Estimate(float(self.means[column]), stderr, self.degrees)
+        return self.estimate(np.eye(len(self.means))[column], self.means[column])
 
     def difference(self, first: int, second: int) -> Estimate:
         """One column's mean less another's."""
         contrast = np.subtract(*np.eye(len(self.means))[[first, second]])
-        return Estimate(float(contrast @ self.means), self.stderr(contrast), self.degrees)
+        return self.estimate(contrast, contrast @ self.means)
 
     def ratio(self, first: int = 0, second: int = 1) -> ComplierEstimate:
-        """The first column's mean over the second's."""
+        """The first column's mean over the second's, which has no allowance."""
         top, bottom = self.mean(first), self.mean(second)
-        value, stderr = math.nan, math.inf
+        value, stderr, allowance = math.nan, math.inf, 0.0
         if abs(bottom.value) > 0:
             value, axes = top.value / bottom.value, np.eye(len(self.means))
             stderr = self.stderr(axes[first] - value * axes[second]) / abs(bottom.value)
+            allowance = self.allowance(axes[first]) / abs(bottom.value)
         covariance = float(self.covariance[first, second]) if self.units > 1 else 0.0
         return ComplierEstimate(
             value, stderr, self.degrees, reduced_form=top, first_stage=bottom, covariance=covariance
-        )
+        ).allowing(allowance)
 
 
 def ways(rows: pd.DataFrame) -> list[np.ndarray | None]:
@@ -177,6 +205,24 @@ def average(rows: pd.DataFrame, column: ArrayLike, where: ArrayLike | None = Non
     if where is None:
         return Moments.of(rows, column).mean()
     return Moments.of(reweighted(rows, where), column).mean()
+
+
+def in_late_score(rows: pd.DataFrame, name: str) -> np.ndarray:
+    """What the ``bias`` or the ``allowance`` comes to in each row's ``outcome_score``."""
+    return np.asarray(rows.get(name, 0.0) * rows.get("late_weight", 1.0))
+
+
+def effect_allowance(rows: pd.DataFrame) -> np.ndarray:
+    """What a bias may still add to each row's Γ."""
+    if "allowance" not in rows:
+        return np.zeros(())
+    return (rows["allowance"] / rows["compliance"].abs()).to_numpy()
+
+
+def mean_allowance(rows: pd.DataFrame, allowances: np.ndarray) -> float:
+    """That of an average. The rows' biases go together, so they add up."""
+    weight = rows["weight"].to_numpy(float)
+    return abs(float(np.sum(weight * allowances) / (weight.sum() or 1)))
 
 
 def reweighted(rows: pd.DataFrame, factor: ArrayLike) -> pd.DataFrame:

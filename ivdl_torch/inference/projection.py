@@ -9,7 +9,14 @@ import pandas as pd
 from ivdl_torch.errors import warn
 from ivdl_torch.inference.estimates import Estimate, as_row
 from ivdl_torch.inference.groups import blurred
-from ivdl_torch.inference.moments import MANY_ROWS, copies_of, standard_errors, sum_by_unit, ways
+from ivdl_torch.inference.moments import (
+    MANY_ROWS,
+    copies_of,
+    effect_allowance,
+    standard_errors,
+    sum_by_unit,
+    ways,
+)
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.features import CategoryColumn
@@ -74,6 +81,7 @@ def regress(
         residual /= (1 - np.einsum("ji,ij->i", pull, design) / copies).clip(1e-8)
     pull = contrasts @ pull
     stderrs = standard_errors(scores, pull * residual)
+    stderrs = np.hypot(stderrs, (pull * effect_allowance(scores)).sum(1))
     # A coefficient may rest on a few units, as that of a rare level does.
     says = [sum_by_unit(scores[[]], pull**2, way) for way in ways(scores)[:2]]
     effective = np.min([each.sum(axis=1) ** 2 / (each**2).sum(axis=1) for each in says], axis=0)

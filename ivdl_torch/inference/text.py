@@ -144,6 +144,7 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             for lower, upper in content["robust_set"]
         )
         yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
+    yield from learning(content)
     single = span(content["effects"], content["ate"]["stderr"])
     yield "Single effects", f"{single} (middle 90%, out of fold)"
     yield "Variation", variation(content)
@@ -155,6 +156,36 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             if step in heaviest
         )
         yield "Steps of the dose", f"{'; '.join(shares)} of the LATE's weight"
+
+
+def learning(content: dict[str, Any]) -> Iterator[Line]:
+    """What the models left unlearnt. A summary of format 1 or 2 does not say."""
+    if "bias" in content:
+        yield "Nuisances' bias", bias(content)
+    if content.get("starved"):
+        stages = " and ".join(dict.fromkeys(content["starved"]))
+        yield "Effort", f"ran out while the {stages} models had more to learn; raise effort"
+
+
+def bias(content: dict[str, Any]) -> str:
+    """What was corrected and allowed, or why nothing was."""
+    found, name = content["bias"], "late" if "late" in content else "ate"
+    if found["status"] == "known":
+        return "none to correct, since the propensity is taken as known"
+    if found["status"] == "unmeasured":
+        return "cannot be measured for your own nuisances, so the errors allow for none"
+    blind = ", though X itself cannot be checked" * ("encoder" in content["choices"])
+    own = found[name]
+    if not own["allowance"]:
+        return f"none measured, so the errors are those of sampling alone{blind}"
+    correction, allowance, sampling = (
+        rounded(filled(own[key], math.nan), content[name]["stderr"])
+        for key in ("correction", "allowance", "sampling_stderr")
+    )
+    return (
+        f"{name.upper()} corrected by {correction}; its error allows {allowance} for the rest, "
+        f"beside {sampling} for sampling{blind}"
+    )
 
 
 def beside(content: dict[str, Any]) -> Iterator[Line]:
@@ -212,9 +243,10 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
     fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
     yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
     leftover, is_blind = found.get("leftover_confounding"), "encoder" in content["choices"]
-    if leftover and leftover["rows"] and (leftover["found"] or not is_blind):
-        where = f"left over in {', '.join(leftover['columns'])}"
-        yield "Confounding", where if leftover["found"] else "none found left over by the nuisances"
+    if leftover and leftover["columns"]:
+        yield "Confounding", f"left over in {', '.join(leftover['columns'])}"
+    elif leftover and leftover["rows"] and not is_blind:
+        yield "Confounding", "none found left over by the nuisances"
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
     clipped = [
         f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.inference.estimates import ComplierEstimate, Estimate
-from ivdl_torch.inference.moments import Moments, copies_of
+from ivdl_torch.inference.moments import Moments, copies_of, effect_allowance, in_late_score
 
 FLAGS = ("propensity_clipped", "compliance_floored", "weight_clipped")
 MOST_OUTLIERS = 5  # More rows that dominate together are a heavy tail, which the error allows for.
@@ -29,7 +29,9 @@ class Totals:
         counts = {flag: int(copies @ scores[flag].to_numpy(bool)) for flag in FLAGS}
         rows = scores[["outcome", "outcome_score", "uptake_score"]]
         largest = largest_rows(rows.assign(weight=scores["weight"] / np.sqrt(copies)))
-        return cls(Moments.of(scores, *columns), {"rows": int(copies.sum()), **counts}, largest)
+        allowances = in_late_score(scores, "allowance"), 0, effect_allowance(scores)
+        moments = Moments.of(scores, *columns).allowing(scores, *allowances)
+        return cls(moments, {"rows": int(copies.sum()), **counts}, largest)
 
     def __add__(self, other: "Totals") -> "Totals":
         counts = {name: count + other.counts[name] for name, count in self.counts.items()}

@@ -11,12 +11,12 @@ from ivdl_torch.learners.boosting import fit_trees
 from ivdl_torch.learners.closed_form.branches import ClosedForms, fit_closed_forms
 from ivdl_torch.learners.closed_form.levels import fit_levels
 from ivdl_torch.learners.closed_form.pairs import fit_pairs
-from ivdl_torch.learners.fit import Fit, out_of_fold
+from ivdl_torch.learners.fit import Fit, all_outputs, out_of_fold
+from ivdl_torch.learners.growing import grow, has_more_to_learn
 from ivdl_torch.learners.mixing import error_products, mix
 from ivdl_torch.learners.neural.networks import fit_network
-from ivdl_torch.learners.neural.recipes import EFFECT, LADDER, Recipe
+from ivdl_torch.learners.neural.recipes import EFFECT, Recipe
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.learners.sums import total
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
@@ -25,8 +25,8 @@ from ivdl_torch.rows import Regression, Targeted
 CLOSED = ("constant", "linear", "additive", "sparse")
 # What early stopping gains by having seen the held-out rows, in units of one row's noise.
 OPTIMISM = 3
-# In those units, what a network must gain in the last stretch of its training to earn a larger one.
-STILL_LEARNING = 150
+# In those units, what a larger network must gain to have paid.
+WORTHWHILE = 50
 # The mixing prior's counts for the closed forms and each other branch. More keep a loser in longer.
 CLOSED_COUNTS, STOPPED_COUNT = (0.1, 0.2, 0.2, 0.4), 0.2
 # Lines gain favour as the mean's variance passes this, up to a factor, if columns are few.
@@ -49,31 +49,50 @@ class Branches:
     def plus(self, kind: str, members: nn.Module | None) -> "Branches":
         return self if members is None else replace(self, stopped=(*self.stopped, (kind, members)))
 
-    def offset(self, part: Targeted) -> Tensor:
+    def offset(self, block: Targeted) -> Tensor:
         if self.levels is None:
-            return part["target"].new_zeros(self.rows.folds, len(part["target"]))
-        return self.levels(part["features"][None])[..., 0]
+            return block["target"].new_zeros(self.rows.folds, len(block["target"]))
+        return all_outputs(self.levels, block)[0]
+
+    @property
+    def units(self) -> float:
+        return self.forms.weight / self.forms.unit_weight
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """Of the branches' held-out errors."""
+        forms, modules = self.forms, [members for _, members in self.stopped]
+        if not modules and self.levels is None:
+            return forms.products
+        everything = Mixture(self.closed, None, [], modules, self.levels)
+        optimism = np.repeat([0, OPTIMISM * forms.noise / 2], [len(forms.products), len(modules)])
+        return held_out_products(self.rows, everything) + optimism + optimism[:, None]
+
+    @cached_property
+    def shares(self) -> list[float]:
+        forms = self.forms
+        prior = pseudo_counts(forms.variance_of_mean, len(forms.dictionary.curves))
+        prior = prior[: len(forms.products)] + [STOPPED_COUNT] * len(self.stopped)
+        return mix(self.products, self.units, prior)
+
+    @property
+    def loss(self) -> float:
+        """The mix's held-out sum of squares."""
+        return float(self.shares @ self.products @ self.shares)
 
     @cached_property
     def fit(self) -> Fit:
         """Their mix, without the stopped branches that got no share."""
-        forms, modules = self.forms, [members for _, members in self.stopped]
-        products, first = forms.products, len(forms.products)
-        if modules or self.levels is not None:
-            everything = Mixture(self.closed, None, [], modules, self.levels)
-            optimism = np.repeat([0, OPTIMISM * forms.noise / 2], [first, len(modules)])
-            products = held_out_products(self.rows, everything) + optimism + optimism[:, None]
-        prior = pseudo_counts(forms.variance_of_mean, len(forms.dictionary.curves))[:first]
-        others = [STOPPED_COUNT] * len(modules)
-        shares = mix(products, forms.weight / forms.unit_weight, prior + others)
-        named = dict(zip(CLOSED, shares[:first], strict=False))
-        for (kind, _), share in zip(self.stopped, shares[first:], strict=True):
+        first = len(self.forms.products)
+        shares, used = self.shares[:first], []
+        named = dict(zip(CLOSED, shares, strict=False))
+        for (kind, members), share in zip(self.stopped, self.shares[first:], strict=True):
             named[kind] = named.get(kind, 0) + share
-        used = [module for module, share in zip(modules, shares[first:], strict=True) if share]
-        shares = [*shares[:first], *filter(None, shares[first:])]
-        return Fit(
-            Mixture(self.closed, None, shares, used, self.levels), choices={"branches": named}
-        )
+            if share:
+                shares.append(share)
+                used.append(members)
+        mixture = Mixture(self.closed, None, shares, used, self.levels)
+        return Fit(mixture, choices={"branches": named})
 
 
 @torch.no_grad()
@@ -90,21 +109,21 @@ def fit_auto(rows: Regression, training: Training | None = None, recipe: Recipe 
 def fit_growing(rows: Regression, training: Training) -> Fit:
     """As `fit_auto`, with trees and ever larger networks where the rows show more to learn."""
     branches = small_branches(rows, training, EFFECT)
+    levels = branches.levels
 
     def errors(block: Targeted) -> Tensor:
         return (block["target"] - out_of_fold(branches.fit.members, block, rows.folds)).T
 
-    if not (training.tangled or has_pattern(rows, errors)):
+    def add_network(recipe: Recipe, training: Training) -> bool:
+        nonlocal branches
+        before = branches.loss
+        branches = branches.plus("deep", fit_network(rows, training, recipe, levels).members)
+        return rows.agree((before - branches.loss) * branches.units > WORTHWHILE * branches.loss)
+
+    if not (training.tangled or has_more_to_learn(rows, errors, training)):
         return branches.fit
-    units = branches.forms.weight / branches.forms.unit_weight
-    for rung, recipe in enumerate(LADDER, 1):
-        grown = training.grown(rung)
-        branches = branches.plus("deep", fit_network(rows, grown, recipe, branches.levels).members)
-        losses = [check["loss"] + check.get("hint", 0) for check in training.history[grown.stage]]
-        if (losses[-2:][0] - losses[-1]) * units <= STILL_LEARNING * losses[-1]:
-            break
-    trees = fit_trees(rows, branches.offset, training.seed, rival=branches.fit.members)
-    return branches.plus("trees", trees).fit
+    grow(add_network, training)
+    return branches.plus("trees", fit_trees(rows, branches.offset, training.seed)).fit
 
 
 def small_branches(rows: Regression, training: Training | None, recipe: Recipe) -> Branches:
@@ -113,7 +132,7 @@ def small_branches(rows: Regression, training: Training | None, recipe: Recipe) 
     levels = None
     if rows.categories:
         best = int(forms.products.diagonal().argmin())
-        levels = fit_levels(rows, lambda part: expansion(part["features"][None])[..., best])
+        levels = fit_levels(rows, lambda block: all_outputs(expansion, block)[best])
         levels = levels if any(table.any() for table in levels.tables) else None
     branches = Branches(rows, forms, expansion, levels)
     if training is None or not forms.dictionary.curves:

@@ -3,19 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from itertools import islice
 
 import numpy as np
 import torch
 from sklearn import config_context
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
-from torch import nn
 
-from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.sums import COLUMNS, Start, newton_step
 from ivdl_torch.nn.forest import Forest
-from ivdl_torch.rows import Column, Columns, Regression, Rows, Targeted, chunks
+from ivdl_torch.rows import Column, Columns, Regression, Rows, Targeted
 from ivdl_torch.rows.jobs import share_out
 
 # The sample's bounds, which trade the trees' accuracy for time and memory.
@@ -25,34 +22,23 @@ MOST_TREES, PATIENCE, BINS, LEAVES, DEPTH = 300, 12, 128, 24, 7
 # A leaf is shrunk as if by so many more rows, and holds a share of the rows within these bounds.
 SHRINKAGE, LEAF_SHARE, LEAF_ROWS = 20, 1 / 200, (10, 60)
 # The held-out gain, in units of one row's noise, under which the trees are not worth their time.
-LEAST_GAIN = 6
-LEAST_SHARE = 0.1  # In a mix with a rival. With less, they change next to nothing.
+LEAST_GAIN = 20
 LEVEL_SHARE = 0.01  # Of the rows, that a category's level must hold to be split on.
 
 Trees = list[np.ndarray]  # Each tree's nodes.
 
 
 @torch.no_grad()
-def fit_trees(
-    rows: Regression, start: Start, seed: int, binary: bool = False, rival: nn.Module | None = None
-) -> Forest | None:
-    """Trees that add to ``start``, or ``None`` if the first member's gain nothing on its fold.
-
-    Given a ``rival`` fit, they must also earn a share in a mix with it.
-    """
+def fit_trees(rows: Regression, start: Start, seed: int, binary: bool = False) -> Forest | None:
+    """Trees that add to ``start``, or ``None`` if the first member's gain little on its fold."""
 
     def steps(block: Targeted) -> Columns:
-        prediction = torch.cat([start(part) for part in chunks(block, names)], dim=1)
-        error, curvature = newton_step(prediction, block["target"], binary)
-        columns: Columns = {"target": (error / curvature).T}
-        if rival is not None:
-            columns["effect"] = out_of_fold(rival, block, rows.folds)[0] - prediction[0]
-        return columns | {"weight": (curvature * block["weight"]).T}
+        error, curvature = newton_step(start(block), block["target"], binary)
+        return {"target": (error / curvature).T, "weight": (curvature * block["weight"]).T}
 
-    names: list[Column] = [*COLUMNS, "instrument"]
     columns = worth_splitting(rows)
     head = rows.head(min(MOST_ROWS, MOST_CELLS // rows.sample.shape[1])).view(steps).pooled()
-    sample = head.collect(COLUMNS if rival is None else [*COLUMNS, "effect"])
+    sample = head.collect(COLUMNS)
     sample["features"] = sample["features"][:, columns]
     if (members := boost_members(sample, rows, seed)) is None:
         return None
@@ -83,15 +69,8 @@ def boost_members(sample: dict[Column, np.ndarray], rows: Rows, seed: int) -> li
         X, y, weight = own(0, held_out=True)
         model = boost(*own(0), MOST_TREES, seed, X_val=X, y_val=y, sample_weight_val=weight)
         losses = -model.validation_score_
-        trees = trees_of(model)[: losses.argmin()]
-        if (losses[0] - losses.min()) * len(y) <= LEAST_GAIN * losses[0]:
-            return []
-        if "effect" not in sample:
-            return trees
-        rival = sample["effect"][(fold == 0) & counted]
-        with one_thread():
-            change = next(islice(model.staged_predict(X), len(trees) - 1, None)) - rival
-        return trees if weight * change @ (y - rival - LEAST_SHARE * change) > 0 else []
+        gain = (losses[0] - losses.min()) * len(y)
+        return trees_of(model)[: losses.argmin()] if gain > LEAST_GAIN * losses[0] else []
 
     def later_member(member: int) -> Trees:
         return trees_of(boost(*own(member), len(first), seed))

@@ -18,14 +18,13 @@ from ivdl_torch.learners.closed_form.levels import fit_levels
 from ivdl_torch.learners.closed_form.priors import Relevance
 from ivdl_torch.learners.closed_form.screening import MOST_CURVED, Screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
-from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.learners.fit import all_outputs, out_of_fold, summed
+from ivdl_torch.learners.growing import grow, has_more_to_learn
 from ivdl_torch.learners.neural.networks import fit_network
-from ivdl_torch.learners.neural.recipes import GROWN, NUISANCE
+from ivdl_torch.learners.neural.recipes import NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.learners.sums import design_effect, evidence
 from ivdl_torch.nn.bases import Expansion
-from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Regression, Targeted, training_mask
 
 RIDGE_ROUNDS = 3  # More would let the prior of weak instruments fall to nothing.
@@ -72,14 +71,19 @@ def fit_first_stage(
     def follows(members: nn.Module, block: Targeted) -> Tensor:
         return errors(block)[:, 0] * out_of_fold(members, block, rows.folds)[0]
 
-    for rung, recipe in enumerate([GROWN] if has_levels else [NUISANCE, GROWN]):
-        if rung and not has_pattern(rows, errors):
-            break
-        network = fit_network(rows, training.grown(rung) if rung else training, recipe, start)
-        contrast = Contrast(network.members, rows.sample[:DONORS, width:])
-        if rows.agree(evidence(rows, partial(follows, contrast)) > CLEAR):
+    def add_network(recipe: Recipe, training: Training) -> bool:
+        nonlocal push, start
+        network = fit_network(rows, training, recipe, start).members
+        contrast = Contrast(network, rows.sample[:DONORS, width:])
+        if is_clear := rows.agree(evidence(rows, partial(follows, contrast)) > CLEAR):
             push = summed(push, contrast)
-        start = summed(start, network.members)
+        start = summed(start, network)
+        return is_clear
+
+    if not has_levels:  # The small network cannot read labels.
+        add_network(NUISANCE, training)
+    if has_levels or has_more_to_learn(rows, errors, training):
+        grow(add_network, training)
     return push, push is not steady
 
 
@@ -107,9 +111,5 @@ def fit_steady(rows: Regression, width: int, plain: int) -> nn.Module:
     curves = Expansion(dictionary.basis, coefficients[..., None])
     if not rows.categories:
         return curves
-    levels = fit_levels(rows, lambda part: curves(part["features"][None])[..., 0], always=True)
+    levels = fit_levels(rows, lambda block: all_outputs(curves, block)[0], always=True)
     return summed(curves, levels)
-
-
-def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
-    return Mixture(first, None, [1.0] * (1 + len(others)), others)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Block, Column, Columns, Rows, chunks, fold_chunks, training_mask
 
 
@@ -41,10 +42,19 @@ def in_fold(members: nn.Module, block: Block, folds: int) -> Tensor:
 
 
 @torch.no_grad()
+def all_outputs(members: nn.Module, block: Block) -> Tensor:
+    """Shape ``(outputs, members, rows)``."""
+    parts = [members(part["features"][None]) for part in chunks(block, ["features"])]
+    return torch.cat(parts, dim=1).permute(2, 0, 1)
+
+
 def every_member(members: nn.Module, block: Block) -> Tensor:
     """Shape ``(rows, members)``: each one's first output."""
-    parts = [members(part["features"][None])[..., 0].T for part in chunks(block, ["features"])]
-    return torch.cat(parts)
+    return all_outputs(members, block)[0].T.contiguous()
+
+
+def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
+    return Mixture(first, None, [1.0] * (1 + len(others)), others)
 
 
 def store_out_of_fold(

@@ -1,16 +1,22 @@
-"""Convex weights for competing fits, from their out-of-fold errors."""
+"""Stacking, the one way to combine: convex weights for fits, from their out-of-fold errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
-from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Targeted
+from ivdl_torch.learners.sums import TINY, independent_rows
+from ivdl_torch.rows import Regression, Targeted
 
 LEAST_SHARE = 0.01  # A fit with a smaller one is not worth evaluating.
+
+
+def stack(rows: Regression, predictions: Callable[[Targeted], Tensor]) -> list[float]:
+    """The shares of some out-of-fold ``predictions``, ``(rows, fits)``, under Jeffreys's prior."""
+    products = rows.total(lambda block: error_products(predictions(block), block)).cpu().numpy()
+    return mix(products, independent_rows(rows), [0.5] * len(products))
 
 
 def error_products(predictions: Tensor, part: Targeted) -> Tensor:

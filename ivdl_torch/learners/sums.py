@@ -22,7 +22,7 @@ COLUMNS: tuple[Column, ...] = ("features", "target", "weight", "fold")
 TINY = 1e-30
 MOST_STEP = 4  # In logits. More lets one badly missed row throw a Newton step.
 
-# From a chunk of rows, every member's prediction of ``target``: ``(members, rows)``. A correction
+# From a block, every member's prediction of ``target``: ``(members, rows)``. A correction
 # learns from each member's errors on that member's own training rows, so no fold leaks.
 Start = Callable[[Targeted], Tensor]
 

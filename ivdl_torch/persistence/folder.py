@@ -19,7 +19,7 @@ from ivdl_torch.atomic import whole_folder
 from ivdl_torch.errors import InputError
 from ivdl_torch.persistence.parts import Parts
 
-FORMAT = 2
+FORMAT = 3
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
 MOST_INDEX_BYTES = 2**30  # The names of a category's levels can take 30 MB.
 # Containers of numbers inside scikit-learn's trees, which skops does not trust unasked.
@@ -89,7 +89,7 @@ def read_index(path: Path) -> dict[str, Any]:
             f"The model in {path.parent} has format {number}, and this release of ivdl_torch "
             f"reads formats up to {FORMAT}. Upgrade ivdl_torch."
         )
-    # Format 2 only adds classes, and arguments whose defaults give format 1's numbers.
+    # Each format only adds classes and arguments, whose defaults give the earlier ones' numbers.
     if number not in range(1, FORMAT + 1) or checksum(canonical(content)) != expected:
         raise ValueError(f"{INDEX} does not match its checksum.")
     return content

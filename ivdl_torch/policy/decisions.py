@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from ivdl_torch.inference.estimates import Estimate, percent
 from ivdl_torch.inference.heterogeneity import Ranks
-from ivdl_torch.inference.moments import average, quantiles
+from ivdl_torch.inference.moments import average, effect_allowance, mean_allowance, quantiles
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.policy.trees import Halves, Path, Tree, assign, read_paths
 from ivdl_torch.settings import check_number, direction
@@ -95,7 +95,12 @@ def threshold_policy(
 def gains(scores: pd.DataFrame, treat: np.ndarray, cost: float) -> tuple[Estimate, Estimate]:
     """A rule's gain over treating no one, and over treating everyone."""
     net = scores["effect_score"].to_numpy() - cost
-    return average(scores, np.where(treat, net, 0)), average(scores, np.where(treat, 0, -net))
+
+    def gain(change: np.ndarray) -> Estimate:
+        allowance = mean_allowance(scores, change * effect_allowance(scores))
+        return average(scores, change * net).allowing(allowance)
+
+    return gain(1.0 * treat), gain(treat - 1.0)
 
 
 def policy_tree(

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # More show finer detail, in smaller panels and with wider intervals.
 MOST_PANELS, LEAST_RANGES, MOST_RANGES = 6, 4, 10
-GROUP_SCORES = [*SAMPLING, "effect", "effect_score", "uptake_score", "compliance"]
+GROUP_SCORES = [*SAMPLING, "effect", "effect_score", "uptake_score", "compliance", "allowance"]
 
 
 def plot_effects(model: "IVDL") -> Figure:

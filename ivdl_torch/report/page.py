@@ -88,7 +88,8 @@ def findings(model: "IVDL") -> dict[str, Any]:
         "doubts": answer.doubts(content),
         "is_weak": answer.is_weak(content),
         "is_noise": test is not None and test["p_value"] >= 0.05,
-        "diagnostics": [text.model(content)] * is_arm + list(text.checks(content)),
+        "diagnostics": [text.model(content)] * is_arm
+        + [*text.learning(content), *text.checks(content)],
     }
 
 

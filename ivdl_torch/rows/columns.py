@@ -61,7 +61,10 @@ class Untangled(Indexed):
 
 
 class CrossFitted(Block):
-    """With π before and after clipping, and each side's mean outcome μ and uptake p."""
+    """With π before and after clipping, and each side's mean outcome μ and uptake p.
+
+    ``bias`` is what their errors seem to add to N, and ``allowance`` what may be left of that.
+    """
 
     raw_propensity: Tensor
     propensity: Tensor
@@ -69,6 +72,8 @@ class CrossFitted(Block):
     outcome_1: Tensor
     uptake_0: Tensor
     uptake_1: Tensor
+    bias: Tensor
+    allowance: Tensor
 
 
 class Derived(CrossFitted):
@@ -117,7 +122,8 @@ Column = Literal[
     "surprise", "spreads", "mutuality", "cells_differ", "own_pushes", "own_treatments",
     "own_outcomes", "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0",
     "uptake_1", "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x",
-    "hint_y", "precision", "loss_weight", "weight_clipped", "effect", "encoder_fold",
+    "hint_y", "precision", "loss_weight", "weight_clipped", "effect", "encoder_fold", "bias",
+    "allowance",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

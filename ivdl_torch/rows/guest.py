@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -40,7 +41,13 @@ def use_full_precision(stack: ExitStack) -> None:
 
 def keep_cudnn_from_tf32(stack: ExitStack) -> None:
     """Convolutions and recurrent layers round to TF32 by default, so a CPU would not agree."""
-    for backend in (torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
+    cudnn: Any = torch.backends.cudnn
+    # PyTorch's exporter reads the older switch, which raises once it disagrees with the newer ones.
+    with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+        if cudnn.allow_tf32:
+            stack.callback(setattr, cudnn, "allow_tf32", True)
+            cudnn.allow_tf32 = False
+    for backend in (cudnn.conv, cudnn.rnn):
         if backend.fp32_precision == "tf32":
             stack.callback(setattr, backend, "fp32_precision", "tf32")
             backend.fp32_precision = "ieee"

@@ -34,4 +34,9 @@ def match_ate(network: EffectNetwork, rows: Rows[Finished]) -> None:
     network.shift = shift = rows.mean(shortfall)
     rows.store(lambda block: {"effect": block["effect"] + shift})
     squares = rows.total(lambda b: cluster_sums(b, b["weight"] * shortfall(b)).square().sum())
-    network.least = float(squares) / rows.total_weight() ** 2
+    network.least = float(squares) / rows.total_weight() ** 2 + level_allowance(rows) ** 2
+
+
+def level_allowance(rows: Rows[Finished]) -> float:
+    """What the nuisances' bias may still add to the mean effect."""
+    return rows.mean(lambda block: block.get("allowance", 0) / block["compliance"].abs())

@@ -23,6 +23,10 @@ class Average:
     def late(self) -> float:
         return self.top / self.bottom if self.bottom else 0.0
 
+    def excess(self, effect: float) -> float:
+        """The mean of N − ``effect`` · D."""
+        return self.top - effect * self.bottom
+
     def influence(self, block: CrossFitted) -> Tensor:
         top, bottom = late_scores(block)
         return top - self.late * bottom

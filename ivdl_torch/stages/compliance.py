@@ -8,12 +8,11 @@ from torch import Tensor
 from ivdl_torch import functional
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold, store_out_of_fold
-from ivdl_torch.learners.heads import is_logit
-from ivdl_torch.learners.mixing import error_products, mix
+from ivdl_torch.learners.logits import is_logit
+from ivdl_torch.learners.mixing import stack
 from ivdl_torch.learners.neural.recipes import COMPLIANCE
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
-from ivdl_torch.learners.sums import independent_rows
 from ivdl_torch.rows import Block, Column, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
@@ -77,8 +76,7 @@ def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> 
         return torch.stack([read(block, "raw_compliance"), new(block, "raw_compliance")])
 
     with rows.aside(lambda b: {"raw_compliance": out_of_fold(direct, b, rows.folds)[0]}) as new:
-        products = regression.total(lambda block: error_products(candidates(block).T, block))
-        shares = mix(products.cpu().numpy(), independent_rows(regression), [0.5, 0.5])
+        shares = stack(regression, lambda block: candidates(block).T)
         shares = shares if rows is given else [0, 1]  # The uptakes saw other cells.
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
     shrink(regression, "raw_compliance", mean.strength)

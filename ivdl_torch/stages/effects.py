@@ -18,7 +18,7 @@ from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.rows import Column, Columns, Rows, read
 from ivdl_torch.rows.columns import Anchored, CrossFitted, Derived, Finished
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.adding_up import match_ate
+from ivdl_torch.stages.adding_up import level_allowance, match_ate
 from ivdl_torch.stages.average import stored_average
 from ivdl_torch.stages.compliance import enough_of
 from ivdl_torch.stages.noise import weigh_by_noise
@@ -161,6 +161,8 @@ def pseudo_regression(
         raw, cap = factor(block) * sides.weight, sides.own(*caps)
         y, compliance = block["outcome"], block["compliance"]
         target = functional.pseudo_outcome(y, sides.side, compliance, baseline)
+        if settings.method != "dl":  # Its bias is another, and of the first order.
+            target = target - block.get("bias", 0) / compliance
         loss_weight = block["weight"] * raw.minimum(cap)
         return {"target": target, "loss_weight": loss_weight, "weight_clipped": raw > cap}
 
@@ -188,6 +190,7 @@ def effect_network(fit: Fit, regression: Rows[Finished], schema: Schema) -> Effe
     errors = regression.view(lambda block: {"target": block["target"] - block["effect"]})
     squares = errors.mean(lambda block: block["target"].square())
     network.least = design_effect(errors) * squares / errors.total_weight()
+    network.least += level_allowance(regression) ** 2
     return network.cpu().eval()
 
 

@@ -1,4 +1,4 @@
-"""Look for confounding that the nuisances left behind.
+"""Measure the second-order bias that the nuisances left behind.
 
 The LATE's bias is the mean product of the errors in π and in μ. Two things give it away: a pattern
 in the covariates that runs through both residuals, and a LATE that shifts on rows that the models
@@ -14,30 +14,30 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.learners.probes import Guess, Probe, Sample, probes, relevance_to
+from ivdl_torch.learners.probes import probes, relevance_to
+from ivdl_torch.learners.sample import Guess, Probe, Sample
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted, changed
-from ivdl_torch.stages.average import stored_average
+from ivdl_torch.stages.average import Average, stored_average
 from ivdl_torch.stages.sides import Sides, side_residuals
 
-# A sign counts once it is this many of its own standard errors from zero,
-CLEAR = 3.5
-# and implies a bias of so many of the LATE's. A probe sees a small part of a bias, a shift most.
-LEAST_PATTERN, LEAST_SHIFT = 0.5, 2.5
-# A fainter sign of any size is worth a larger network, which costs only time.
-FAINT = 2.5
+# A sign counts once it is this many of its own standard errors from zero, and implies a bias of so
+# many of the LATE's.
+CLEAR, LEAST_BIAS = 3.5, 0.5
 # Columns are named by shuffling each of so many candidates.
 MOST_CANDIDATES, MOST_NAMED = 24, 5
 
 
 @dataclass(frozen=True)
 class Sign:
-    """The ``bias`` that a ``probe``'s guess implies, or with no probe the shift on seen rows.
+    """What a ``probe``'s guess shows, or with no probe the shift on seen rows.
 
+    The mean of the ``terms`` is the bias in N, and ``bias`` is that in the LATE's standard errors.
     ``statistic`` says how clear it is. ``explained`` is the share of the variance of the outcome's
     residual that the guess clearly accounts for.
     """
 
+    terms: np.ndarray
     bias: float
     statistic: float
     probe: Probe | None = None
@@ -45,29 +45,31 @@ class Sign:
 
     @property
     def found(self) -> bool:
-        least = LEAST_SHIFT if self.probe is None else LEAST_PATTERN
-        return self.statistic > CLEAR and abs(self.bias) > least
+        return self.statistic > CLEAR and abs(self.bias) > LEAST_BIAS
 
 
 @dataclass(frozen=True)
 class Leftover:
     """The signs in a sample of residuals. ``relevance`` is that of each feature to π."""
 
+    mean: Average
     sample: Sample
-    signs: list[Sign]
+    shift: Sign
+    patterns: list[Sign]
     relevance: np.ndarray
 
     @property
     def worst(self) -> Sign:
-        return max(self.signs, key=lambda sign: (sign.found, abs(sign.bias)))
+        return largest([self.shift, *self.patterns])
 
     @property
-    def is_suspect(self) -> bool:
-        return any(sign.statistic > FAINT for sign in self.signs)
+    def parts(self) -> list[Sign]:
+        """The shift shows what the models learnt in part, and a pattern what they missed."""
+        return [sign for sign in (self.shift, largest(self.patterns)) if sign.found]
 
-    @property
-    def explained(self) -> float:
-        return max(sign.explained for sign in self.signs)
+
+def largest(signs: Sequence[Sign]) -> Sign:
+    return max(signs, key=lambda sign: (sign.found, abs(sign.bias)))
 
 
 def examine(
@@ -86,7 +88,8 @@ def examine(
         only_propensity = changed(block, {"propensity": both["propensity"]})
         versions = both, only_propensity, changed(both, {"propensity": block["propensity"]})
         shifts = [mean.influence(block) - mean.influence(each) for each in versions]
-        errors = outcome - mean.late * treatment, functional.signed(sides.side, sides.weight)
+        weight = sides.weight * block.get("late_weight", 1.0)
+        errors = outcome - mean.late * treatment, functional.signed(sides.side, weight)
         return torch.stack([*errors, block["raw_propensity"], *shifts], dim=1)
 
     sample = Sample.of(rows, residuals)
@@ -95,15 +98,20 @@ def examine(
     propensity, shift, *halves = sample.values[:, 2:].T
     relevance = relevance_to(sample, propensity)
     # Confounding shifts the LATE through either model. A row's own noise goes mostly through one.
-    size = min(sample.mean(shift), *(2 * sample.mean(half) for half in halves), key=abs)
-    signs = [Sign(size / mean.stderr, abs(sample.score(shift)))]
-    tried = list(probes(sample, rows.categories, relevance))
-    for probe, guesses in zip(tried, sample.guesses(tried, sample.values[:, :2]), strict=True):
-        signs.append(pattern(sample, probe, guesses.T, mean.stderr))
-    return Leftover(sample, signs, relevance)
+    whole = sample.mean(shift)
+    size = min(whole, *(2 * sample.mean(half) for half in halves), key=abs)
+    moved = Sign(shift * size / (whole or 1), size / mean.stderr, abs(sample.score(shift)))
+    errors = sample.values[:, :2]
+    tried = list(probes(sample, errors, relevance))
+    patterns = [
+        pattern(sample, guesses.T, mean.stderr, probe)
+        for probe, guesses in zip(tried, sample.guesses(tried, errors), strict=True)
+    ]
+    return Leftover(mean, sample, moved, patterns, relevance)
 
 
-def pattern(sample: Sample, probe: Probe, guesses: np.ndarray, stderr: float) -> Sign:
+def pattern(sample: Sample, guesses: np.ndarray, stderr: float, probe: Probe | None = None) -> Sign:
+    """From guesses of the outcome's residual, and perhaps of the instrument's, one in each row."""
     outcome, instrument = sample.values[:, :2].T
     # A guess that follows one residual alone shows a wrong model, which the other makes up for.
     statistic = max(
@@ -114,19 +122,23 @@ def pattern(sample: Sample, probe: Probe, guesses: np.ndarray, stderr: float) ->
     if sample.score(guesses[0] * outcome) > 2 * CLEAR:
         spreads = sample.mean(guesses[0] ** 2) * sample.mean(outcome**2)
         explained = sample.mean(guesses[0] * outcome) ** 2 / spreads
-    return Sign(sample.mean(guesses[0] * instrument) / stderr, statistic, probe, explained)
+    terms = guesses[0] * instrument
+    return Sign(terms, sample.mean(terms) / stderr, statistic, probe, explained)
 
 
-def describe(leftover: Leftover | None, sources: Sequence[str]) -> dict[str, Any]:
+def describe(
+    leftover: Leftover | None, sources: Sequence[str], is_corrected: bool
+) -> dict[str, Any]:
     """The summary's ``leftover_confounding``. ``sources`` name the column behind each feature."""
-    worst = Sign(0.0, 0.0) if leftover is None else leftover.worst
-    is_found = leftover is not None and worst.found
+    if leftover is None:
+        return {"found": False, "bias": 0.0, "statistic": 0.0, "columns": [], "rows": 0}
+    worst = leftover.worst
     return {
-        "found": is_found,
+        "found": worst.found and not is_corrected,
         "bias": abs(worst.bias),
         "statistic": worst.statistic,
-        "columns": involved(leftover, np.array(sources, object)) if leftover and is_found else [],
-        "rows": 0 if leftover is None else len(leftover.sample.weight),
+        "columns": involved(leftover, np.array(sources, object)) if worst.found else [],
+        "rows": len(leftover.sample.weight),
     }
 
 
@@ -134,7 +146,7 @@ def involved(leftover: Leftover, sources: np.ndarray) -> list[str]:
     """The columns that the clearest pattern needs, or else those that the instrument follows."""
     relevance = leftover.relevance / (leftover.relevance.sum() or 1)
     weights = {name: relevance[sources == name].sum() for name in dict.fromkeys(sources)}
-    found = [sign for sign in leftover.signs if sign.probe and sign.found]
+    found = [sign for sign in leftover.patterns if sign.found]
     if found and (probe := max(found, key=lambda sign: sign.statistic).probe):
         guess = leftover.sample.learn(probe, leftover.sample.values[:, :2])
         weights = shuffling_losses(leftover.sample, guess, relevance, sources)

@@ -2,6 +2,7 @@
 
 Where the instrument's odds depend on some discrete columns and on nothing else, each combination
 of their values is a lottery. Its own share is then a far better π than any held-out model's.
+The guess stands only if the π that was learnt without it adds nothing to those shares.
 """
 
 from collections.abc import Iterator
@@ -13,9 +14,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.rows import Block, Column, Rows
+from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.nuisances import has_built_in_heads
 from ivdl_torch.study.schema import Schema
@@ -28,20 +29,23 @@ NO_CHANCE, SOME_LOST = 30, 0.03
 CLEAR = 5  # Standard deviations of χ² that show odds to differ. Fewer would cut on noise.
 FALSE_SIGNS = 1e-4  # How often a feature may seem to matter by chance, which costs the usual fit.
 
+LEARNT: tuple[Column, ...] = ("raw_propensity", "fold")
+MOST_FOLLOWING = 3  # Standard errors by which the instrument may follow the learnt π within strata.
+
 Unit = np.ndarray | None  # Each row's cluster, numbered.
 
 
-def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Schema:
+def find_lotteries(rows: Rows[CrossFitted], settings: Settings, schema: Schema) -> Schema:
     """If there are some, store each row's ``stratum`` and give a schema that has them."""
     is_learnt = has_built_in_heads(settings) and "propensity" not in schema.known
-    if not is_learnt or schema.instruments or rows.count > MOST_ROWS:
+    if not (settings.find_strata and is_learnt) or schema.instruments or rows.count > MOST_ROWS:
         return schema
     sources = np.array(schema.covariates.sources + schema.controls.sources, object)
     is_discrete = 1 + (np.diff(rows.sorted_sample) != 0).sum(1) <= len(rows.sample) / LEAST_SIZE
     if not is_discrete.any():
         return schema
     units: Column = "cluster" if schema.n_clusters else "position"
-    found = rows.collect(["features", "instrument", "weight", "position", units])
+    found = rows.collect(["features", "instrument", "weight", "position", units, *LEARNT])
     order = np.argsort(found["position"])
     features, side, weight = (found[name][order] for name in ("features", "instrument", "weight"))
     unit = pd.factorize(found[units][order])[0] if schema.n_clusters else None
@@ -55,14 +59,15 @@ def find_lotteries(rows: Rows[Block], settings: Settings, schema: Schema) -> Sch
     other_keys = [key for name, key in keys.items() if name not in names]
     if follows(error * weight, stratum, features[:, is_other], other_keys, unit):
         return schema
+    # Each fold has its own model, whose level in a stratum knows the other folds' instruments.
+    learnt, fold = (found[name][order] for name in LEARNT)
+    terms = weight * error * within(learnt, stratum * rows.folds + fold, weight)
+    if t_statistic(terms, unit) > MOST_FOLLOWING:
+        return schema
 
     def of(values: np.ndarray, block: Block) -> Tensor:
         return torch.from_numpy(values).to(rows.device)[block["position"]]
 
-    mask = torch.from_numpy(is_other).to(rows.device)
-    others = rows.regression(lambda block: {"features": block["features"] * mask})
-    if is_other.any() and has_pattern(others, lambda block: of(error, block)[:, None]):
-        return schema
     counts = sizes if unit is None else pd.Series(unit).groupby(stratum).nunique().to_numpy()
     by_row: dict[Column, np.ndarray] = {"stratum": stratum, "usable": ~is_lost[stratum]}
     by_row["inflation"] = hidden_variance(counts)[stratum]
@@ -116,14 +121,19 @@ def follows(
     """Whether the instrument's errors still follow any feature, or the levels of another column."""
     ones = np.ones(len(error))
     terms = (error * within(feature, stratum, ones) for feature in features.T)
-    sums = terms if unit is None else (np.bincount(unit, each) for each in terms)
-    scores = np.array([each.sum() / (np.linalg.norm(each) or np.inf) for each in sums])
+    scores = np.array([t_statistic(each, unit) for each in terms])
     if not len(scores):
         return False
     together = (scores @ scores - len(scores)) / np.sqrt(2 * len(scores))
     by_level = (excess(error, key, 1, unit) for key in keys)
     alone = np.abs(scores).max() > -ndtri(FALSE_SIGNS / 2 / scores.size)
     return bool(alone or together > CLEAR or any(each > CLEAR for each in by_level))
+
+
+def t_statistic(terms: np.ndarray, unit: Unit) -> float:
+    """Of the terms' sum."""
+    sums = terms if unit is None else np.bincount(unit, terms)
+    return float(sums.sum() / (np.linalg.norm(sums) or np.inf))
 
 
 def within(values: np.ndarray, stratum: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -9,15 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.learners.fit import in_fold, out_of_fold, store_out_of_fold
-from ivdl_torch.learners.heads import as_values, attempts, is_logit
+from ivdl_torch.learners.growing import grow, trial
+from ivdl_torch.learners.heads import Heads
+from ivdl_torch.learners.logits import as_values, is_logit, regression
+from ivdl_torch.learners.mixing import stack
 from ivdl_torch.learners.neural.modules import HEADS
+from ivdl_torch.learners.neural.recipes import Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress
-from ivdl_torch.learners.sums import TINY, independent_rows
+from ivdl_torch.learners.sums import independent_rows
 from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.leftover import Leftover, describe, examine
+from ivdl_torch.stages.correction import store_correction, store_no_correction
+from ivdl_torch.stages.leftover import Leftover, Sign, describe, examine, pattern
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, clip_propensity, tilted
 from ivdl_torch.stages.strata import balanced
@@ -25,10 +30,8 @@ from ivdl_torch.study.schema import Schema
 
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
-# The share of the outcome's error that a rough probe must explain to earn a larger network.
-LEAST_EXPLAINED = 0.08
-# No probe sees a rare level change a slope. With this many, a network with embeddings is tried.
-MANY_RARE_LEVELS, LEAST_ROWS = 100, 20_000
+WORTHWHILE = 0.08  # The share of the LATE's variance that a larger model must save.
+LARGE_BIAS = 2.5  # In the LATE's standard errors. Its allowance would be as large as they are.
 FEW_DRAWS = 100  # Of the instrument. With more, the priors alone keep noise out of π.
 
 
@@ -51,10 +54,23 @@ def cross_fit(
             continue
         for name in OWN[head]:
             store_own_model(balanced(rows).pooled(), head, name, learner, training)
-    rung, leftover = grow(rows, built_in, settings, training)
+    store_no_correction(rows)
+    checks = fit_heads(rows, built_in, settings, training)
+    is_corrected = bias_status(settings, schema) == "measured"
+    if is_corrected and checks[-1]:
+        store_correction(rows, [check for check in checks if check])
     sources = schema.covariates.sources + schema.controls.sources
     sources += ["X"] * (rows.sample.shape[1] - len(sources))  # What an encoder found.
-    return rows, rows.agree(Findings(tangled=rung > 0, leftover=describe(leftover, sources)))
+    leftover = describe(checks[-1], sources, is_corrected)
+    return rows, rows.agree(Findings(tangled=len(checks) > 1, leftover=leftover))
+
+
+def bias_status(settings: Settings, schema: Schema) -> str:
+    """Whether the bias is ``measured``, ``unmeasured``, or absent since π is ``known``."""
+    if "propensity" in schema.known and not schema.instruments:
+        return "known"
+    is_learnt = {"outcome", "uptake"} <= set(unknown_heads(schema))
+    return "measured" if is_learnt and has_built_in_heads(settings) else "unmeasured"
 
 
 def has_built_in_heads(settings: Settings) -> bool:
@@ -65,20 +81,21 @@ def unknown_heads(schema: Schema) -> list[str]:
     return [head for head in HEADS if not any(key.startswith(head) for key in schema.known)]
 
 
-def grow(
+def fit_heads(
     rows: Rows[CrossFitted], heads: Sequence[str], settings: Settings, training: Training
-) -> tuple[int, Leftover | None]:
-    """Try ever larger models of the heads, until their errors show no pattern that matters."""
+) -> list[Leftover | None]:
+    """Stack ever larger models of the heads, and give what each stack left over."""
     clip = clip_propensity(rows, settings)
     if not heads:
         rows.store(clip)
-        return 0, examine(rows)
-    names = [name for head in heads for name in OWN[head]]
-    blend: list[tuple[nn.Module, dict[Column, float]]] = []
+        return [examine(rows)]
+    models, names = Heads(balanced(rows), heads), [name for head in heads for name in OWN[head]]
+    stacked: list[tuple[nn.Module, dict[Column, float]]] = []
+    checks: list[Leftover | None] = []
 
     def seen(block: CrossFitted) -> CrossFitted:
         values = {name: read(block, name) for name in names}
-        for logits, shares in blend:
+        for logits, shares in stacked:
             new = dict(
                 zip(VALUES, as_values(in_fold(logits, block, rows.folds), block), strict=True)
             )
@@ -86,63 +103,78 @@ def grow(
         block = changed(block, values)
         return changed(block, clip(block))
 
-    for rung, logits in enumerate(attempts(balanced(rows), heads, training)):
-        blend.append((logits, store_attempt(tilted(rows), heads, logits, blend=rung > 0)))
+    def add(logits: nn.Module) -> None:
+        stacked.append((logits, store_stacked(tilted(rows), heads, logits, is_first=not stacked)))
         if "propensity" in heads and "cluster" in rows.blocks[0]:
             steady_propensity(tilted(rows))
         rows.store(clip)
-        leftover = examine(rows, seen)
-        if not rows.agree(leftover is not None and should_grow(leftover, rung, rows)):
-            break
-    return rung, leftover
+        checks.append(examine(rows, seen))
+
+    def add_network(recipe: Recipe, training: Training) -> bool:
+        add(models.larger(recipe, training))
+        return rows.agree(has_paid(*checks[-2:]))
+
+    add(models.small(training))
+    if checks[0] and rows.agree(has_more_to_learn(checks[0], training)):
+        grow(add_network, training)
+    return checks
+
+
+def has_more_to_learn(leftover: Leftover, training: Training) -> bool:
+    """Whether a sign, or else a trial of a larger network, shows a bias or needless variance."""
+
+    def matters(sign: Sign) -> bool:
+        return sign.found or sign.explained > WORTHWHILE
+
+    if any(map(matters, [leftover.shift, *leftover.patterns])):
+        return True
+    if (tried := trial(leftover.sample, training)) is None:
+        return False
+    held_out, guesses = tried
+    return matters(pattern(held_out, guesses[None], leftover.mean.stderr))
+
+
+def has_paid(before: Leftover | None, after: Leftover | None) -> bool:
+    """Whether a larger model moved the LATE by its error, shrank that, or has much left to do."""
+    if before is None or after is None:
+        return False
+    old, new = before.mean, after.mean
+    has_moved = abs(new.excess(old.late)) > new.stderr
+    is_tighter = new.stderr**2 < (1 - WORTHWHILE) * old.stderr**2
+    return has_moved or is_tighter or sum(abs(sign.bias) for sign in after.parts) > LARGE_BIAS
 
 
 def steady_propensity(rows: Rows[CrossFitted]) -> None:
     """An instrument drawn for a few clusters seems to follow any of their traits."""
-    regression = rows.regression(lambda block: {"target": block["instrument"].float()})
-    if independent_rows(regression) < FEW_DRAWS:
-        shrink(regression, "raw_propensity", math.inf, most_slope=1)
+    if independent_rows(draws := regression(rows, "propensity")) < FEW_DRAWS:
+        shrink(draws, "raw_propensity", math.inf, most_slope=1)
 
 
-def should_grow(leftover: Leftover, rung: int, rows: Rows) -> bool:
-    """The small network hides most of its bias from the signs, so it is left on less evidence."""
-    if leftover.worst.found or leftover.explained > LEAST_EXPLAINED:
-        return True
-    has_levels = any(category.rare > MANY_RARE_LEVELS for category in rows.categories)
-    return not rung and (leftover.is_suspect or (has_levels and rows.count >= LEAST_ROWS))
-
-
-def store_attempt(
-    rows: Rows[CrossFitted], heads: Sequence[str], logits: nn.Module, blend: bool
+def store_stacked(
+    rows: Rows[CrossFitted], heads: Sequence[str], logits: nn.Module, is_first: bool
 ) -> dict[Column, float]:
-    """With ``blend``, each head moves from its stored values as far as held-out errors favour.
-
-    Returns the new model's share in each value.
-    """
+    """Store each head's stack of its earlier values and a new model's, and give the new share."""
     shares = {name: 1.0 for head in heads for name in OWN[head]}
 
     def tried(block: Block) -> Columns:
         values = as_values(out_of_fold(logits, block, rows.folds), block)
         return {name: values[VALUES.index(name)] for name in shares}
 
-    def products(head: str, block: CrossFitted) -> Tensor:
+    def predictions(head: str, block: Any) -> Tensor:
         first, last, own = OWN[head][0], OWN[head][-1], Sides.of(block).own
-        old = own(read(block, first), read(block, last))
-        change = own(new(block, first), new(block, last)) - old
-        error = block[HEADS[head][0]].float() - old
-        return torch.stack([error, change]) @ (block["weight"] * change)
+        return torch.stack([own(each(block, first), each(block, last)) for each in (read, new)], 1)
 
-    def blended(block: Block) -> Columns:
+    def mixed(block: Block) -> Columns:
         return {name: read(block, name).lerp(new(block, name), shares[name]) for name in shares}
 
-    if not blend:
+    if is_first:
         rows.store(tried)
         return shares
     with rows.aside(tried) as new:
         for head in heads:
-            agreement, change = rows.total(partial(products, head)).tolist()
-            shares |= dict.fromkeys(OWN[head], min(max(agreement / (change + TINY), 0), 1))
-        rows.store(blended)
+            _, share = stack(regression(rows, head), partial(predictions, head))
+            shares |= dict.fromkeys(OWN[head], share)
+        rows.store(mixed)
     return shares
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ivdl_torch.learners.auto import fit_auto, fit_growing
 from ivdl_torch.learners.fit import out_of_fold
+from ivdl_torch.learners.growing import has_more_to_learn
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.probes import has_pattern
 from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Block, Rows
 from ivdl_torch.study.schema import Schema
@@ -63,6 +63,6 @@ def residuals(
             return within(block)
         return within(block) - scale * out_of_fold(members, block, rows.folds)[0]
 
-    if training and has_pattern(regression, lambda block: errors(block)[:, None] / scale):
+    if training and has_more_to_learn(regression, lambda b: errors(b)[:, None] / scale, training):
         members = fit_growing(regression, training).members
     return errors

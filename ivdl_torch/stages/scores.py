@@ -14,6 +14,7 @@ from ivdl_torch.stages.sides import Sides, instrument_scores, late_scores
 from ivdl_torch.study.schema import Schema
 
 LEVELS: tuple[Column, ...] = ("outcome", "outcome_0", "outcome_1")
+BIASES: tuple[Column, ...] = ("bias", "allowance")
 DOSES: tuple[Column, ...] = ("treatment", "uptake_0", "uptake_1")
 NUMBERS: tuple[Column, ...] = (
     *LEVELS,
@@ -39,6 +40,8 @@ def score_frame(block: Finished, schema: Schema) -> pd.DataFrame:
     for name in LEVELS:
         numbers[name] *= schema.outcome_scale
     numbers["effect"] *= schema.effect_scale
+    if "allowance" in block:
+        numbers |= {name: read(block, name).double() * schema.outcome_scale for name in BIASES}
     if dose := schema.dose:
         numbers |= {name: numbers[name].double() * dose.scale + dose.center for name in DOSES}
         numbers["compliance"] *= dose.scale
@@ -60,7 +63,10 @@ def score_frame(block: Finished, schema: Schema) -> pd.DataFrame:
     if "surprise" in block:
         scores["surprise"] = block["surprise"].double() * schema.treatment_scale
     columns = *numbers.items(), *scores.items()
-    return pd.DataFrame({name: each.cpu().numpy() for name, each in columns}, copy=False)
+    arrays = {name: each.cpu().numpy() for name, each in columns}
+    if not np.any(arrays.get("allowance", 0)):
+        arrays = {name: each for name, each in arrays.items() if name not in BIASES}
+    return pd.DataFrame(arrays, copy=False)
 
 
 def score_table(rows: Rows[Finished], schema: Schema) -> pd.DataFrame:

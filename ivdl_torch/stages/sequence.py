@@ -13,6 +13,7 @@ from ivdl_torch.stages.arms import focus_on, untangle
 from ivdl_torch.stages.compliance import derive
 from ivdl_torch.stages.effects import LastStage, fit_final, fit_preliminary
 from ivdl_torch.stages.index import learn_index, take_sides
+from ivdl_torch.stages.lotteries import find_lotteries
 from ivdl_torch.stages.mutuality import store_mutuality
 from ivdl_torch.stages.nuisances import cross_fit
 from ivdl_torch.stages.splits import Splits, average_splits
@@ -70,20 +71,31 @@ def each_effect(loaded: Rows, script: Script) -> Iterator[Script]:
 
 
 def run_nuisances(loaded: Rows, script: Script) -> tuple[Rows[Derived], Splits, Script]:
-    """Up to δ. The script that is returned knows whether the networks had to grow."""
-    settings, schema = script.settings, script.schema
-    within = stratify(loaded, settings, schema)
-    splits = average_splits(lambda name: script.run(name, cross_fit, within), settings, schema)
-    absorb_strata(cross_fitted := loaded.gaining(CrossFitted), schema)
+    """Up to δ. The script that is returned knows any strata found, and whether networks grew."""
+    splits, cross_fitted = cross_fit_splits(loaded, script), loaded.gaining(CrossFitted)
+    if script.training.trunk is None:
+        schema = find_lotteries(cross_fitted, script.settings, script.schema)
+        if schema is not script.schema:
+            drop_unusable(loaded, schema)
+            script = replace(script, schema=schema)
+            script.training.history.clear()  # Of models that are no part of the result.
+            splits = cross_fit_splits(loaded, replace(script, suffix=f"{script.suffix} in strata"))
+    absorb_strata(cross_fitted, script.schema)
     store_mutuality(cross_fitted)
     script = replace(script, training=replace(script.training, tangled=splits.tangled))
     return script.run("compliance", derive, cross_fitted), splits, script
 
 
-def run_stages(loaded: Rows, script: Script) -> tuple[Rows[Finished], LastStage, Splits]:
+def cross_fit_splits(loaded: Rows, script: Script) -> Splits:
+    settings, schema = script.settings, script.schema
+    within = stratify(loaded, settings, schema)
+    return average_splits(lambda name: script.run(name, cross_fit, within), settings, schema)
+
+
+def run_stages(loaded: Rows, script: Script) -> tuple[Rows[Finished], LastStage, Splits, Schema]:
     derived, splits, script = run_nuisances(loaded, script)
     anchored = script.run("preliminary", fit_preliminary, derived)
-    return *script.run("effect", fit_final, anchored), splits
+    return *script.run("effect", fit_final, anchored), splits, script.schema
 
 
 def columns_added_by(step: Callable[..., object]) -> list[str]:

@@ -70,10 +70,11 @@ def clip_propensity(rows: Rows, settings: Settings) -> Callable[[CrossFitted], C
 
 
 def instrument_scores(block: CrossFitted) -> tuple[Tensor, Tensor]:
-    """N and D: the instrument's effects on the outcome and on the treatment."""
+    """N and D: the instrument's effects on the outcome, less its bias, and on the treatment."""
     sides = Sides.of(block)
     return (
-        sides.score(block["outcome"], block["outcome_0"], block["outcome_1"]),
+        sides.score(block["outcome"], block["outcome_0"], block["outcome_1"])
+        - block.get("bias", 0),
         sides.score(block["treatment"], block["uptake_0"], block["uptake_1"]),
     )
 

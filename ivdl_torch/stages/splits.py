@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ivdl_torch.rows import Block, Columns, Rows, read
+from ivdl_torch.rows import Block, Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.average import Average, stored_average
@@ -17,6 +17,7 @@ from ivdl_torch.study.schema import Schema
 
 # The folds matter most where the first stage's F is low, and new ones are cheap on few rows.
 WEAK_REPEATS, STRONG, CHEAP_ROWS = 5, 50, 20_000
+AVERAGED: tuple[Column, ...] = (*VALUES, "bias", "allowance")
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,10 @@ def average_splits(
 
     def running_mean(block: Block) -> Columns:
         share = 1 / len(found)
-        return {name: earlier(block, name).lerp(read(block, name), share) for name in VALUES}
+        return {name: earlier(block, name).lerp(read(block, name), share) for name in AVERAGED}
 
     while len(found) < (settings.repeats or usual_repeats(settings, schema, averages[0])):
-        with rows.aside(lambda block: {name: read(block, name) for name in VALUES}) as earlier:
+        with rows.aside(lambda block: {name: read(block, name) for name in AVERAGED}) as earlier:
             found.append(cross_fit(f"nuisance {len(found) + 1}")[1])
             averages.append(stored_average(rows))
             rows.store(running_mean)

@@ -4,16 +4,13 @@ import pytest
 
 pytest.importorskip("lightgbm", reason="lightgbm comes with the extra 'benchmarks'")
 
-from benchmarks import designs, tangled, unseen_designs
+from benchmarks import designs, tangled
 from benchmarks.boosted import boosted
 
-HOMES = dict.fromkeys(designs.DESIGNS, designs)
-HOMES |= dict.fromkeys(unseen_designs.UNSEEN, unseen_designs)
 
-
-@pytest.mark.parametrize("name", HOMES)
+@pytest.mark.parametrize("name", tangled.DESIGNS)
 def test_the_true_propensity_recovers_the_stated_late(name):
-    data, fresh = HOMES[name].draw(name, 0, 15_000)
+    data, fresh = designs.with_fresh_rows(tangled.DESIGNS[name][0], 0, 15_000)
     weight = (data.instrument - data.propensity) / (data.propensity * (1 - data.propensity))
     residual = weight * (data.y - data.baseline - data.late * data.treatment)
     assert abs(residual.mean()) < 3.5 * residual.std() / np.sqrt(len(residual))

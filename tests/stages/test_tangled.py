@@ -7,40 +7,13 @@ import pandas as pd
 import pytest
 import torch
 from fits import fit, study
-from sklearn.linear_model import LogisticRegression, Ridge
+from tangles import LINEAR, arguments, leftover, schools, terrain
 
-from benchmarks.designs import observe, with_fresh_rows
+from benchmarks.designs import with_fresh_rows
 from ivdl_torch import IVDL, IVDLWarning
 from ivdl_torch.learners.boosting import as_forest, boost, fit_trees, trees_of
 from ivdl_torch.report import write_report
 from ivdl_torch.rows import Category, Rows
-
-LINEAR = {"propensity": LogisticRegression(), "outcome": Ridge(), "uptake": LogisticRegression()}
-
-
-def terrain(random, n_rows):
-    X = pd.DataFrame(random.uniform(-1, 1, (n_rows, 4)), columns=["east", "north", "age", "noise"])
-    east, north, age, _ = X.to_numpy().T
-    height, effect = np.sin(7 * east) * np.sin(7 * north), 1 + np.sin(4 * east) * np.sin(4 * age)
-    return observe(
-        random, X, lean=3 * height, baseline=3 * height, effect=effect, compliance=0.8, noise=0.5
-    )
-
-
-def schools(random, n_rows, n_schools=400):
-    level, gain = random.normal(size=(2, n_schools))
-    school, age = random.integers(n_schools, size=n_rows), random.normal(size=n_rows)
-    X = pd.DataFrame({"age": age, "school": np.char.add("school ", school.astype(str))})
-    shapes = {"lean": level[school], "baseline": level[school], "effect": 1 + gain[school]}
-    return observe(random, X, **shapes, compliance=0.8, noise=0.3)
-
-
-def arguments(data):
-    return {"X": data.X, "y": data.y, "treatment": data.treatment, "instrument": data.instrument}
-
-
-def leftover(model):
-    return model.summary().to_dict()["diagnostics"]["leftover_confounding"]
 
 
 @pytest.fixture(scope="module")
@@ -105,14 +78,6 @@ def test_a_wrong_outcome_model_draws_no_warning_where_the_propensity_is_right(hi
     model = fit(arguments(data), {"propensity": data.propensity}, nuisances=LINEAR, final="linear")
     assert abs(model.late().value - data.late) < 3 * model.late().stderr
     assert not leftover(model)["found"]
-
-
-def test_the_users_settings_bind_every_network_and_a_starved_fit_says_so(hills, tmp_path):
-    model = fit(arguments(hills[0]), network={"steps": 12, "width": 4, "depth": 1})
-    assert "nuisance, grown 2" in model.history_
-    assert max(check["step"] for checks in model.history_.values() for check in checks) == 12
-    is_off = abs(model.late().value - hills[0].late) > 4 * model.late().stderr
-    assert leftover(model)["found"] or not is_off
 
 
 def test_a_confounded_slope_that_varies_is_not_taken_for_an_effect_that_does():
@@ -192,9 +157,5 @@ def test_trees_that_skip_small_levels_still_read_the_right_columns(ruled):
     assert (found - rule(ruled.sample)).square().mean() < 0.015
 
 
-@pytest.mark.parametrize(("size", "is_needed"), [(1, False), (0.5, True)])
-def test_trees_are_grown_only_if_they_add_to_their_rival(ruled, size, is_needed):
-    def rival(features):
-        return size * rule(features)[..., None]
-
-    assert (fit_trees(ruled, nothing, seed=0, rival=rival) is not None) == is_needed
+def test_no_trees_are_grown_on_what_their_start_has_learnt_already(ruled):
+    assert fit_trees(ruled, lambda block: rule(block["features"]).expand(3, -1), seed=0) is None

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.functional import signed
-from ivdl_torch.learners.sums import COLUMNS, TINY, Start, design_effect, newton_step
+from ivdl_torch.learners.fit import all_outputs
+from ivdl_torch.learners.sums import TINY, Start, design_effect, newton_step
 from ivdl_torch.nn.embeddings import Levels, level_index
-from ivdl_torch.rows import Category, Regression, Targeted, chunks, training_mask
+from ivdl_torch.rows import Category, Regression, Targeted, training_mask
 
 # Enough for a logit to settle, and for overlapping categories to share what they explain.
 SWEEPS = 3
@@ -39,9 +40,8 @@ def fit_levels(
     priors: dict[int, Tensor] = {}
     gap = rows.sample.new_zeros(rows.folds, 1)
 
-    def predict(part: Targeted) -> Tensor:
-        offset = levels(part["features"][None])[..., 0]
-        return start(part) + offset + signed(part["instrument"], gap)
+    def predict(block: Targeted) -> Tensor:
+        return start(block) + all_outputs(levels, block)[0] + signed(block["instrument"], gap)
 
     for sweep in range(SWEEPS):
         for place, table in enumerate(levels.tables):
@@ -72,13 +72,12 @@ def level_sums(rows: Regression, start: Start, category: Category, binary: bool)
 
     def summand(block: Targeted) -> Tensor:
         sums = rows.sample.new_zeros(6, rows.folds, 1 + category.size, dtype=torch.float64)
-        for part in chunks(block, [*COLUMNS, "instrument"]):
-            error, curvature = newton_step(start(part), part["target"], binary)
-            weight = part["weight"] * training_mask(part["fold"], rows.folds, rows.one_way)
-            ones = torch.ones_like(error)
-            side = signed(part["instrument"], ones)
-            terms = weight * torch.stack([error, curvature, error**2, ones, side, side * error])
-            sums.index_add_(2, level_index(part["features"], *category), terms.double())
+        error, curvature = newton_step(start(block), block["target"], binary)
+        weight = block["weight"] * training_mask(block["fold"], rows.folds, rows.one_way)
+        level, side = level_index(block["features"], *category), 2 * block["instrument"] - 1
+        terms = error, curvature, error**2, torch.ones_like(side), side, side * error
+        for place, term in enumerate(terms):
+            sums[place].index_add_(1, level, (weight * term).double())
         return sums
 
     return rows.total(summand)

@@ -11,7 +11,7 @@ from ivdl_torch.nn.stacked import StackedMLP
 from ivdl_torch.rows import Rows
 
 # More bins and longer vectors draw finer shapes, and cost time and noise.
-BINS, VECTOR = 32, 4
+BINS, VECTOR, FIRST_LENGTH = 32, 4, 0.1
 # In a wider table, only the numbers that track the target best are embedded.
 MOST_EMBEDDED = 24
 
@@ -24,7 +24,10 @@ def initial_network(
         sizes = [scales.shape[1], *plan.hidden, outputs]
         return StackedMLP.initial(rows.folds, sizes, generator, scales)
     is_plain = torch.from_numpy(rows.is_plain)
-    tables = [torch.zeros(rows.folds, 1 + each.size, VECTOR).float() for each in rows.categories]
+    shapes = [(rows.folds, 1 + each.size, VECTOR) for each in rows.categories]
+    tables = [torch.zeros(shape, dtype=torch.float32) for shape in shapes]
+    if len(tables) > 1:  # At zero, the products of two vectors would have no gradient.
+        tables = [table.normal_(0, FIRST_LENGTH, generator=generator) for table in tables]
     levels = Levels(rows.categories, tables) if tables else None
     inputs = is_plain.nonzero()[:, 0], number_embedding(rows, scales), levels
     return StackedResidual.initial(rows.folds, *inputs, plan.hidden, outputs, generator)

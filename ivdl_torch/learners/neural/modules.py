@@ -112,10 +112,10 @@ class StackedModule(LightningModule):
         loss = (sum(others, start=first) * weight).sum() / weight.shape[-1]
         schedule, network = self.schedule, self.network
         if isinstance(network, StackedResidual):
-            # Pruning comes late, or it would cut columns that matter only together.
+            # The penalties come late, or they would cut columns that matter only together.
             progress = min(1, PRUNING_PACE * self.global_step / schedule.steps)
             loss = loss + schedule.sparsity * progress**3 * network.input_penalty()
-            loss = loss + schedule.shrinkage * network.level_penalty()
+            loss = loss + schedule.shrinkage * progress**3 * network.level_penalty()
         elif schedule.sparsity and isinstance(network, StackedMLP):
             loss = loss + schedule.sparsity * network.input_penalty()
         return loss

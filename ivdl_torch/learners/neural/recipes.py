@@ -35,14 +35,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A kind of network, for up to `USUAL_ROWS` rows. ``effort`` is its steps per root of rows.
+    """A kind of network, for up to `USUAL_ROWS` rows. It takes ``root_steps`` per root of rows.
 
     An ``embedded`` one is a residual network with embeddings, and any other a plain MLP.
     """
 
     width: int
     least_steps: int
-    effort: float
+    root_steps: float
     learning_rate: float
     sparsity: float
     depth: int = 2
@@ -62,7 +62,7 @@ class Recipe:
         )
         width = given.width or 8 * round(self.width * growth**WIDTH_GROWTH / 8)
         hidden = [width] * (given.depth or self.depth)
-        usual_steps = math.hypot(self.least_steps, self.effort * rows.count**0.5)
+        usual_steps = math.hypot(self.least_steps, self.root_steps * rows.count**0.5)
         spare, full_pace = usual_steps / self.least_steps, FULL_PACE[rows.device.type]
         most_pace = max(spare, spare**2 / full_pace)  # More rows in a step would save no steps.
         larger = min(step_factor(rows, usual_batch * sum(hidden), growth), most_pace / rows.ranks)
@@ -91,19 +91,34 @@ def step_factor(rows: Rows, units: float, growth: float) -> float:
     return max(1.0, min(growth**STEP_GROWTH, MOST_FACTOR[rows.device.type], room))
 
 
-NUISANCE = Recipe(width=24, least_steps=180, effort=0.8, learning_rate=0.025, sparsity=0.1)
-COMPLIANCE = Recipe(width=8, least_steps=70, effort=0.5, learning_rate=0.03, sparsity=0.15)
-EFFECT = Recipe(width=16, least_steps=180, effort=1.2, learning_rate=0.03, sparsity=0.15)
+NUISANCE = Recipe(width=24, least_steps=180, root_steps=0.8, learning_rate=0.025, sparsity=0.1)
+COMPLIANCE = Recipe(width=8, least_steps=70, root_steps=0.5, learning_rate=0.03, sparsity=0.15)
+EFFECT = Recipe(width=16, least_steps=180, root_steps=1.2, learning_rate=0.03, sparsity=0.15)
 OWN_MODULE = Recipe(
-    width=0, least_steps=500, effort=4, learning_rate=0.01, sparsity=0, is_users=True
+    width=0, least_steps=500, root_steps=4, learning_rate=0.01, sparsity=0, is_users=True
 )
 
 # The user's encoder on the nuisances, and then on the effect, whose noise would soon undo that.
 ENCODER = Recipe(32, 600, 8, 0.003, sparsity=0, depth=1, batch_size=256, is_users=True)
-TUNING = replace(ENCODER, least_steps=100, effort=1, learning_rate=0.0005)
-# What is tried after the small network, in turn, for as long as the held-out rows ask for more.
-GROWN = Recipe(32, 250, 2.1, learning_rate=0.015, sparsity=0.25, batch_size=512, embedded=True)
-LADDER = (
-    GROWN,
-    replace(GROWN, width=40, depth=3, least_steps=450, effort=6.0, learning_rate=0.013),
-)
+TUNING = replace(ENCODER, least_steps=100, root_steps=1, learning_rate=0.0005)
+# The largest network at the usual effort.
+GROWN = Recipe(40, 450, 6.0, 0.013, sparsity=0.25, depth=3, batch_size=512, embedded=True)
+RUNG = 4  # Each rung of the ladder costs about this many times the one before.
+
+
+def ladder(effort: float) -> list[Recipe]:
+    """What is tried after the small network, in turn. It takes two to see what growing does."""
+    count = 2 + max(0, math.floor(math.log(effort, RUNG) + 1e-9))
+    return [scaled(GROWN, effort / RUNG**below) for below in reversed(range(count))]
+
+
+def scaled(recipe: Recipe, cost: float) -> Recipe:
+    """At about ``cost`` times the computing, most of which goes to steps."""
+    return replace(
+        recipe,
+        width=max(8, 8 * round(recipe.width * cost**0.25 / 8)),
+        depth=recipe.depth - (cost < 1),
+        least_steps=math.ceil(recipe.least_steps * cost**0.4),
+        root_steps=recipe.root_steps * cost ** (2 / 3),
+        learning_rate=recipe.learning_rate * cost**-0.1,
+    )

@@ -46,6 +46,7 @@ class Training:
     trainer: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 0
     verbose: int = 0
+    effort: float = 1.0
     stage: str = ""
     history: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     tangled: bool = False

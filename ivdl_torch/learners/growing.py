@@ -1,0 +1,80 @@
+"""The one way in which a model grows: by ever larger networks, for as long as the last one paid.
+
+Growth starts when the held-out errors of a small model can be guessed: by a quick probe, or else
+by a trial of a larger network on a sample of them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.learners.fit import every_member
+from ivdl_torch.learners.neural.networks import HINT, fit_network, is_hinted
+from ivdl_torch.learners.neural.recipes import Recipe, ladder
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.learners.probes import is_guessed, tree_guesses
+from ivdl_torch.learners.sample import Sample
+from ivdl_torch.rows import Column, Regression, Targeted, read
+
+# On fewer rows a trial would take longer than the fit, and could learn little.
+TRIAL_ROWS, TRIAL_FOLDS = 20_000, 5
+TRIAL_EVIDENCE = 2  # One fold has few rows to show it on, and a false start costs only time.
+STARVED = "starved"  # Marks the last check of a ladder that ended while its networks still paid.
+
+
+def grow(add_network: Callable[[Recipe, Training], bool], training: Training) -> None:
+    """Climb the ladder. ``add_network`` adds a rung to the model, and says whether that paid."""
+    for rung, recipe in enumerate(ladder(training.effort), 1):
+        grown = training.grown(rung)
+        if not add_network(recipe, grown):
+            return
+    if checks := training.history.get(grown.stage):
+        checks[-1][STARVED] = True
+
+
+def starved_stages(history: dict[str, list[dict[str, float]]]) -> list[str]:
+    """The stages that would have grown further with more effort."""
+    marked = (name for name, checks in history.items() if checks and STARVED in checks[-1])
+    return [name.partition(", grown")[0] for name in marked]
+
+
+def has_more_to_learn(
+    rows: Regression, errors: Callable[[Targeted], Tensor], training: Training
+) -> bool:
+    """Whether trees or a trial can guess the held-out ``errors``, of shape ``(rows, 1)``."""
+    hint = HINT if is_hinted(rows) else ()
+
+    def values(block: Targeted) -> Tensor:
+        return torch.column_stack([errors(block), *(read(block, name) for name in hint)])
+
+    if (sample := Sample.of(rows, values)) is None:
+        return False
+    if rows.agree(is_guessed(sample, tree_guesses(sample))):
+        return True
+    tried = trial(sample, training, hint)
+    return rows.agree(tried is not None and is_guessed(*tried, TRIAL_EVIDENCE))
+
+
+def trial(
+    sample: Sample, training: Training, further: Sequence[Column] = ()
+) -> tuple[Sample, np.ndarray] | None:
+    """One fold of the sample, and its first value as a rung learns that from the other folds.
+
+    ``further`` names the next values, where the network reads those too. One narrow member on a
+    sample is too little work for a GPU, so it trains on the host.
+    """
+    if len(sample.weight) < TRIAL_ROWS or sample.unit.max() < TRIAL_FOLDS:
+        return None
+    limits = {k: v for k, v in training.trainer.items() if k in ("max_steps", "max_epochs")}
+    own = training.at(f"{training.stage}, trial")
+    own = replace(own, trainer=limits | {"accelerator": "cpu"}, history={}, is_optional=True)
+    rows = replace(sample.regression(sample.values[:, 0], TRIAL_FOLDS), folds=1)
+    others = dict(zip(further, torch.from_numpy(sample.values[:, 1:]).float().T, strict=False))
+    rows.store(lambda block: others)
+    member = fit_network(rows, own, ladder(training.effort)[-2]).members
+    held_out = sample.first_fold(TRIAL_FOLDS)
+    guesses = every_member(member, held_out.regression(held_out.values[:, 0]).first)
+    return held_out, guesses[:, 0].numpy()

@@ -1,0 +1,52 @@
+"""The five outputs of the nuisance heads, and the regression that each head is."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ivdl_torch.learners.neural.modules import HEADS
+from ivdl_torch.rows import Block, Regression, Rows
+
+
+class Logits(nn.Module):
+    """The five outputs of `NuisanceModule`: those of ``start``, corrected head by head.
+
+    A correction gives all five outputs, of which its head takes its own, or else the one value
+    that both arms share.
+    """
+
+    def __init__(self, start: nn.Module, corrections: Mapping[str, nn.Module | None]) -> None:
+        super().__init__()
+        given = {head: module for head, module in corrections.items() if module is not None}
+        self.start, self.corrections = start, nn.ModuleDict(given)
+
+    def forward(self, features: Tensor) -> Tensor:
+        outputs = self.start(features)
+        values = {module: module(features) for module in set(self.corrections.values())}
+        for head, module in self.corrections.items():
+            first, is_shared = HEADS[head][1], values[module].shape[2] == 1
+            own = slice(first, first + (1 if is_shared else arms_of(head)))
+            outputs[..., own] += values[module] if is_shared else values[module][..., own]
+        return outputs
+
+
+def is_logit(block: Block, head: str) -> bool:
+    return block[HEADS[head][0]].dtype == torch.bool
+
+
+def as_values(outputs: Tensor, block: Block) -> Tensor:
+    """From the five outputs to π, μ₀, μ₁, p₀ and p₁, each on the first axis."""
+    logit, outcome, outcome_gap, uptake, uptake_gap = outputs
+    outcomes = [outcome - outcome_gap, outcome + outcome_gap]
+    uptakes = [uptake - uptake_gap, uptake + uptake_gap]
+    uptakes = [each.sigmoid() for each in uptakes] if is_logit(block, "uptake") else uptakes
+    return torch.stack([logit.sigmoid(), *outcomes, *uptakes])
+
+
+def regression(rows: Rows, head: str) -> Regression:
+    return rows.regression(lambda block: {"target": block[HEADS[head][0]].float()})
+
+
+def arms_of(head: str) -> int:
+    return 1 if head == "propensity" else 2

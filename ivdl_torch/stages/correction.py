@@ -1,0 +1,74 @@
+"""Take the measured bias out of the scores, and allow for what may be left of it."""
+
+import math
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.fit import every_member
+from ivdl_torch.rows import Rows
+from ivdl_torch.rows.columns import CrossFitted
+from ivdl_torch.stages.leftover import Leftover
+
+# The allowance's shares of the signs, and of how far the last network moved the corrected
+# LATE. They were set on the tuning designs.
+OF_SIGNS, OF_MOVE = 0.4, 0.6
+
+
+def store_no_correction(rows: Rows) -> None:
+    rows.store(
+        lambda block: dict.fromkeys(("bias", "allowance"), torch.zeros_like(block["weight"]))
+    )
+
+
+def store_correction(rows: Rows[CrossFitted], checks: Sequence[Leftover]) -> None:
+    """Store each row's ``bias`` in N and its ``allowance``, from the checks of ever larger models.
+
+    The bias is a smooth fit of the sample's terms, so that a group gets its own part of it. Half of
+    the allowance follows its size, and half is spread evenly, since its shape is unsure too.
+    """
+    sample = checks[-1].sample
+    terms, size = rows.agree(measured_bias(checks))
+    if not size:
+        return
+
+    def late_mean(values: Callable[[CrossFitted], Tensor | float]) -> float:
+        return rows.mean(lambda b: values(b) * b.get("late_weight", torch.ones_like(b["weight"])))
+
+    unit = late_mean(lambda block: 1.0)
+    rows.store(lambda block: {"allowance": torch.full_like(block["bias"], size / unit)})
+    if not (scale := float(np.std(terms))):
+        return
+    members = fit_auto(sample.regression(terms / scale)).members.to(rows.device)
+    rows.store(lambda block: {"bias": every_member(members, block).mean(1) * scale / unit})
+    gap = (sample.mean(terms) - late_mean(itemgetter("bias"))) / unit
+    rows.store(lambda block: {"bias": block["bias"] + gap})
+    usual = late_mean(lambda block: block["bias"].abs())
+    rows.store(lambda b: {"allowance": (b["allowance"] + size * b["bias"].abs() / usual) / 2})
+
+
+def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
+    """The sample's terms of the bias in the mean of N, and a standard deviation for the rest.
+
+    A bias shrinks as the models grow. A sign that points the other way owes more to a wrong
+    contrast in μ, so it is allowed for but not taken out.
+    """
+    first, before, last = checks[0], checks[-2:][0], checks[-1]
+    sample, late = last.sample, last.mean.late
+    removed = first.mean.excess(late)
+    direction = np.sign(removed) if abs(removed) > last.mean.stderr else 0
+
+    def terms_of(check: Leftover) -> np.ndarray:
+        along = (sign.terms for sign in check.parts if sign.bias * direction >= 0)
+        return sum(along, start=np.zeros(len(sample.weight)))
+
+    terms = terms_of(last)
+    if not last.parts:
+        return terms, 0.0
+    size = sum(abs(sample.mean(sign.terms)) for sign in last.parts)
+    move = before.mean.excess(late) - sample.mean(terms_of(before) - terms)
+    return terms, math.hypot(OF_SIGNS * size, OF_MOVE * move, sample.stderr(terms))
