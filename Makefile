@@ -4,13 +4,30 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs notebooks lowest
+# The tests compare digit for digit, which holds only on one kind of device.
+ON_CPU := CUDA_VISIBLE_DEVICES= $(ONE_THREAD)
+DEVICE := $(PYTHON) -m benchmarks.device
+
+.PHONY: demo test slow gpu lint docs notebooks lowest
 
 demo: $(VENV)/.core
 	$(BIN)/python -m ivdl_torch.train --config configs/401k.yaml --overwrite
 
 test: $(VENV)/.test
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+	$(ON_CPU) $(BIN)/python -m pytest -n 2
+
+slow: $(VENV)/.test
+	$(ON_CPU) $(BIN)/python -m pytest -n 2 -m slow
+
+# In the environment at hand, whose PyTorch suits the GPU. It needs the package and pytest.
+gpu:
+	$(PYTHON) -m pytest tests/gpu -m ""
+	mkdir -p runs
+	$(DEVICE) --accelerator cuda --rows 1000000 > runs/gpu.md
+	$(DEVICE) --accelerator cuda --rows 1000000 --precision bf16-mixed --widths >> runs/gpu.md
+	$(DEVICE) --accelerator cpu --rows 1000000 --widths >> runs/gpu.md
+	$(DEVICE) --accelerator cuda --rows 10000000 --widths >> runs/gpu.md
+	cat runs/gpu.md
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -31,7 +48,7 @@ lowest:
 	$(VENV)-lowest/bin/python -m pip install uv  # pip's own search for such a set can fail.
 	$(VENV)-lowest/bin/uv pip install --python $(VENV)-lowest/bin/python \
 		--constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
-	$(ONE_THREAD) $(VENV)-lowest/bin/python -m pytest -n 2 --ignore tests/benchmarks
+	$(ON_CPU) $(VENV)-lowest/bin/python -m pytest -n 2 --ignore tests/benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

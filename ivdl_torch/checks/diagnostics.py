@@ -83,7 +83,7 @@ def outliers(totals: Totals) -> dict[str, Any]:
     parts = (rows["weight"] * (rows["outcome_score"] - late.value * rows["uptake_score"])) ** 2
     parts = parts.sort_values(ascending=False)
     count = max(np.flatnonzero(parts.values[:-1] > APART * parts.values[1:]) + 1, default=0)
-    whole = (late.stderr * late.first_stage.value * totals.moments.sums[0]) ** 2
+    whole = (late.sampling_stderr * late.first_stage.value * totals.moments.sums[0]) ** 2
     share = min(parts.iloc[:count].sum() / whole, 1) if whole > 0 else 0.0
     return {"share": share, "outcomes": rows["outcome"][parts.index[:count]].tolist()}
 

@@ -28,21 +28,23 @@ class OveridentificationTest:
 
 
 def compare_instruments(
-    rows: pd.DataFrame, scores: dict[str, tuple[np.ndarray, np.ndarray]]
+    rows: pd.DataFrame, scores: dict[str, tuple[np.ndarray, np.ndarray, float]]
 ) -> OveridentificationTest:
-    """From each instrument's Γ and D. Their LATEs weigh the covariates apart, and may differ."""
-    moments, count = Moments.of(rows, *(effect for effect, _ in scores.values())), len(scores) - 1
-    contrasts = np.diff(np.eye(len(scores)), axis=0)
-    gaps, covariance = contrasts @ moments.means, contrasts @ moments.covariance @ contrasts.T
+    """From each instrument's Γ, D and allowance. Their LATEs weigh x apart, and may differ."""
+    effects, reaches, allowances = zip(*scores.values(), strict=True)
+    moments, count = Moments.of(rows, *effects), len(scores) - 1
+    contrasts, covariance = np.diff(np.eye(len(scores)), axis=0), np.diag(np.square(allowances))
+    gaps = contrasts @ moments.means
+    covariance = contrasts @ (moments.covariance + covariance) @ contrasts.T
     statistic = max(float(gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps), 0)
     p_value = stats.chi2.sf(statistic, count)
     if math.isfinite(degrees := moments.degrees):  # Hotelling's correction for few clusters.
         spare = max(degrees - count + 1, 1)
         p_value = stats.f.sf(statistic * spare / (degrees * count), count, spare)
     table = {
-        name: as_row(moments.mean(place), 0.05)
-        | {"strength": t_statistic(Moments.of(rows, reach).mean()) ** 2}
-        for place, (name, (_, reach)) in enumerate(scores.items())
+        name: as_row(moments.mean(place).allowing(allowances[place]), 0.05)
+        | {"strength": t_statistic(Moments.of(rows, reaches[place]).mean()) ** 2}
+        for place, name in enumerate(scores)
     }
     estimates = pd.DataFrame.from_dict(table, orient="index").rename_axis("instrument")
     return OveridentificationTest(float(p_value), statistic, estimates)

@@ -8,6 +8,7 @@ from scipy.special import stdtr
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.adjusting import Adjuster
+from ivdl_torch.inference.bias import warn_if_uncorrected
 from ivdl_torch.inference.estimates import as_row, t_statistic
 from ivdl_torch.inference.moments import average, quantiles
 from ivdl_torch.inference.scored import Scored
@@ -34,6 +35,7 @@ class ValidityTest:
 
 def validity_test(scored: Scored) -> ValidityTest:
     rows, adjuster = scored.scores, Adjuster(scored)
+    warn_if_uncorrected(rows, "cells of the validity test")
     outcome, counted = rows["outcome"].to_numpy(), rows["weight"].to_numpy() > 0
     sign = 1 if average(rows, rows["uptake_score"]).value >= 0 else -1
     edges = np.unique(outcome[counted])

@@ -10,7 +10,7 @@ import pandas as pd
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator.encoders import fit_arrays
 from ivdl_torch.inference.estimates import WEAK
-from ivdl_torch.inference.moments import average, reweighted
+from ivdl_torch.inference.moments import average, effect_allowance, mean_allowance, reweighted
 from ivdl_torch.inference.text import found_leftover
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.settings import Settings
@@ -97,7 +97,9 @@ def rank_models(
             f"The instrument is weak on these rows (F = {strength:.1f}): the scores are noise."
         )
         warnings.warn(f"{message} Hold out more rows.", IVDLWarning, stacklevel=2)
-    if found_leftover(result.summary.to_dict()["diagnostics"]):
+    averages = (part.totals.ate() for part in result.parts)
+    is_unsure = any(ate.stderr > 2**0.5 * ate.sampling_stderr for ate in averages)
+    if is_unsure or found_leftover(result.summary.to_dict()["diagnostics"]):
         message = "The nuisances left confounding behind on these rows, so the scores are biased."
         warnings.warn(f"{message} Give instrument_propensity.", IVDLWarning, stacklevel=2)
     tables = [part.scored.scores for part in result.parts]
@@ -107,7 +109,12 @@ def rank_models(
     units, shares = reweighted(tables[0], precision.sum(1)), precision / precision.sum(1)[:, None]
     gains = {name: -(shares * (target - effect) ** 2).sum(1) for name, effect in effects.items()}
     scores = pd.Series({name: average(units, gain).value for name, gain in gains.items()})
-    gaps = [average(units, gains[scores.idxmax()] - gain) for gain in gains.values()]
+    best, gaps = scores.idxmax(), []
+    allowances = np.column_stack([np.broadcast_to(effect_allowance(t), len(t)) for t in tables])
+    for name, gain in gains.items():
+        slopes = 2 * shares * np.abs(effects[best] - effects[name])  # Of the gap, in Γ.
+        allowance = mean_allowance(units, (slopes * allowances).sum(1))
+        gaps.append(average(units, gains[best] - gain).allowing(allowance))
     columns = {"gap": [gap.value for gap in gaps], "stderr": [gap.stderr for gap in gaps]}
     return pd.DataFrame({"score": scores, **columns}).sort_values("score", ascending=False)
 

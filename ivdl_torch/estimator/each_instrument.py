@@ -16,6 +16,7 @@ from ivdl_torch.persistence.fitted import Fitted, Kept
 from ivdl_torch.rows import Category, read
 from ivdl_torch.rows.devices import start_process
 from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.stages.adding_up import level_allowance
 from ivdl_torch.stages.centring import Determined
 from ivdl_torch.stages.compliance import is_floored
 from ivdl_torch.stages.sequence import Script, each_effect, run_nuisances
@@ -53,8 +54,8 @@ def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationT
 @as_guest()
 def scores_from(
     name: str, kept: Kept, parameters: Mapping[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Γ and D, in the rows' order. All the instruments share the whole fit's Δ̃."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Γ and D in the rows' order, and the allowance. All the instruments share the whole fit's Δ̃."""
     schema, training = kept.scored.schema, alone(kept, parameters).at(f"instrument {name}")
     encoder = schema.instruments
     assert encoder is not None
@@ -81,6 +82,7 @@ def scores_from(
             "with columns that each vary on their own, such as all indicators but one."
         ) from None
     run_nuisances(rows, script)
+    allowance = level_allowance(rows) * schema.effect_scale
     parts = []
     for block in rows:
         top, bottom = instrument_scores(block)
@@ -94,4 +96,4 @@ def scores_from(
     columns = torch.cat(parts, dim=1)[:, rows.column("position").argsort()].double().numpy()
     score, anchor, has_say, weight, reach = columns
     score = anchor + (score - anchor) * has_say / (np.average(has_say, weights=weight) or 1)
-    return score * schema.effect_scale, reach * has_say
+    return score * schema.effect_scale, reach * has_say, allowance

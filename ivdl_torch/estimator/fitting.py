@@ -139,12 +139,14 @@ def finish(
     totals = replace(totals, instrument_gap=instrument_gap(kept.scored))
     notes = requirements.pooling_notes(settings, schema)
     compared = comparison(*kept.linear, schema, totals)
+    # The rows in a pickle of an earlier release were never corrected.
+    status = bias_status(settings, schema) if "bias" in kept.rows.first else "unmeasured"
     entries: dict[str, Any] = {
         "choices": choices,
         "better": settings.better,
         "comparison": compared,
     }
-    entries["bias"] = bias_record(totals, kept.scored.scores, bias_status(settings, schema))
+    entries["bias"] = bias_record(totals, kept.scored.scores, status)
     entries["starved"] = starved_stages(training.history)
     summary = summarise(totals, kept.scored, entries, splits.leftover, notes)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}

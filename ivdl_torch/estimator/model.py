@@ -46,7 +46,7 @@ from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, thresho
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
 from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
 
-LAST_STAGE = ("method", "residual", "final", "weighting", "network", "better")
+LAST_STAGE = ("method", "residual", "final", "weighting", "network", "better", "effort")
 GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping": Clipping}
 
 
@@ -182,7 +182,8 @@ class IVDL(BaseEstimator):
     def refit(self, **changes: Any) -> Self:
         """A new model with another last stage, on this one's nuisance values.
 
-        ``method``, ``residual``, ``final``, ``weighting``, ``network`` and ``better`` may change.
+        ``method``, ``residual``, ``final``, ``weighting``, ``network``, ``better`` and ``effort``
+        may change.
         """
         fitted = self._for("refit")
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.errors import warn
 from ivdl_torch.inference.estimates import Estimate
 from ivdl_torch.inference.moments import in_late_score
 from ivdl_torch.inference.totals import Totals
@@ -26,3 +27,12 @@ def record(estimate: Estimate, bias: float) -> dict[str, float]:
         "allowance": estimate._allowance,
         "sampling_stderr": estimate.sampling_stderr,
     }
+
+
+def warn_if_uncorrected(scores: pd.DataFrame, results: str) -> None:
+    """For results that rest on other scores than N, whose bias is not measured."""
+    if "allowance" in scores:
+        warn(
+            f"The averages were corrected for the nuisances' bias, but the {results} are not, and "
+            "allow for none. Give instrument_propensity or strata if you know them."
+        )

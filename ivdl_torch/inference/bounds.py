@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.adjusting import Adjuster
+from ivdl_torch.inference.bias import warn_if_uncorrected
 from ivdl_torch.inference.estimates import t_statistic
 from ivdl_torch.inference.moments import average
 from ivdl_torch.inference.scored import Scored
@@ -29,6 +30,7 @@ def ate_bounds(scored: Scored) -> tuple[float, float]:
             f"Bounds need an outcome with two values, and {names['outcome']!r} has more. Cut it at "
             "a threshold, and fit again."
         )
+    warn_if_uncorrected(rows, "bounds")
     counted = rows["outcome"][rows["weight"] > 0]
     high, adjuster = rows["outcome"] > counted.min() + gap / 2, Adjuster(scored)
     inside = {(a, y): ((rows["treatment"] == a) & (high == y)).to_numpy(float) for a, y in CELLS}

@@ -1,5 +1,6 @@
 """Who the compliers are, and how the treatment moves their outcome's distribution."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +11,9 @@ from scipy.special import ndtri
 
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.adjusting import Adjuster
+from ivdl_torch.inference.bias import warn_if_uncorrected
 from ivdl_torch.inference.estimates import WEAK, Estimate, as_row, percent
-from ivdl_torch.inference.moments import Moments, average
+from ivdl_torch.inference.moments import Moments, average, in_late_score, mean_allowance
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.settings import check_number
 from ivdl_torch.study.features import NumberColumn
@@ -69,6 +71,10 @@ def describe_compliers(scored: Scored, alpha: float) -> Compliers:
     moments = Moments.of(rows, taken + center * bottom, taken - top + center * bottom, bottom)
     means = (moments.ratio(column, 2) for column in (0, 1))
     treated, untreated = (Estimate(mean.value, mean.stderr, mean.degrees) for mean in means)
+    if "bias" in rows:  # Only their gap is corrected, and the bias may lie in either.
+        parts = (mean_allowance(rows, in_late_score(rows, name)) for name in ("bias", "allowance"))
+        allowance = math.hypot(*parts) / abs(moments.means[2])
+        treated, untreated = treated.allowing(allowance), untreated.allowing(allowance)
     share = replace(share, value=abs(share.value))
     return Compliers(share, treated, untreated, profile(scored, alpha))
 
@@ -112,6 +118,7 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
     for share in shares:
         check_number("A quantile", share, 0, 1)
     rows, adjuster = scored.scores, Adjuster(scored)
+    warn_if_uncorrected(rows, "quantile effects")
     outcome, treated = rows["outcome"].to_numpy(), rows["treatment"].to_numpy(float)
     # The stored outcomes are good to seven digits of their distance from the mean.
     unit = 10 ** -np.ceil(np.log10(3e-7 * abs(outcome - scored.schema.outcome_center) + 1e-100))

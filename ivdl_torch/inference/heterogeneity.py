@@ -76,7 +76,10 @@ def calibration_slope(scores: pd.DataFrame) -> Estimate:
     )
     if max(effect.max(), -effect.min()) <= rounding:
         return Estimate(math.nan, math.inf)
-    return widened(Moments.of(rows, effect * score, effect * effect).ratio())
+    # The effects may have learnt a bias that Γ holds too, so they are allowed to line up with it.
+    moments = Moments.of(rows, effect * score, effect * effect)
+    allowance = mean_allowance(rows, effect * effect_allowance(scores)) / moments.means[1]
+    return widened(moments.ratio()).allowing(allowance)
 
 
 def one_sided(slope: Estimate) -> float:

@@ -220,9 +220,9 @@ def effect_allowance(rows: pd.DataFrame) -> np.ndarray:
 
 
 def mean_allowance(rows: pd.DataFrame, allowances: np.ndarray) -> float:
-    """That of an average. The rows' biases go together, so they add up."""
+    """That of an average. The rows' biases may go together in any pattern, so they add up."""
     weight = rows["weight"].to_numpy(float)
-    return abs(float(np.sum(weight * allowances) / (weight.sum() or 1)))
+    return float(np.sum(weight * np.abs(allowances)) / (weight.sum() or 1))
 
 
 def reweighted(rows: pd.DataFrame, factor: ArrayLike) -> pd.DataFrame:

@@ -81,7 +81,7 @@ def regress(
         residual /= (1 - np.einsum("ji,ij->i", pull, design) / copies).clip(1e-8)
     pull = contrasts @ pull
     stderrs = standard_errors(scores, pull * residual)
-    stderrs = np.hypot(stderrs, (pull * effect_allowance(scores)).sum(1))
+    stderrs = np.hypot(stderrs, np.abs(pull * effect_allowance(scores)).sum(1))
     # A coefficient may rest on a few units, as that of a rare level does.
     says = [sum_by_unit(scores[[]], pull**2, way) for way in ways(scores)[:2]]
     effective = np.min([each.sum(axis=1) ** 2 / (each**2).sum(axis=1) for each in says], axis=0)

@@ -163,7 +163,7 @@ def learning(content: dict[str, Any]) -> Iterator[Line]:
     if "bias" in content:
         yield "Nuisances' bias", bias(content)
     if content.get("starved"):
-        stages = " and ".join(dict.fromkeys(content["starved"]))
+        stages = " and ".join(content["starved"])
         yield "Effort", f"ran out while the {stages} models had more to learn; raise effort"
 
 
@@ -171,13 +171,14 @@ def bias(content: dict[str, Any]) -> str:
     """What was corrected and allowed, or why nothing was."""
     found, name = content["bias"], "late" if "late" in content else "ate"
     if found["status"] == "known":
-        return "none to correct, since the propensity is taken as known"
+        source = "strata's shares are" if content["strata"] else "given values are"
+        return f"none to correct, if the {source} the true propensity"
     if found["status"] == "unmeasured":
-        return "cannot be measured for your own nuisances, so the errors allow for none"
+        return "cannot be measured for these nuisances, so the errors allow for none"
     blind = ", though X itself cannot be checked" * ("encoder" in content["choices"])
     own = found[name]
     if not own["allowance"]:
-        return f"none measured, so the errors are those of sampling alone{blind}"
+        return f"none measured in the {name.upper()}, so its error is that of sampling alone{blind}"
     correction, allowance, sampling = (
         rounded(filled(own[key], math.nan), content[name]["stderr"])
         for key in ("correction", "allowance", "sampling_stderr")

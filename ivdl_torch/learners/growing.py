@@ -4,6 +4,7 @@ Growth starts when the held-out errors of a small model can be guessed: by a qui
 by a trial of a larger network on a sample of them.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from ivdl_torch.rows import Column, Regression, Targeted, read
 
 # On fewer rows a trial would take longer than the fit, and could learn little.
 TRIAL_ROWS, TRIAL_FOLDS = 20_000, 5
+TRIAL_STEPS = 600  # At most, since every large fit pays for them.
 TRIAL_EVIDENCE = 2  # One fold has few rows to show it on, and a false start costs only time.
 STARVED = "starved"  # Marks the last check of a ladder that ended while its networks still paid.
 
@@ -38,7 +40,8 @@ def grow(add_network: Callable[[Recipe, Training], bool], training: Training) ->
 def starved_stages(history: dict[str, list[dict[str, float]]]) -> list[str]:
     """The stages that would have grown further with more effort."""
     marked = (name for name, checks in history.items() if checks and STARVED in checks[-1])
-    return [name.partition(", grown")[0] for name in marked]
+    # A stage that is repeated on new folds has a number.
+    return list(dict.fromkeys(re.sub(r"( \d+)?, grown .*", "", name) for name in marked))
 
 
 def has_more_to_learn(
@@ -68,13 +71,13 @@ def trial(
     """
     if len(sample.weight) < TRIAL_ROWS or sample.unit.max() < TRIAL_FOLDS:
         return None
-    limits = {k: v for k, v in training.trainer.items() if k in ("max_steps", "max_epochs")}
+    trainer = {"accelerator": "cpu", "max_steps": training.limit(TRIAL_STEPS, TRIAL_STEPS)}
     own = training.at(f"{training.stage}, trial")
-    own = replace(own, trainer=limits | {"accelerator": "cpu"}, history={}, is_optional=True)
-    rows = replace(sample.regression(sample.values[:, 0], TRIAL_FOLDS), folds=1)
+    own = replace(own, trainer=trainer, history={}, is_optional=True)
+    rows = sample.regression(sample.values[:, 0], TRIAL_FOLDS)
     others = dict(zip(further, torch.from_numpy(sample.values[:, 1:]).float().T, strict=False))
     rows.store(lambda block: others)
-    member = fit_network(rows, own, ladder(training.effort)[-2]).members
+    member = fit_network(rows, own, ladder(1)[0], members=1).members
     held_out = sample.first_fold(TRIAL_FOLDS)
     guesses = every_member(member, held_out.regression(held_out.values[:, 0]).first)
     return held_out, guesses[:, 0].numpy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -79,6 +79,13 @@ class Copies(nn.Module):
     def __init__(self, members: Iterable[nn.Module]) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy scatters a recurrent layer's weights, which cuDNN would gather at every call."""
+        super().__setstate__(state)
+        for layer in self.modules():
+            if isinstance(layer, nn.RNNBase):
+                layer.flatten_parameters()
 
     def forward(self, features: Tensor) -> Tensor:
         shares = features.expand(len(self.members), -1, -1)

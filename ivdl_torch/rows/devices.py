@@ -143,6 +143,7 @@ def quiet() -> Iterator[None]:
         with warnings.catch_warnings():
             needless = ".*LeafSpec|GPU available but not used|The `srun`|.*sync_dist=True"
             needless += "|Found .* in eval mode|Grad strides do not match"
+            needless += "|The AccumulateGrad node's stream"  # Lightning sets DDP up on its own one.
             warnings.filterwarnings("ignore", needless)
             yield
     finally:

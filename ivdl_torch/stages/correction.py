@@ -67,7 +67,7 @@ def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
         return sum(along, start=np.zeros(len(sample.weight)))
 
     terms = terms_of(last)
-    if not last.parts:
+    if not last.parts and abs(before.mean.excess(late)) < last.mean.stderr:
         return terms, 0.0
     size = sum(abs(sample.mean(sign.terms)) for sign in last.parts)
     move = before.mean.excess(late) - sample.mean(terms_of(before) - terms)

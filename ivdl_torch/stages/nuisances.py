@@ -30,7 +30,7 @@ from ivdl_torch.study.schema import Schema
 
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
-WORTHWHILE = 0.08  # The share of the LATE's variance that a larger model must save.
+LEAST_SAVING = 0.08  # The share of the LATE's variance that a larger model must save.
 LARGE_BIAS = 2.5  # In the LATE's standard errors. Its allowance would be as large as they are.
 FEW_DRAWS = 100  # Of the instrument. With more, the priors alone keep noise out of π.
 
@@ -115,16 +115,16 @@ def fit_heads(
         return rows.agree(has_paid(*checks[-2:]))
 
     add(models.small(training))
-    if checks[0] and rows.agree(has_more_to_learn(checks[0], training)):
+    if checks[0] and rows.agree(should_grow(checks[0], training)):
         grow(add_network, training)
     return checks
 
 
-def has_more_to_learn(leftover: Leftover, training: Training) -> bool:
+def should_grow(leftover: Leftover, training: Training) -> bool:
     """Whether a sign, or else a trial of a larger network, shows a bias or needless variance."""
 
     def matters(sign: Sign) -> bool:
-        return sign.found or sign.explained > WORTHWHILE
+        return sign.found or sign.explained > LEAST_SAVING
 
     if any(map(matters, [leftover.shift, *leftover.patterns])):
         return True
@@ -140,7 +140,7 @@ def has_paid(before: Leftover | None, after: Leftover | None) -> bool:
         return False
     old, new = before.mean, after.mean
     has_moved = abs(new.excess(old.late)) > new.stderr
-    is_tighter = new.stderr**2 < (1 - WORTHWHILE) * old.stderr**2
+    is_tighter = new.stderr**2 < (1 - LEAST_SAVING) * old.stderr**2
     return has_moved or is_tighter or sum(abs(sign.bias) for sign in after.parts) > LARGE_BIAS
 
 

@@ -19,6 +19,7 @@ from sklearn.exceptions import NotFittedError
 
 from ivdl_torch import IVDL, InputError, IVDLWarning
 
+KEPT = ("PATH", "HOME", "CUDA_VISIBLE_DEVICES")
 GUEST = """
 import logging, os, pickle, random, signal, sys, warnings
 import numpy as np, torch
@@ -58,7 +59,7 @@ def test_import_and_fit_in_a_slurm_job_leave_no_trace_and_repeat_exactly(expecte
     environment = {"PYTHONPATH": str(Path(fits.__file__).parent), "OMP_NUM_THREADS": threads}
     environment |= {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "study", "SLURM_PROCID": "2"}
     command = [sys.executable, "-c", GUEST, tmp_path / "effects.npy"]
-    inherited = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
+    inherited = {name: os.environ[name] for name in KEPT if name in os.environ}
     done = subprocess.run(
         command, cwd=tmp_path / "work", env=inherited | environment, capture_output=True, text=True
     )

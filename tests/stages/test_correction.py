@@ -10,7 +10,7 @@ from fits import fit, study
 from tangles import LINEAR, arguments, leftover, terrain
 
 from benchmarks.designs import with_fresh_rows
-from ivdl_torch import IVDL
+from ivdl_torch import IVDL, IVDLWarning
 from ivdl_torch.report import write_report
 
 # Too few steps to learn the hills, so that a bias is left.
@@ -65,6 +65,7 @@ def test_groups_projections_policies_and_robust_sets_follow_the_averages(model):
             [whole.value, whole.stderr]
         )
     assert model.projection("age")["stderr"].iloc[0] == pytest.approx(ate.stderr, rel=0.02)
+    assert model.compliers().untreated.stderr > late.stderr / 2
     assert model.policy(cost=-100).over_no_one.stderr == pytest.approx(ate.stderr, rel=0.02)
     assert model.late().robust_set()[0] == pytest.approx(late.interval(), rel=0.02)
     # The rows' biases go together, so no group gets by with a smaller allowance than all do.
@@ -73,6 +74,7 @@ def test_groups_projections_policies_and_robust_sets_follow_the_averages(model):
     assert (model.calibration().quantiles["stderr"] > allowance).all()
 
 
+@pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
 def test_the_level_of_the_effects_and_their_intervals_follow_too(model):
     ate = model.ate()
     for each in (model, model.refit(final="linear")):
@@ -100,6 +102,18 @@ def test_the_users_settings_bind_every_network_and_a_starved_fit_says_so(model):
     assert "raise effort" in " ".join(str(model.summary()).split())
 
 
+def test_what_is_not_corrected_says_so(model):
+    with pytest.warns(IVDLWarning, match="the quantile effects are not"):
+        model.quantile_effects([0.5])
+
+
+def test_a_bias_that_the_effects_have_learnt_is_not_taken_for_their_variation():
+    constant = arguments(DATA) | {"y": DATA.y + (1 - DATA.effect) * DATA.treatment}
+    model = fit(constant, **STARVED)
+    assert model.calibration().p_value > 0.01
+    assert model.ranking().autoc.p_value > 0.01
+
+
 def test_a_sound_trial_is_neither_corrected_nor_widened():
     model = fit(study(3000)[0])
     assert model.late().value == pytest.approx(plain_late(model.scores_)[0])
@@ -114,7 +128,7 @@ def test_a_sound_trial_is_neither_corrected_nor_widened():
     [
         (None, LINEAR, "unmeasured", "cannot be measured"),
         ({"outcome_0": 0, "outcome_1": 0}, None, "unmeasured", "cannot be measured"),
-        ({"propensity": DATA.propensity}, None, "known", "taken as known"),
+        ({"propensity": DATA.propensity}, None, "known", "none to correct"),
     ],
 )
 def test_where_no_bias_can_be_measured_the_summary_says_why(known, nuisances, status, words):

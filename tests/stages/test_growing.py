@@ -10,10 +10,12 @@ from tangles import arguments, matches
 
 from benchmarks.designs import observe, with_fresh_rows
 from ivdl_torch import IVDL, InputError
+from ivdl_torch.learners.closed_form.cells import likeliest_cells
 from ivdl_torch.learners.growing import grow, has_more_to_learn, starved_stages
 from ivdl_torch.learners.neural.recipes import ladder
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import has_pattern
+from ivdl_torch.learners.sample import Sample
 from ivdl_torch.nn.residual import pair_products
 from ivdl_torch.rows import Category, Rows
 
@@ -94,6 +96,17 @@ def test_cells_of_two_numbers_are_learnt_though_the_networks_get_no_time():
     model = fit(arguments(data), folds=3, network={"steps": 6}, find_strata=False, final="linear")
     assert np.corrcoef(model.scores_["propensity"], data.propensity)[0, 1] > 0.85
     assert abs(model.late().value - 1) < 3 * model.late().stderr < 0.6
+
+
+def test_a_column_that_names_the_clusters_is_not_taken_for_the_cells():
+    generator, position = torch.Generator().manual_seed(0), torch.arange(6000)
+    village, code = position // 20, torch.randint(100, (6000,), generator=generator)
+    shocks, levels, noise = (torch.randn(n, generator=generator) for n in (300, 100, 6000))
+    features = torch.stack([village, code], dim=1).float()
+    block = {"features": features, "weight": torch.ones(6000), "cluster": village}
+    rows = Rows([block | {"position": position}], 6000, 5, features, np.sort(features.T.numpy()))
+    sample = Sample.of(rows, lambda _: (2 * shocks[village] + levels[code] + noise)[:, None])
+    assert likeliest_cells(sample, sample.values).columns.tolist() == [1]
 
 
 @pytest.mark.parametrize("find_strata", [True, False])

@@ -50,7 +50,7 @@ def likeliest_cells(sample: Sample, errors: np.ndarray) -> Cells | None:
         cells = Cells(columns, features)
         if FEW_VALUES < len(cells.keys) < MOST_DISTINCT * len(features):
             cell = cells(features)[:, 0].long().numpy()
-            excess = min(excess_squares(cell, sample.weight * error) for error in errors.T)
+            excess = min(excess_squares(cell, sample, error) for error in errors.T)
             if excess > least_excess:
                 best, least_excess = cells, excess
     return best
@@ -66,10 +66,17 @@ def finest_columns(sample: Sample) -> list[list[int]]:
     return [columns for _, columns in sorted(sized, reverse=True)[:MOST_COLUMNS]]
 
 
-def excess_squares(cell: np.ndarray, errors: np.ndarray) -> float:
-    """How much more of the errors the cells' means explain than chance would, less its doubt."""
-    counts = np.bincount(cell).clip(1)
-    products = (np.bincount(cell, errors) ** 2 - np.bincount(cell, errors**2)) / counts
+def excess_squares(cell: np.ndarray, sample: Sample, errors: np.ndarray) -> float:
+    """How much more of the errors the cells' means explain than chance would, less its doubt.
+
+    Only rows of different clusters count, since no model sees a held-out row's own cluster.
+    """
+    errors, counts = sample.weight * errors, np.bincount(cell).clip(1)
+    own = errors
+    if sample.unit.max() + 1 < len(cell):
+        part = np.unique(cell * len(cell) + sample.unit, return_inverse=True)[1]
+        own = np.bincount(part, errors)[part]
+    products = (np.bincount(cell, errors) ** 2 - np.bincount(cell, errors * own)) / counts
     return float((products.sum() - 2 * np.linalg.norm(products)) / (errors @ errors or 1))
 
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import nn
@@ -24,12 +25,20 @@ HINT: tuple[Column, ...] = ("hint_x", "hint_y")
 
 
 def fit_network(
-    rows: Regression, training: Training, recipe: Recipe = EFFECT, start: nn.Module | None = None
+    rows: Regression,
+    training: Training,
+    recipe: Recipe = EFFECT,
+    start: nn.Module | None = None,
+    members: int | None = None,
 ) -> Fit:
-    """A network that begins at the mean. With a ``start``, it learns what to add to that."""
+    """A network that begins at the mean. With a ``start``, it learns what to add to that.
+
+    Given ``members``, it has one for only so many of the folds.
+    """
     plan = recipe.plan(rows, training, independent_rows(rows))
     outputs = 2 if is_hinted(rows) else 1
-    network = initial_network(rows, plan, outputs, training.generator(), input_scales(rows))
+    scales, rows = input_scales(rows)[:members], replace(rows, folds=members or rows.folds)
+    network = initial_network(rows, plan, outputs, training.generator(), scales)
     return train(network, rows, training, plan, start=start)
 
 
