@@ -5,7 +5,7 @@ from typing import Any
 
 from ivdl_torch.inference.estimates import WEAK, number, percent
 from ivdl_torch.inference.moments import MANY_ROWS
-from ivdl_torch.inference.text import found_leftover, movement
+from ivdl_torch.inference.text import found_leftover, is_mostly_allowance, movement
 from ivdl_torch.study.schema import Schema
 
 # Each bound trades a missed fault for a needless warning.
@@ -53,7 +53,7 @@ def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
 def about_correction(content: dict[str, Any]) -> Iterator[str]:
     name = "late" if "late" in content else "ate"
     own = content["bias"][name]
-    if own["allowance"] > own["sampling_stderr"]:
+    if is_mostly_allowance(content):
         yield (
             f"Most of the {name.upper()}'s error is an allowance for bias: the nuisance models did "
             "not fully learn what the instrument and the outcome share, and the estimate was "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivdl_torch.checks.cautions import cautions
 from ivdl_torch.checks.diagnostics import diagnose, spread
+from ivdl_torch.inference.bias import bias_record
 from ivdl_torch.inference.estimates import as_record
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
 from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
@@ -28,12 +29,17 @@ OF_ONE_ARM |= {"bias", "starved"}
 
 
 def summarise(
-    totals: Totals, scored: Scored, entries: dict[str, Any], leftover: Any, notes: Sequence[str]
+    totals: Totals,
+    scored: Scored,
+    entries: dict[str, Any],
+    leftover: Any,
+    notes: Sequence[str],
+    status: str,
 ) -> Summary:
     """Summarise a fit. ``totals`` cover all rows; ``scored`` may be a sample.
 
-    ``entries`` go in as they are, ``leftover`` is what the check for confounding found, and
-    ``notes`` are more warnings.
+    ``entries`` go in as they are, ``leftover`` is what the check for confounding found,
+    ``notes`` are more warnings, and ``status`` says whether the nuisances' bias was measured.
     """
     late, scores, schema = totals.late(), scored.scores, scored.schema
     sample = sample_rows(scores, SAMPLE_ROWS)
@@ -60,6 +66,7 @@ def summarise(
         "robust_set": late.robust_set(),
         "effects": spread(sample, sample["effect"]),
         "heterogeneity": heterogeneity(scores) if may_vary else None,
+        "bias": bias_record(totals, scores, status),
         **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }

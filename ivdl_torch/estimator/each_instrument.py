@@ -55,7 +55,7 @@ def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationT
 def scores_from(
     name: str, kept: Kept, parameters: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Γ and D in the rows' order, and the allowance. All the instruments share the whole fit's Δ̃."""
+    """Γ and D in the rows' order, and the allowance. Every instrument takes the whole fit's Δ̃."""
     schema, training = kept.scored.schema, alone(kept, parameters).at(f"instrument {name}")
     encoder = schema.instruments
     assert encoder is not None

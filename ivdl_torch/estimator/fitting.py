@@ -15,7 +15,6 @@ import torch
 from ivdl_torch.checks.review import summarise, summarise_arms
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
-from ivdl_torch.inference.bias import bias_record
 from ivdl_torch.inference.comparison import comparison, linear_moments
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.pushes import instrument_gap
@@ -141,14 +140,9 @@ def finish(
     compared = comparison(*kept.linear, schema, totals)
     # The rows in a pickle of an earlier release were never corrected.
     status = bias_status(settings, schema) if "bias" in kept.rows.first else "unmeasured"
-    entries: dict[str, Any] = {
-        "choices": choices,
-        "better": settings.better,
-        "comparison": compared,
-    }
-    entries["bias"] = bias_record(totals, kept.scored.scores, status)
+    entries = {"choices": choices, "better": settings.better, "comparison": compared}
     entries["starved"] = starved_stages(training.history)
-    summary = summarise(totals, kept.scored, entries, splits.leftover, notes)
+    summary = summarise(totals, kept.scored, entries, splits.leftover, notes, status)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
 

@@ -215,7 +215,14 @@ def variation(content: dict[str, Any]) -> str:
     if test["p_value"] >= 0.05:
         return f"The variation cannot be told from noise ({chance}): rely on the averages."
     slope = rounded(test["slope"]["value"], test["slope"]["stderr"])
-    return f"The variation is more than noise ({chance}; calibration slope {slope}, ideally 1)."
+    found = f"The variation is more than noise ({chance}; calibration slope {slope}, ideally 1)."
+    return found + " It may be the nuisances' bias that varies." * is_mostly_allowance(content)
+
+
+def is_mostly_allowance(content: dict[str, Any]) -> bool:
+    """Whether the leading average's error owes more to the nuisances' bias than to sampling."""
+    own = content.get("bias", {}).get("late" if "late" in content else "ate")
+    return bool(own) and filled(own["allowance"], 0) > filled(own["sampling_stderr"], math.inf)
 
 
 def checks(content: dict[str, Any]) -> Iterator[Line]:

@@ -90,7 +90,7 @@ class Oracle(IVDL):
             schema,
             None,
             totals,
-            summarise(totals, scored, {"choices": {}}, None, []),
+            summarise(totals, scored, {"choices": {}}, None, [], "known"),
             {},
             kept=kept,
         )

@@ -66,6 +66,17 @@ def test_a_model_saved_by_an_earlier_release_opens_whole(saved):
     assert "Compliers" in str(model.summary())
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="its frames were pickled by pandas 3")
+def test_a_pickle_of_the_last_release_answers_as_it_did_and_fits_again():
+    kept, data = pickle.loads((RELEASED / "format_2/pickled.pkl").read_bytes()), study(200)[0]
+    model = kept["fitted"]
+    assert model.effect(data["X"]) == pytest.approx(kept["effects"], abs=1e-5)
+    assert [model.late().value, model.late().sampling_stderr] == pytest.approx(kept["late"])
+    assert model.late_by(np.zeros(200))["value"].iloc[0] == pytest.approx(kept["late"][0])
+    assert model.refit(final="linear").summary().to_dict()["bias"]["status"] == "unmeasured"
+    assert kept["unfitted"].get_params() == IVDL(folds=2).get_params()
+
+
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
 def test_there_are_saved_models_of_every_format(number):
     assert list(RELEASED.glob(f"format_{number}/*/model.json"))

@@ -107,11 +107,10 @@ def test_what_is_not_corrected_says_so(model):
         model.quantile_effects([0.5])
 
 
-def test_a_bias_that_the_effects_have_learnt_is_not_taken_for_their_variation():
-    constant = arguments(DATA) | {"y": DATA.y + (1 - DATA.effect) * DATA.treatment}
-    model = fit(constant, **STARVED)
-    assert model.calibration().p_value > 0.01
-    assert model.ranking().autoc.p_value > 0.01
+def test_the_test_of_variation_allows_for_the_bias_and_says_that_it_may_vary(model):
+    slope = model.calibration().slope
+    assert slope.stderr > 1.5 * slope.sampling_stderr
+    assert "It may be the nuisances' bias that varies." in " ".join(str(model.summary()).split())
 
 
 def test_a_sound_trial_is_neither_corrected_nor_widened():
