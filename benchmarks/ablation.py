@@ -72,11 +72,7 @@ MECHANISMS = {
     "orthogonal gradients": Mechanism(
         "learners.neural.modules.optimizer_for", plain_adam, lambda result: bool(result[1])
     ),
-    "the effect's trees": Mechanism("learners.auto.fit_trees", nothing),
-    "the nuisances' trees": Mechanism(
-        "learners.correctors.fit_trees", nothing, is_last_stage=False
-    ),
-    "fine cells": Mechanism("learners.correctors.fit_cells", nothing, is_last_stage=False),
+    "fine cells": Mechanism("learners.heads.fit_cells", nothing, is_last_stage=False),
     "products of levels": Mechanism(
         "nn.residual.pair_products", lambda _, vectors: 0 * vectors[0], is_last_stage=False
     ),

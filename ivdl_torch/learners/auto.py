@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ivdl_torch.learners.boosting import fit_trees
 from ivdl_torch.learners.closed_form.branches import ClosedForms, fit_closed_forms
 from ivdl_torch.learners.closed_form.levels import fit_levels
 from ivdl_torch.learners.closed_form.pairs import fit_pairs
@@ -27,15 +26,15 @@ CLOSED = ("constant", "linear", "additive", "sparse")
 OPTIMISM = 3
 # In those units, what a larger network must gain to have paid.
 WORTHWHILE = 50
-# The mixing prior's counts for the closed forms and each other branch. More keep a loser in longer.
-CLOSED_COUNTS, STOPPED_COUNT = (0.1, 0.2, 0.2, 0.4), 0.2
+# The mixing prior's counts for the closed forms and each network. More keep a loser in longer.
+CLOSED_COUNTS, NETWORK_COUNT = (0.1, 0.2, 0.2, 0.4), 0.2
 # Lines gain favour as the mean's variance passes this, up to a factor, if columns are few.
 UNSURE_MEAN, MOST_LEAN, FEW_COLUMNS = 0.005, 3, 6
 
 
 @dataclass(frozen=True)
 class Branches:
-    """Competing fits of ``rows``: the closed forms, then the ``stopped`` ones under their kinds.
+    """Competing fits of ``rows``: the closed forms, then some ``networks``.
 
     The effects of a category's ``levels`` are added to every one.
     """
@@ -44,15 +43,10 @@ class Branches:
     forms: ClosedForms
     closed: nn.Module
     levels: nn.Module | None
-    stopped: tuple[tuple[str, nn.Module], ...] = ()
+    networks: tuple[nn.Module, ...] = ()
 
-    def plus(self, kind: str, members: nn.Module | None) -> "Branches":
-        return self if members is None else replace(self, stopped=(*self.stopped, (kind, members)))
-
-    def offset(self, block: Targeted) -> Tensor:
-        if self.levels is None:
-            return block["target"].new_zeros(self.rows.folds, len(block["target"]))
-        return all_outputs(self.levels, block)[0]
+    def plus(self, network: nn.Module) -> "Branches":
+        return replace(self, networks=(*self.networks, network))
 
     @property
     def units(self) -> float:
@@ -61,7 +55,7 @@ class Branches:
     @cached_property
     def products(self) -> np.ndarray:
         """Of the branches' held-out errors."""
-        forms, modules = self.forms, [members for _, members in self.stopped]
+        forms, modules = self.forms, self.networks
         if not modules and self.levels is None:
             return forms.products
         everything = Mixture(self.closed, None, [], modules, self.levels)
@@ -72,7 +66,7 @@ class Branches:
     def shares(self) -> list[float]:
         forms = self.forms
         prior = pseudo_counts(forms.variance_of_mean, len(forms.dictionary.curves))
-        prior = prior[: len(forms.products)] + [STOPPED_COUNT] * len(self.stopped)
+        prior = prior[: len(forms.products)] + [NETWORK_COUNT] * len(self.networks)
         return mix(self.products, self.units, prior)
 
     @property
@@ -82,16 +76,12 @@ class Branches:
 
     @cached_property
     def fit(self) -> Fit:
-        """Their mix, without the stopped branches that got no share."""
+        """Their mix, without the networks that got no share."""
         first = len(self.forms.products)
-        shares, used = self.shares[:first], []
-        named = dict(zip(CLOSED, shares, strict=False))
-        for (kind, members), share in zip(self.stopped, self.shares[first:], strict=True):
-            named[kind] = named.get(kind, 0) + share
-            if share:
-                shares.append(share)
-                used.append(members)
-        mixture = Mixture(self.closed, None, shares, used, self.levels)
+        closed, deep = self.shares[:first], self.shares[first:]
+        named = dict(zip(CLOSED, closed, strict=False)) | ({"deep": sum(deep)} if deep else {})
+        used = [network for network, share in zip(self.networks, deep, strict=True) if share]
+        mixture = Mixture(self.closed, None, [*closed, *filter(None, deep)], used, self.levels)
         return Fit(mixture, choices={"branches": named})
 
 
@@ -107,7 +97,7 @@ def fit_auto(rows: Regression, training: Training | None = None, recipe: Recipe 
 
 
 def fit_growing(rows: Regression, training: Training) -> Fit:
-    """As `fit_auto`, with trees and ever larger networks where the rows show more to learn."""
+    """As `fit_auto`, with ever larger networks where the rows show more to learn."""
     branches = small_branches(rows, training, EFFECT)
     levels = branches.levels
 
@@ -117,13 +107,12 @@ def fit_growing(rows: Regression, training: Training) -> Fit:
     def add_network(recipe: Recipe, training: Training) -> bool:
         nonlocal branches
         before = branches.loss
-        branches = branches.plus("deep", fit_network(rows, training, recipe, levels).members)
+        branches = branches.plus(fit_network(rows, training, recipe, levels).members)
         return rows.agree((before - branches.loss) * branches.units > WORTHWHILE * branches.loss)
 
-    if not (training.tangled or has_more_to_learn(rows, errors, training)):
-        return branches.fit
-    grow(add_network, training)
-    return branches.plus("trees", fit_trees(rows, branches.offset, training.seed)).fit
+    if training.tangled or has_more_to_learn(rows, errors, training):
+        grow(add_network, training)
+    return branches.fit
 
 
 def small_branches(rows: Regression, training: Training | None, recipe: Recipe) -> Branches:
@@ -139,7 +128,7 @@ def small_branches(rows: Regression, training: Training | None, recipe: Recipe) 
         return branches
     if forms.has_edges:
         branches = replace(branches, closed=fit_pairs(rows, forms))
-    return branches.plus("deep", fit_network(rows, training, recipe, levels).members)
+    return branches.plus(fit_network(rows, training, recipe, levels).members)
 
 
 def pseudo_counts(variance_of_mean: float, columns: int) -> list[float]:

@@ -18,13 +18,14 @@ from ivdl_torch.learners.closed_form.levels import fit_levels
 from ivdl_torch.learners.closed_form.priors import Relevance
 from ivdl_torch.learners.closed_form.screening import MOST_CURVED, Screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
-from ivdl_torch.learners.fit import all_outputs, out_of_fold, summed
+from ivdl_torch.learners.fit import all_outputs, out_of_fold
 from ivdl_torch.learners.growing import grow, has_more_to_learn
 from ivdl_torch.learners.neural.networks import fit_network
 from ivdl_torch.learners.neural.recipes import NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import design_effect, evidence
 from ivdl_torch.nn.bases import Expansion
+from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Regression, Targeted, training_mask
 
 RIDGE_ROUNDS = 3  # More would let the prior of weak instruments fall to nothing.
@@ -113,3 +114,7 @@ def fit_steady(rows: Regression, width: int, plain: int) -> nn.Module:
         return curves
     levels = fit_levels(rows, lambda block: all_outputs(curves, block)[0], always=True)
     return summed(curves, levels)
+
+
+def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
+    return Mixture(first, None, [1.0] * (1 + len(others)), others)

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Block, Column, Columns, Rows, chunks, fold_chunks, training_mask
 
 
@@ -51,10 +50,6 @@ def all_outputs(members: nn.Module, block: Block) -> Tensor:
 def every_member(members: nn.Module, block: Block) -> Tensor:
     """Shape ``(rows, members)``: each one's first output."""
     return all_outputs(members, block)[0].T.contiguous()
-
-
-def summed(first: nn.Module, *others: nn.Module) -> nn.Module:
-    return Mixture(first, None, [1.0] * (1 + len(others)), others)
 
 
 def store_out_of_fold(

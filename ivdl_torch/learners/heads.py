@@ -6,21 +6,22 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor, nn
 
+from ivdl_torch.learners.closed_form.cells import fit_cells, likeliest_cells
 from ivdl_torch.learners.closed_form.curves import SMOOTH_KNOTS
 from ivdl_torch.learners.closed_form.gram import fold_sums, logistic_sums
 from ivdl_torch.learners.closed_form.levels import fit_levels
 from ivdl_torch.learners.closed_form.priors import Relevance
 from ivdl_torch.learners.closed_form.screening import MOST_ROWS, screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
-from ivdl_torch.learners.correctors import corrected
-from ivdl_torch.learners.fit import all_outputs
+from ivdl_torch.learners.fit import all_outputs, out_of_fold
 from ivdl_torch.learners.logits import Logits, arms_of, is_logit, regression
 from ivdl_torch.learners.neural.initial import initial_network
 from ivdl_torch.learners.neural.input_scales import input_scales
 from ivdl_torch.learners.neural.modules import HEADS, OUTPUTS, NuisanceModule, own_arm
 from ivdl_torch.learners.neural.recipes import NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.sums import design_effect
+from ivdl_torch.learners.sample import Sample
+from ivdl_torch.learners.sums import design_effect, newton_step
 from ivdl_torch.nn.bases import Expansion, Ramps, merge
 from ivdl_torch.nn.embeddings import Levels
 from ivdl_torch.rows import Block, Column, Regression, Rows, leave_out
@@ -29,7 +30,7 @@ from ivdl_torch.rows import Block, Column, Regression, Rows, leave_out
 NEWTON_ROWS = (2**13, 2**13, 2**13, 2**13, 2**15, MOST_ROWS)
 RARE_SIDE = 10  # A side that is rarer than one row in so many needs more rows in proportion.
 SCALE_ROWS = 2**15  # The nuisances have more signal than the effect, so fewer rows rank the inputs.
-CORRECTED_ROWS = 2**19  # Every member's predictions for these are kept while cells and trees learn.
+CELL_ROWS = 2**19  # Every member's predictions for these are kept while the cells are fitted.
 
 
 class Heads:
@@ -48,7 +49,7 @@ class Heads:
     def larger(self, recipe: Recipe, training: Training) -> nn.Module:
         """From a flat start, or the network would spend its steps on undoing an additive one."""
         network = self._with_network(self._start(self.rows.narrow(0)), recipe, training)
-        return corrected(network, self.rows.head(CORRECTED_ROWS), self.names, training.seed)
+        return with_cells(network, self.rows.head(CELL_ROWS), self.names)
 
     @cached_property
     def _scales(self) -> Tensor:
@@ -82,6 +83,29 @@ def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[st
         if head == "propensity":
             tilts = [bool(table.flatten(1).any(1).all()) for table in levels[head].tables]
     return levels
+
+
+def with_cells(network: nn.Module, rows: Rows, heads: Sequence[str]) -> nn.Module:
+    """With the effects of fine cells, where the network's held-out errors show any."""
+
+    def held_out_errors(block: Block) -> Tensor:
+        """Of π and μ, since cells bias an average only where both miss them."""
+        outputs, errors = out_of_fold(network, block, rows.folds).unbind(), []
+        for head in [head for head in heads if head != "uptake"] or heads:
+            given = own_arm(outputs, block["instrument"], head), block[HEADS[head][0]].float()
+            errors.append(newton_step(*given, is_logit(block, head))[0])
+        return torch.stack(errors, dim=1)
+
+    sample = Sample.of(rows, held_out_errors)
+    if sample is None or not (cells := rows.agree(likeliest_cells(sample, sample.values))):
+        return network
+
+    def effects(head: str) -> nn.Module | None:
+        with rows.aside(lambda block: {"target": predict(network, head, block).T}) as kept:
+            given = regression(rows, head), lambda block: kept(block, "target").T
+            return fit_cells(*given, cells, is_logit(rows.first, head))
+
+    return Logits(network, {head: effects(head) for head in heads})
 
 
 def predict(logits: nn.Module, head: str, block: Block) -> Tensor:

@@ -18,8 +18,8 @@ from ivdl_torch.learners.sample import Guess, Probe, Sample
 from ivdl_torch.nn.stacked import soft_clip
 from ivdl_torch.rows import Regression, Targeted
 
-# More of each guess better and take longer. Axes and relevance are judged on the fewer rows.
-TREES, NEIGHBOURS, AXIS_ROWS, RELEVANCE_ROWS = 25, 8, 2**12, 2**13
+# More neighbours guess better and take longer. Axes and relevance are judged on the fewer rows.
+NEIGHBOURS, AXIS_ROWS, RELEVANCE_ROWS = 8, 2**12, 2**13
 # Neighbours are found fast, and are near, only in a few dimensions.
 MOST_DIMENSIONS, MOST_WEIGHTED = 10, 6
 # Standard errors by which guesses must follow the errors for a larger model to be worth its time.
@@ -30,7 +30,7 @@ def trees(
     columns: np.ndarray, features: np.ndarray, errors: np.ndarray, weight: np.ndarray
 ) -> Guess:
     """Guesses the first error only, from some ``columns``."""
-    model = boost(features[:, columns], errors[:, 0], weight, TREES, seed=0)
+    model = boost(features[:, columns], errors[:, 0], weight)
 
     def guess(features: np.ndarray) -> np.ndarray:
         with one_thread():
@@ -93,7 +93,7 @@ def probes(sample: Sample, errors: np.ndarray, relevance: np.ndarray) -> Iterato
 def relevance_to(sample: Sample, values: np.ndarray) -> np.ndarray:
     """How much each feature has to do with some values that hold no noise."""
     part = slice(RELEVANCE_ROWS)
-    return split_gains(boost(sample.features[part], values[part], sample.weight[part], TREES, 0))
+    return split_gains(boost(sample.features[part], values[part], sample.weight[part]))
 
 
 def bounded(features: np.ndarray) -> np.ndarray:

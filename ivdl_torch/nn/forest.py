@@ -1,4 +1,4 @@
-"""Sums of decision trees, as tensors."""
+"""Sums of decision trees, as tensors. Only models of format 2 have them."""
 
 import torch
 from torch import Tensor, nn

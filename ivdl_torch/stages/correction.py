@@ -14,9 +14,9 @@ from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.stages.leftover import Leftover
 
-# The allowance's shares of the signs, and of how far the last network moved the corrected
-# LATE. They were set on the tuning designs.
-OF_SIGNS, OF_MOVE = 0.4, 0.6
+# The allowance's shares of the shift, of the pattern, which a probe sees only a part of, and of how
+# far the last network moved the corrected LATE. They were set on the tuning designs.
+OF_SHIFT, OF_PATTERN, OF_MOVE = 0.4, 0.8, 0.6
 
 
 def store_no_correction(rows: Rows) -> None:
@@ -69,6 +69,6 @@ def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
     terms = terms_of(last)
     if not last.parts and abs(before.mean.excess(late)) < last.mean.stderr:
         return terms, 0.0
-    size = sum(abs(sample.mean(sign.terms)) for sign in last.parts)
+    parts = ((OF_PATTERN if s.probe else OF_SHIFT) * sample.mean(s.terms) for s in last.parts)
     move = before.mean.excess(late) - sample.mean(terms_of(before) - terms)
-    return terms, math.hypot(OF_SIGNS * size, OF_MOVE * move, sample.stderr(terms))
+    return terms, math.hypot(*parts, OF_MOVE * move, sample.stderr(terms))

@@ -11,9 +11,8 @@ from tangles import LINEAR, arguments, leftover, schools, terrain
 
 from benchmarks.designs import with_fresh_rows
 from ivdl_torch import IVDL, IVDLWarning
-from ivdl_torch.learners.boosting import as_forest, boost, fit_trees, trees_of
+from ivdl_torch.nn.forest import Forest
 from ivdl_torch.report import write_report
-from ivdl_torch.rows import Category, Rows
 
 
 @pytest.fixture(scope="module")
@@ -119,43 +118,11 @@ def test_a_few_clusters_cannot_make_a_pattern_look_clear():
     assert not leftover(fit(data | {"groups": village}, final="linear"))["found"]
 
 
-def test_trees_as_tensors_predict_what_scikit_learn_predicts():
-    random = np.random.default_rng(0)
-    features = random.normal(size=(2000, 3)).astype(np.float32)
-    models = [
-        boost(features, np.sin(3 * column) + features.prod(1), np.ones(2000), 20, seed=0)
-        for column in features.T[:2]
-    ]
-    fresh = random.normal(size=(500, 3)).astype(np.float32)
-    found = as_forest([trees_of(model) for model in models])(torch.from_numpy(fresh)[None])
-    expected = np.stack([model.predict(fresh) for model in models])
-    assert found[..., 0].numpy() == pytest.approx(expected, abs=1e-5)
-
-
-def rule(features):
-    return ((features[..., -2] > 0) & (features[..., -1] > 0.5)).float()
-
-
-@pytest.fixture(scope="module")
-def ruled():
-    """The indicators of 150 small levels, and then two numbers that make a rule."""
-    generator, position = torch.Generator().manual_seed(0), torch.arange(3000)
-    *numbers, noise = torch.randn(3, 3000, 1, generator=generator)
-    features = torch.cat([torch.eye(150)[position % 150], *numbers], dim=1)
-    block = {"features": features, "target": rule(features) + noise[:, 0] / 4, "position": position}
-    block |= {"weight": torch.ones(3000), "fold": position // 1000, "instrument": position < 0}
-    ordered = np.sort(features.T.numpy())
-    return Rows([block], 3000, 3, features, ordered, categories=(Category(0, 150, 0),))
-
-
-def nothing(part):
-    return torch.zeros(3, len(part["target"]))
-
-
-def test_trees_that_skip_small_levels_still_read_the_right_columns(ruled):
-    found = fit_trees(ruled, nothing, seed=0)(ruled.sample[None])[..., 0]
-    assert (found - rule(ruled.sample)).square().mean() < 0.015
-
-
-def test_no_trees_are_grown_on_what_their_start_has_learnt_already(ruled):
-    assert fit_trees(ruled, lambda block: rule(block["features"]).expand(3, -1), seed=0) is None
+def test_the_trees_of_an_earlier_release_send_each_row_to_its_leaf():
+    # One member with two trees: a split on x1 and then on x0, and a lone leaf.
+    column, threshold = torch.tensor([1, 0, 0, 0, 0, 0]), torch.tensor([0.5, 0, -1, 0, 0, 0])
+    children = torch.tensor([1, 2, 1, 1, 3, 4, 3, 3, 4, 4, 5, 5])
+    value = torch.tensor([0.0, 1, 0, 2, 3, 10])
+    forest = Forest(torch.tensor([[0, 5]]), column, threshold, children, value, depth=2)
+    rows = torch.tensor([[9, 0.5], [-2, 1], [0, 1]])
+    assert forest(rows[None]).flatten().tolist() == [11, 12, 13]

@@ -1,6 +1,6 @@
 """Effects of fine cells: the repeated values of one column or two, which may name groups.
 
-Networks and trees take a number for a quantity, so they learn such cells slowly or never.
+Networks take a number for a quantity, so they learn such cells slowly or never.
 """
 
 from collections.abc import Sequence
