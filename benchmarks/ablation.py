@@ -20,6 +20,7 @@ import pandas as pd
 import torch
 
 from benchmarks import tangled, trial
+from benchmarks.designs import Study, observe, with_fresh_rows
 from benchmarks.runner import Record, Results, markdown
 from ivdl_torch import IVDL
 from ivdl_torch.datasets import Simulation
@@ -28,7 +29,7 @@ SMALL = ("setting_1", "setting_2", "setting_3", "forest_table", "large_effect", 
 SOUND = ("smooth", "steps", "patchy", "one_step", "dense", "heavy_tails", "binary_outcome")
 # The held-out designs choose nothing, so they are left out.
 TANGLED = (*tangled.SETS["tangled"], *tangled.SETS["tuning"], *tangled.SETS["large"])
-REPETITIONS = dict.fromkeys(SMALL, 5) | dict.fromkeys(SOUND + TANGLED, 1)
+REPETITIONS = dict.fromkeys([*SMALL, "uneven_noise"], 5) | dict.fromkeys(SOUND + TANGLED, 1)
 FIRST_SEED = 100  # A choice between mechanisms is tuning.
 
 
@@ -87,6 +88,19 @@ def replaced(mechanism: Mechanism, stand_in: Callable[..., Any]) -> Iterator[Non
         yield
 
 
+def uneven_noise(random: np.random.Generator, n_rows: int) -> Study:
+    """Noise that grows with a column, as money's does. No other design has any."""
+    X = random.normal(size=(n_rows, 5))
+    shapes = {"lean": X[:, 0], "baseline": X[:, 0], "effect": 1 + np.tanh(X[:, 1]) + X[:, 2] / 2}
+    return observe(random, X, **shapes, noise=np.exp(0.7 * X[:, 0]))
+
+
+def draw(design: str, seed: int) -> tuple[Simulation, Simulation]:
+    if design == "uneven_noise":
+        return with_fresh_rows(uneven_noise, seed, 5000)
+    return (tangled if design in TANGLED else trial).draw(design, seed)
+
+
 def fit(data: Simulation, seed: int) -> IVDL:
     roles = {"treatment": data.treatment, "instrument": data.instrument}
     return IVDL(random_state=seed).fit(data.X, data.y, **roles)
@@ -111,7 +125,7 @@ def watched_fit(data: Simulation, seed: int) -> tuple[IVDL, set[str]]:
 def measure(design: str, seed: int) -> Record:
     """The effects' error, by default and without each mechanism that acted."""
     print(f"{design}, seed {seed}", file=sys.stderr, flush=True)
-    data, fresh = (tangled if design in TANGLED else trial).draw(design, seed)
+    data, fresh = draw(design, seed)
     default, acted = watched_fit(data, seed)
     models = {"default": default}
     for name in (name for name in MECHANISMS if name in acted):
@@ -123,7 +137,7 @@ def measure(design: str, seed: int) -> Record:
 
 def table(records: pd.DataFrame) -> str:
     rows, default = [], records.groupby("design")["default"].mean()
-    for name in (name for name in MECHANISMS if name in records):
+    for name in (name for name in records if name not in ("design", "method", "seed", "default")):
         ratios = records[name].fillna(records["default"]).groupby(records.design).mean() / default
         logs = np.log(ratios)
         acted = logs[records.dropna(subset=name).design.unique()]

@@ -247,7 +247,8 @@ def measure(design: str, seed: int) -> dict[str, Any]:
     summary = model.summary().to_dict()
     record = {
         "rejects": summary["heterogeneity"]["p_value"] < 0.05,
-        "warned": summary["diagnostics"]["leftover_confounding"]["found"],
+        "warned": bool(summary["diagnostics"]["leftover_confounding"]["columns"]),
+        "widened": model.late().stderr / model.late().sampling_stderr,
         "pointwise": np.mean((lower <= fresh.effect) & (fresh.effect <= upper)),
         "width": np.mean(upper - lower, dtype=float),
         "error": np.mean((model.effect(fresh.X) - fresh.effect) ** 2),

@@ -67,7 +67,7 @@ def observe(
     baseline: np.ndarray,
     effect: np.ndarray,
     compliance: float = 0.5,
-    noise: float = 1.0,
+    noise: float | np.ndarray = 1.0,
 ) -> Study:
     """Draw the instrument, the treatment and the outcome. ``lean`` tilts the instrument."""
     hidden, error = random.standard_normal((2, len(X)))

@@ -48,12 +48,11 @@ def coverage(design: str, seed: int) -> dict[str, float]:
     model, truth = fit(draw(design, seed, COVERAGE_ROWS)[0], seed), true_ate(design)
     ates = [model.ate(arm) for arm in getattr(model, "arms_", [None])]
     intervals = np.array([each.interval() for each in ates])
+    diagnostics = model.summary().to_dict()["diagnostics"]
     found = {
         "ATE covers": np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])),
         "ATE bias": np.mean([each.value for each in ates] - truth),
-        "false confounding": model.summary().to_dict()["diagnostics"]["leftover_confounding"][
-            "found"
-        ],
+        "false confounding": bool(diagnostics["leftover_confounding"]["columns"]),
     }
     if design in WEAK:
         (lower, upper), sets = model.late().interval(), model.late().robust_set()

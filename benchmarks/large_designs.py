@@ -1,6 +1,7 @@
 """Large tables of the kinds that real records have, where no model learns all of the confounding.
 
 `LARGE` may be tuned on. `HELD_OUT` shows whether a gain carries over, for as long as nothing is.
+The start of growth and the allowance were changed for `loans`, so that one no longer shows it.
 """
 
 import numpy as np

@@ -14,9 +14,10 @@ from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.stages.leftover import Leftover
 
-# The allowance's shares of the shift, of the pattern, which a probe sees only a part of, and of how
-# far the last network moved the corrected LATE. They were set on the tuning designs.
-OF_SHIFT, OF_PATTERN, OF_MOVE = 0.4, 0.8, 0.6
+# The allowance's shares of the shift, and of the pattern, which a probe sees only a part of.
+OF_SHIFT, OF_PATTERN = 0.4, 0.8
+# The bounds on its share of how far the last network moved the corrected LATE.
+OF_MOVE = 0.6, 1.5
 
 
 def store_no_correction(rows: Rows) -> None:
@@ -71,4 +72,11 @@ def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
         return terms, 0.0
     parts = ((OF_PATTERN if s.probe else OF_SHIFT) * sample.mean(s.terms) for s in last.parts)
     move = before.mean.excess(late) - sample.mean(terms_of(before) - terms)
-    return terms, math.hypot(*parts, OF_MOVE * move, sample.stderr(terms))
+    return terms, math.hypot(*parts, share_of_move(checks) * move, sample.stderr(terms))
+
+
+def share_of_move(checks: Sequence[Leftover]) -> float:
+    """The LATE's last move over the one before. Moves that do not shrink have far to go."""
+    late, (least, most) = checks[-1].mean.late, OF_MOVE
+    moves = np.abs(np.diff([check.mean.excess(late) for check in checks[-3:]]))
+    return float(np.clip(moves[1] / (moves[0] or np.inf), least, most)) if len(moves) > 1 else least

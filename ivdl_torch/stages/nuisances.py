@@ -22,7 +22,7 @@ from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.correction import store_correction, store_no_correction
-from ivdl_torch.stages.leftover import Leftover, Sign, describe, examine, pattern
+from ivdl_torch.stages.leftover import CLEAR, Leftover, Sign, describe, examine, pattern
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, clip_propensity, tilted
 from ivdl_torch.stages.strata import balanced
@@ -31,7 +31,6 @@ from ivdl_torch.study.schema import Schema
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
 LEAST_SAVING = 0.08  # The share of the LATE's variance that a larger model must save.
-LARGE_BIAS = 2.5  # In the LATE's standard errors. Its allowance would be as large as they are.
 FEW_DRAWS = 100  # Of the instrument. With more, the priors alone keep noise out of π.
 
 
@@ -121,10 +120,13 @@ def fit_heads(
 
 
 def should_grow(leftover: Leftover, training: Training) -> bool:
-    """Whether a sign, or else a trial of a larger network, shows a bias or needless variance."""
+    """Whether a sign, or else a trial of a larger network, shows a bias or needless variance.
+
+    A clear sign counts at any size, since that of a small model can be a hundredth of its bias.
+    """
 
     def matters(sign: Sign) -> bool:
-        return sign.found or sign.explained > LEAST_SAVING
+        return sign.statistic > CLEAR or sign.explained > LEAST_SAVING
 
     if any(map(matters, [leftover.shift, *leftover.patterns])):
         return True
@@ -135,13 +137,13 @@ def should_grow(leftover: Leftover, training: Training) -> bool:
 
 
 def has_paid(before: Leftover | None, after: Leftover | None) -> bool:
-    """Whether a larger model moved the LATE by its error, shrank that, or has much left to do."""
+    """Whether a larger model moved the LATE by its error, shrank that, or still shows a bias."""
     if before is None or after is None:
         return False
     old, new = before.mean, after.mean
     has_moved = abs(new.excess(old.late)) > new.stderr
     is_tighter = new.stderr**2 < (1 - LEAST_SAVING) * old.stderr**2
-    return has_moved or is_tighter or sum(abs(sign.bias) for sign in after.parts) > LARGE_BIAS
+    return has_moved or is_tighter or after.worst.found
 
 
 def steady_propensity(rows: Rows[CrossFitted]) -> None:

@@ -68,8 +68,8 @@ def test_groups_projections_policies_and_robust_sets_follow_the_averages(model):
     assert model.compliers().untreated.stderr > late.stderr / 2
     assert model.policy(cost=-100).over_no_one.stderr == pytest.approx(ate.stderr, rel=0.02)
     assert model.late().robust_set()[0] == pytest.approx(late.interval(), rel=0.02)
-    # The rows' biases go together, so no group gets by with a smaller allowance than all do.
-    allowance = bias_of(model)["ate"]["allowance"]
+    # Half of the allowance is spread evenly, and does not shrink with a group as noise would.
+    allowance = bias_of(model)["ate"]["allowance"] / 2
     assert (model.ate_by("age", bins=4)["stderr"] > allowance).all()
     assert (model.calibration().quantiles["stderr"] > allowance).all()
 
