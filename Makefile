@@ -24,9 +24,9 @@ gpu:
 	$(PYTHON) -m pytest tests/gpu -m ""
 	mkdir -p runs
 	$(DEVICE) --accelerator cuda --rows 1000000 > runs/gpu.md
-	$(DEVICE) --accelerator cuda --rows 1000000 --precision bf16-mixed --widths >> runs/gpu.md
-	$(DEVICE) --accelerator cpu --rows 1000000 --widths >> runs/gpu.md
 	$(DEVICE) --accelerator cuda --rows 10000000 --widths >> runs/gpu.md
+	$(DEVICE) --accelerator cpu --rows 1000000 --widths >> runs/gpu.md
+	$(DEVICE) --accelerator cuda --rows 1000000 --precision bf16-mixed --widths >> runs/gpu.md
 	cat runs/gpu.md
 
 lint: $(VENV)/.test

@@ -37,7 +37,8 @@ FIRST_SEED = 100  # A choice between mechanisms is tuning.
 class Mechanism:
     """``without`` takes the function at ``path`` and its arguments, and stands in for it.
 
-    ``has_acted`` judges by what the function gave. One of the last stage needs only a refit.
+    ``has_acted`` judges by what the function gave. One that ``is_last_stage`` is switched off
+    there alone, in a refit.
     """
 
     path: str

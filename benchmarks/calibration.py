@@ -304,13 +304,14 @@ def tables(records: pd.DataFrame) -> str:
                 "heterogeneity test rejects": rate(rows.rejects),
                 "pointwise intervals cover": rate(rows.pointwise),
                 "their width in RMSEs": f"{rows.width.mean() / rows.error.mean() ** 0.5:.1f}",
-                "warned of confounding": rate(rows.warned),
+                "showed a sign of bias": rate(rows.warned),
+                "most error over sampling error": f"{rows.widened.max():.2f}",
             }
         )
     sections = {
         "Coverage of 95% intervals, in percent (lowest to highest of groups or terms)": coverage,
         "Coverage for the comparison and the compliers, and the validity test's size": referee,
-        "The variation in the effect, and false warnings, in percent": variation,
+        "The variation in the effect, and false signs, in percent": variation,
     }
     return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in sections.items() if rows)
 
@@ -318,6 +319,7 @@ def tables(records: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--repetitions", type=int, help="in place of each design's usual number")
     parser.add_argument("--redo", action="store_true", help="drop these designs' records first")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -325,7 +327,7 @@ def main() -> None:
     if options.redo:
         results.forget("ivdl", options.designs)
     for design in options.designs:
-        seeds = range(FIRST_SEED, FIRST_SEED + DESIGNS[design].repetitions)
+        seeds = range(FIRST_SEED, FIRST_SEED + (options.repetitions or DESIGNS[design].repetitions))
         results.run(design, "ivdl", seeds, partial(measure, design))
     print(tables(results.frame()))
 

@@ -1,7 +1,6 @@
 """Large tables of the kinds that real records have, where no model learns all of the confounding.
 
 `LARGE` may be tuned on. `HELD_OUT` shows whether a gain carries over, for as long as nothing is.
-The start of growth and the allowance were changed for `loans`, so that one no longer shows it.
 """
 
 import numpy as np
@@ -141,10 +140,10 @@ LARGE: dict[str, tuple[Design, int]] = {
     "rough_map": (_rough_map, 100_000),
     "pairs_of_ids": (_pairs_of_ids, 100_000),
     "histories": (_histories, 100_000),
+    "loans": (_loans, 80_000),
 }
 DEEP: dict[str, tuple[Design, int]] = {"deep_network": (_deep_network, 200_000)}
 HELD_OUT: dict[str, tuple[Design, int]] = {
-    "loans": (_loans, 80_000),
     "seasons": (_seasons, 100_000),
     "documents": (_documents, 60_000),
     "surveys": (_surveys, 70_000),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import every_member
+from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.stages.leftover import Leftover
@@ -79,4 +80,4 @@ def share_of_move(checks: Sequence[Leftover]) -> float:
     """The LATE's last move over the one before. Moves that do not shrink have far to go."""
     late, (least, most) = checks[-1].mean.late, OF_MOVE
     moves = np.abs(np.diff([check.mean.excess(late) for check in checks[-3:]]))
-    return float(np.clip(moves[1] / (moves[0] or np.inf), least, most)) if len(moves) > 1 else least
+    return float(np.clip(moves[1] / (moves[0] + TINY), least, most)) if len(moves) > 1 else least

@@ -15,7 +15,7 @@ def test_threads_give_the_results_in_order_and_leave_the_warnings_alone(monkeypa
     features = np.random.default_rng(0).normal(size=(300, 30))
 
     def job(column):
-        return boost(features, features[:, column], np.ones(300), 2, 0).predict(features).tolist()
+        return boost(features, features[:, column], np.ones(300)).predict(features).tolist()
 
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
     filters = list(warnings.filters)

@@ -16,7 +16,7 @@ from ivdl_torch.learners.sums import Start
 from ivdl_torch.rows import Category, Regression
 
 MOST_COLUMNS = 8  # Of the finest, that are tried alone and in pairs.
-# Trees see a column with fewer values whole, and one with a larger share hardly repeats.
+# A network learns fewer cells itself, and a column with a larger share hardly repeats.
 FEW_VALUES, MOST_DISTINCT = 12, 0.9
 MODULUS = 2**31 - 1  # A prime, for the hash of a cell's values.
 
