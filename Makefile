@@ -26,7 +26,6 @@ gpu:
 	$(DEVICE) --accelerator cuda --rows 1000000 > runs/gpu.md
 	$(DEVICE) --accelerator cuda --rows 10000000 --widths >> runs/gpu.md
 	$(DEVICE) --accelerator cpu --rows 1000000 --widths >> runs/gpu.md
-	$(DEVICE) --accelerator cuda --rows 1000000 --precision bf16-mixed --widths >> runs/gpu.md
 	cat runs/gpu.md
 
 lint: $(VENV)/.test

@@ -1,5 +1,7 @@
 """Fits on a CUDA device, real or simulated."""
 
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -58,6 +60,12 @@ def test_a_default_device_and_tf32_change_nothing_and_are_left_as_they_were(on_h
         torch.backends.fp32_precision = "none"
     assert torch.backends.cuda.matmul.fp32_precision == "none"
     assert all(tensor.is_cpu for tensor in model.network_.state_dict().values())
+
+
+def test_a_fit_on_the_device_leaves_the_environment_as_it_was(monkeypatch):
+    monkeypatch.delenv("CUDA_DEVICE_ORDER", raising=False)
+    fit(study(300)[0], trainer=GPU, final="linear", repeats=1, **QUICK)
+    assert "CUDA_DEVICE_ORDER" not in os.environ
 
 
 @pytest.mark.parametrize("final", ["lasso", "kernel_ridge", "local_linear"])
