@@ -22,7 +22,7 @@ from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.correction import store_correction, store_no_correction
-from ivdl_torch.stages.leftover import CLEAR, Leftover, Sign, describe, examine, pattern
+from ivdl_torch.stages.leftover import Leftover, Sign, describe, examine, pattern
 from ivdl_torch.stages.shrinking import shrink
 from ivdl_torch.stages.sides import Sides, clip_propensity, tilted
 from ivdl_torch.stages.strata import balanced
@@ -31,6 +31,7 @@ from ivdl_torch.study.schema import Schema
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
 OWN = {"propensity": VALUES[:1], "outcome": VALUES[1:3], "uptake": VALUES[3:]}
 LEAST_SAVING = 0.08  # The share of the LATE's variance that a larger model must save.
+FAINT = 2.5  # Of its own errors, for a sign to start growth. A false start costs only time.
 FEW_DRAWS = 100  # Of the instrument. With more, the priors alone keep noise out of π.
 
 
@@ -122,11 +123,11 @@ def fit_heads(
 def should_grow(leftover: Leftover, training: Training) -> bool:
     """Whether a sign, or else a trial of a larger network, shows a bias or needless variance.
 
-    A clear sign counts at any size, since that of a small model can be a hundredth of its bias.
+    A sign counts at any size, since that of a small model can be a hundredth of its bias.
     """
 
     def matters(sign: Sign) -> bool:
-        return sign.statistic > CLEAR or sign.explained > LEAST_SAVING
+        return sign.statistic > FAINT or sign.explained > LEAST_SAVING
 
     if any(map(matters, [leftover.shift, *leftover.patterns])):
         return True
