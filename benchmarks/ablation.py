@@ -62,7 +62,7 @@ def no_pairs(fit_pairs: Callable[..., Any], *arguments: Any) -> Any:
 
 
 MECHANISMS = {
-    "second output": Mechanism("stages.effects.confounded_hint", lambda *_: {}),
+    "second output": Mechanism("stages.effects.auxiliary_regression", lambda *_: {}),
     "products of curves": Mechanism("learners.auto.fit_pairs", no_pairs),
     "sharper knots": Mechanism(
         "learners.closed_form.shapes.Dictionary.sharpened", lambda _, same, *__, **___: same

@@ -3,8 +3,8 @@
 Every tensor has shape ``(rows,)``. ``instrument`` and ``treatment`` are boolean, ``propensity``
 is π = P(z = 1 | x), ``compliance`` is δ = p₁ − p₀, and s = 2z − 1. A treatment may also be a dose.
 
-A general instrument is a binary one under weights: z is whether it pushed a row up, and the
-``tilt`` is how hard, relative to the usual push at that x.
+A general instrument is a binary one under weights: z is the sign of its recentred form g, and the
+``tilt`` is the size of g over its mean size at that x.
 """
 
 import torch
@@ -20,6 +20,8 @@ __all__ = [
     "pseudo_outcome",
     "robust_residual",
 ]
+
+LEAST_FLOOR = 1e-4  # Of δ. It keeps the division finite where the instrument moves no one.
 
 
 def signed(instrument: Tensor, value: Tensor) -> Tensor:
@@ -109,24 +111,24 @@ def floored_inverse(compliance: Tensor, floor: float) -> Tensor:
 def arm_scores(
     outcome_scores: Tensor, uptake_scores: Tensor, inverse: Tensor, effects: Tensor
 ) -> Tensor:
-    """``Γ = Δ̂ + δ⁻¹ (N - D Δ̂)``, ``(rows, arms)``. D has a row per index and a column per arm."""
+    """``Γ = Δ̂ + δ⁻¹ (N - D Δ̂)``, ``(rows, arms)``. D is ``(rows, instruments, arms)``."""
     errors = outcome_scores[..., None] - uptake_scores @ effects[..., None]
     return effects + (inverse @ errors)[..., 0]
 
 
 def net_of_others(
-    arm: int, compliance: Tensor, floor: float, pushes: Tensor, taken: Tensor, effects: Tensor
+    arm: int, compliance: Tensor, floor: float, recentred: Tensor, taken: Tensor, effects: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One arm as a study of its own, by Frisch, Waugh and Lovell at each x.
 
-    Returns a push that moves no other arm, the part of the arm's indicator that the other arms'
-    indices do not explain, and what to take from the outcome so that only that part is left in it.
-    ``compliance`` is ``(rows, indices, arms)``, and the rest are ``(rows, arms)``.
+    Returns an instrument that moves no other arm, the part of the arm's indicator that the others'
+    instruments do not explain, and what to take from the outcome to leave only that part in it.
+    ``compliance`` is ``(rows, instruments, arms)``, and the rest are ``(rows, arms)``.
     """
     others = [place for place in range(taken.shape[1]) if place != arm]
     inverse = floored_inverse(compliance[:, others][..., others], floor)
     leak = (compliance[:, arm, None, others] @ inverse)[:, 0]
     along = (inverse @ compliance[:, others, arm, None])[..., 0]
-    push = pushes[:, arm] - (leak * pushes[:, others]).sum(1)
+    instrument = recentred[:, arm] - (leak * recentred[:, others]).sum(1)
     treatment = taken[:, arm] - (along * taken[:, others]).sum(1)
-    return push, treatment, (effects * taken).sum(1) - effects[:, arm] * treatment
+    return instrument, treatment, (effects * taken).sum(1) - effects[:, arm] * treatment

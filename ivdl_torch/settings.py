@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.errors import InputError, closest, suggestion
 
 __all__ = ["Clipping", "Network", "Nuisances"]
 
@@ -155,7 +155,8 @@ class Settings:
         for name, wanted in (("treated_value", "binary"), ("reference_arm", "arms")):
             if getattr(self, name) is not None and self.treatment_type != wanted:
                 raise InputError(
-                    f"{name} needs treatment_type {wanted!r}, and that is {self.treatment_type!r}."
+                    f"{name} needs treatment_type {wanted!r}, and that is {self.treatment_type!r}.",
+                    key="treatment_type",
                 )
         check_learner("final", self.final, FINALS)
         if self.find_strata not in (True, False):
@@ -180,14 +181,19 @@ def as_group(name: str, value: Any, kind: type[Group]) -> Group:
     known = [entry.name for entry in dataclasses.fields(kind)]  # type: ignore[arg-type]
     for key in value or {}:
         if key not in known:
-            raise InputError(f"{name} has no setting {key!r}.{suggestion(key, known)}")
+            raise InputError(
+                f"{name} has no setting {key!r}.{suggestion(key, known)}",
+                key=key,
+                meant=closest(key, known),
+            )
     return kind(**(value or {}))
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(choices)
-        raise InputError(f"{name} is {value!r}; choose from {listed}.{suggestion(value, choices)}")
+        message = f"{name} is {value!r}; choose from {listed}.{suggestion(value, choices)}"
+        raise InputError(message, key=name, meant=closest(value, choices))
 
 
 def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -1,4 +1,4 @@
-"""Measurements of how far a fit's numbers can be trusted. ``cautions`` turns them into warnings."""
+"""Measurements of how far a fit's numbers can be trusted. `checks.warnings` words them."""
 
 import math
 from typing import Any
@@ -33,7 +33,7 @@ def diagnose(totals: Totals, scored: Scored) -> dict[str, Any]:
         "effective_size": effective_size(totals, scores),
         "balance": balance(scored),
         "nuisance_fit": nuisance_fit(sample),
-        "direct_effect": None if scored.schema.arms else direct_effect(totals),
+        "direct_effect": direct_effect(totals),
     }
 
 
@@ -72,8 +72,7 @@ def overlap(scores: pd.DataFrame) -> dict[str, float]:
     bound = LEAST_OVERLAP * min(share, 1 - share)
     nearest = np.minimum(scores["propensity"], 1 - scores["propensity"])
     lacking = (nearest < bound) | scores["propensity_clipped"]
-    # A stratum's share is exact, and its weight falls with it.
-    return {"lacking_share": 0.0 if "stratum" in scores else average(scores, lacking).value}
+    return {"lacking_share": average(scores, lacking).value}
 
 
 def outliers(totals: Totals) -> dict[str, Any]:

@@ -1,25 +1,23 @@
 """Gather what a fit found, and how far to trust it, into its summary."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from operator import itemgetter
 from typing import Any
 
 import pandas as pd
 
-from ivdl_torch.checks.cautions import cautions
 from ivdl_torch.checks.diagnostics import diagnose, spread
+from ivdl_torch.checks.warnings import warnings_of
 from ivdl_torch.inference.bias import bias_record
 from ivdl_torch.inference.estimates import as_record
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
 from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
-from ivdl_torch.inference.pushes import dose_weights, first_stage
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.text import filled
 from ivdl_torch.inference.totals import Totals
-from ivdl_torch.study.features import CategoryColumn, Part
 from ivdl_torch.study.schema import Schema
 
 # Under this share of an arm, those who defy the design are few enough to be mistakes in the data.
@@ -35,11 +33,13 @@ def summarise(
     leftover: Any,
     notes: Sequence[str],
     status: str,
+    undefined: Collection[str] = (),
 ) -> Summary:
     """Summarise a fit. ``totals`` cover all rows; ``scored`` may be a sample.
 
     ``entries`` go in as they are, ``leftover`` is what the check for confounding found,
     ``notes`` are more warnings, and ``status`` says whether the nuisances' bias was measured.
+    ``undefined`` names the averages that have no meaning in this design.
     """
     late, scores, schema = totals.late(), scored.scores, scored.schema
     sample = sample_rows(scores, SAMPLE_ROWS)
@@ -57,7 +57,7 @@ def summarise(
         "instrument_values": [str(schema.instrument.untreated), str(schema.instrument.treated)],
         "treated": str(schema.treatment.treated),
         "untreated": str(schema.treatment.untreated),
-        "instrument_type": "general" if schema.instruments else "binary",
+        "instrument_type": schema.instrument_type,
         "treatment_type": schema.treatment_type,
         "design": design(schema),
         "units": units(schema.outcome_gap),
@@ -70,14 +70,10 @@ def summarise(
         **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }
-    if schema.instruments:
-        content["instruments"] = {part.name: reading(part) for part in schema.instruments.parts}
-        content["first_stage"] = first_stage(scored)
-    if schema.dose:
-        content["dose_weights"] = dose_weights(scored, 0.05).reset_index().to_dict("records")
-    if schema.arms:
+    if "late" in undefined:
         del content["late"], content["robust_set"], content["bias"]["late"]
-    return Summary(content | {"warnings": [*cautions(content, schema), *notes]})
+        content["diagnostics"]["direct_effect"] = None
+    return Summary(content | {"warnings": [*warnings_of(content, schema), *notes]})
 
 
 def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema) -> Summary:
@@ -104,12 +100,6 @@ def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema
     return Summary(
         content | {"arms": parts, "diagnostics": worst, "warnings": [*dict.fromkeys(warnings)]}
     )
-
-
-def reading(part: Part) -> str:
-    if isinstance(part, CategoryColumn):
-        return f"{len(part.levels + (part.rare or [])):,} labels"
-    return f"a {part.kind}"
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:

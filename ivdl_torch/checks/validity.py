@@ -42,11 +42,11 @@ def validity_test(scored: Scored) -> ValidityTest:
     if len(edges) > BINS:
         edges = np.unique([*quantiles(rows, outcome, np.arange(1, BINS) / BINS), edges[-1]])
     place, table, tested = np.searchsorted(edges, outcome), {}, []
-    rarer = np.bincount(adjuster.side[counted]).min() / counted.sum()
+    rarer = np.bincount(adjuster.z[counted]).min() / counted.sum()
     for treated in (False, True):
         chose = (rows["treatment"].to_numpy() == treated) & counted
         # If one arm has no one who chose so, these shares cannot be negative.
-        is_open = len(np.unique(adjuster.side[chose])) == 2
+        is_open = len(np.unique(adjuster.z[chose])) == 2
         for number, edge in enumerate(edges):
             inside = chose & (place == number)
             share = average(rows, adjuster.score(sign * (2.0 * treated - 1) * inside))

@@ -70,6 +70,8 @@ def parse_training(argv: Sequence[str]) -> Draft:
     parser.add_argument("--output", help="The run's folder; runs/ and the config's name if unset.")
     cost = "What treating one row costs, in the outcome's units, for the report's rule."
     parser.add_argument("--cost", type=float, help=cost)
+    rows = "Keep the rows in the saved model, so that it answers by group."
+    parser.add_argument("--save_rows", type=bool, help=rows)
     switches = {
         "print_config": "Print the resolved config and stop.",
         "overwrite": "Replace an earlier run, finished or not, of the same name.",

@@ -119,7 +119,8 @@ class Data(FileOptions):
             for column, (key, names) in product(self.behind(role), others.items()):
                 if column in names and (key, role) != ("instrument", "treatment"):
                     raise InputError(
-                        f"The {role} {column!r} is also in data.{key}. A column has only one role."
+                        f"The {role} {column!r} is also in data.{key}. A column has only one role.",
+                        column=column,
                     )
             others[role] = self.behind(role)
 
@@ -133,6 +134,7 @@ class Config:
     trainer: dict[str, Any] = field(default_factory=dict)
     output: str = ""
     cost: float = 0
+    save_rows: bool = False
 
 
 def build_config(values: dict[str, Any]) -> Config:
@@ -147,7 +149,7 @@ def build_config(values: dict[str, Any]) -> Config:
     try:
         settings = Settings(**model)
     except InputError as error:
-        raise InputError(f"model.{error}") from None
+        raise error.reworded(f"model.{error}") from None
     for key in ("treated_value", "reference_arm"):
         if not isinstance(label := getattr(settings, key), entries.SCALAR | None):
             raise InputError(f"model.{key} must be one value, not {label!r}.")
@@ -160,7 +162,8 @@ def build_config(values: dict[str, Any]) -> Config:
     cost = 0 if cost is None else entries.amount("cost", cost)
     if cost and settings.treatment_type == "dose":
         raise InputError("cost is for the rule on whom to treat, and a dose has no such rule.")
-    return Config(roles, settings, trainer, output, cost)
+    save_rows = entries.flag("save_rows", values.get("save_rows") or False)
+    return Config(roles, settings, trainer, output, cost, save_rows)
 
 
 def config_values(config: Config) -> dict[str, Any]:
@@ -179,13 +182,21 @@ def check_id(name: str | None) -> None:
 
 def _check_types(data: Data, settings: Settings) -> None:
     if isinstance(data.instrument, list) and settings.instrument_type == "binary":
-        raise InputError("data.instrument has several columns. Set model.instrument_type: general.")
+        raise InputError(
+            "data.instrument has several columns. Set model.instrument_type: general.",
+            key="instrument_type",
+        )
     for role, amount in (("treatment", "dose"), ("instrument", "general")):
         rule, kind = getattr(data, role), getattr(settings, f"{role}_type")
         if isinstance(rule, dict) and "log" in rule and kind != amount:
-            raise InputError(f"data.{role}.log needs model.{role}_type: {amount}.")
+            raise InputError(
+                f"data.{role}.log needs model.{role}_type: {amount}.", key=f"{role}_type"
+            )
         if isinstance(rule, dict) and "log" not in rule and kind in ("dose", "arms"):
-            raise InputError(f"data.{role} has a rule that makes it 0/1, but its type is {kind}.")
+            raise InputError(
+                f"data.{role} has a rule that makes it 0/1, but its type is {kind}.",
+                key=f"{role}_type",
+            )
 
 
 def _names(kind: type) -> list[str]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.errors import InputError, closest
 from ivdl_torch.settings import check_count, check_number
 
 SCALAR = str | int | float | bool
@@ -17,9 +17,11 @@ def check_keys(
     """``homes`` has the full names of keys that belong in another section."""
     for key in given:
         if key not in known:
-            hint = f" Did you mean {homes[key]!r}?" if homes and key in homes else ""
-            hint = hint or suggestion(key, known) or f" The keys here are {', '.join(known)}."
-            raise InputError(f"The config has an unknown key, {prefix}{key}.{hint}")
+            meant = (homes or {}).get(key) or closest(key, known)
+            hint = f"Did you mean {meant!r}?" if meant else f"The keys here are {', '.join(known)}."
+            raise InputError(
+                f"The config has an unknown key, {prefix}{key}. {hint}", key=key, meant=meant
+            )
 
 
 def section(key: str, value: Any) -> dict[str, Any]:

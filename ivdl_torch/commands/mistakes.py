@@ -5,7 +5,6 @@ run again.
 """
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -14,7 +13,7 @@ from typing import Any
 from ivdl_torch.commands.arguments import Draft
 from ivdl_torch.commands.config import FILE_KEYS, LISTS, MAIN_ROLES, STAND_INS, build_config
 from ivdl_torch.commands.run_folder import STAGING, check_run_folder, workspace_of
-from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.errors import InputError, closest
 
 Keys = tuple[str, ...]
 
@@ -73,7 +72,7 @@ class Salvage:
         self.messages: list[str] = []
         self.lost: set[str] = set()
         data = given["data"] if isinstance(given.get("data"), dict) else {}
-        is_built_in = suggestion("dataset", [key for key, value in data.items() if value])
+        is_built_in = closest("dataset", [key for key, value in data.items() if value])
         source = "dataset" if is_built_in and not data.get("path") else "path"
         blank = {source: "<none>", **STAND_INS}
         self.values: dict[str, Any] = {"data": blank, "output": "<none>"}
@@ -89,26 +88,26 @@ class Salvage:
     def _add(self, keys: Keys, value: Any) -> None:
         if keys[-1] in GROUPS and isinstance(value, dict | None):
             self._add_each(keys, value or {})
-        elif (message := self._refusal(keys, value)) is None:
+        elif (error := self._refusal(keys, value)) is None:
             return
         elif keys[0] == "data" and keys[-1] in LISTS and isinstance(value, list) and value:
             self._add_items(keys, value)
-        elif any(kind in message for kind in self.lost.intersection(TYPES)):
+        elif error.key in self.lost.intersection(TYPES):
             self.lost |= set(keys[1:])
         else:
-            self.messages.append(message)
-            self._add_as_meant(keys, value, message)
+            self.messages.append(str(error))
+            self._add_as_meant(keys, value, error.meant)
 
     def _add_items(self, keys: Keys, items: list[Any]) -> None:
         for item in items:
-            message = self._refusal(keys, [*self.values["data"].get(keys[-1], []), item])
-            self.messages += [message] if message else []
+            error = self._refusal(keys, [*self.values["data"].get(keys[-1], []), item])
+            self.messages += [str(error)] if error else []
 
-    def _add_as_meant(self, keys: Keys, value: Any, message: str) -> None:
+    def _add_as_meant(self, keys: Keys, value: Any, spelling: str | None) -> None:
         """A misspelling should not cause further complaints."""
-        if found := re.search(r"Did you mean '([\w.]+)'\?$", message):
-            meant = (*found[1].split("."),) if "." in found[1] else (*keys[:-1], found[1])
-            if isinstance(value, str) and self._refusal(keys, found[1]) is None:
+        if spelling:
+            meant = (*spelling.split("."),) if "." in spelling else (*keys[:-1], spelling)
+            if isinstance(value, str) and self._refusal(keys, spelling) is None:
                 return
             if meant[-1] in GROUPS and isinstance(value, dict):
                 self._add_each(meant, value)
@@ -118,12 +117,12 @@ class Salvage:
             self.lost.add(meant[-1])
         self.lost |= set(keys[1:] or keys)
 
-    def _refusal(self, keys: Keys, value: Any) -> str | None:
+    def _refusal(self, keys: Keys, value: Any) -> InputError | None:
         """Take the entry, or say why not."""
         try:
             build_config(values := _with(self.values, keys, value))
         except InputError as error:
-            return str(error)
+            return error
         self.values = values
         return None
 

@@ -12,7 +12,15 @@ from ivdl_torch.commands.config import MAIN_ROLES, Data
 from ivdl_torch.commands.entries import as_rule
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.files.value_labels import as_read
-from ivdl_torch.study.inputs import as_numbers, count_rows, describe, distinct, is_blank, quote
+from ivdl_torch.study.inputs import (
+    as_numbers,
+    column_of,
+    count_rows,
+    describe,
+    distinct,
+    is_blank,
+    quote,
+)
 from ivdl_torch.study.labels import Key, key_of
 from ivdl_torch.study.layout import as_one_column
 
@@ -73,7 +81,8 @@ def logarithm(series: pd.Series, role: str) -> np.ndarray:
         raise InputError(
             f"{subject} is 0 or less in {count_rows(wrong)}, which has no logarithm. Use it as it "
             "is, or list codes under missing_values. Leaving such rows out with keep_rows biases "
-            "the result if the treatment changes who has one."
+            "the result if the treatment changes who has one.",
+            column=column_of(subject),
         )
     return np.log(values)
 
@@ -119,7 +128,8 @@ def survey(frames: Iterable[pd.DataFrame], data: Data) -> Survey:
             raise InputError(
                 f"data.{key} asks for {quote(unseen[key][0])}, which is not in the column "
                 f"{column!r}. It holds {_listing(examples[key])}."
-                f"{suggestion(unseen[key][0], examples[key].values())}"
+                f"{suggestion(unseen[key][0], examples[key].values())}",
+                column=column,
             )
     if n_read and not n_kept:
         raise InputError(f"data.keep_rows leaves none of the {n_read:,} rows.")

@@ -15,8 +15,9 @@ from ivdl_torch.errors import InputError
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
 WRITTEN |= {"comparison.md", "comparison.tex"}
-MODEL_FILES = (".json", ".safetensors", ".skops")
+MODEL_FILES = (".json", ".safetensors", ".skops", ".arrow")
 LOCK, STAGES, STAGING = "lock", "stages", "staging"
+FINISHED = f"{STAGES}/rank-*/finished/[!.]*"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -84,6 +85,9 @@ def claimed_workspace(request: Training) -> Iterator[None]:
         except InputError as error:
             if (workspace / STAGING).exists():
                 raise InputError(f"{error} The fit is kept: go on with --resume.") from error
+            if isinstance(error.__cause__, OSError) and any(workspace.glob(FINISHED)):
+                advice = "The finished stages are kept: mend that, and go on with --resume."
+                raise InputError(f"{error} {advice}") from error
             if not resumed:
                 shutil.rmtree(workspace, ignore_errors=True)
             raise

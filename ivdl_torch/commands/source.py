@@ -68,7 +68,7 @@ class Source:
                     raise
                 # The message counts the rows of this piece alone.
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
-                raise InputError(f"In data rows {span}: {error}") from None
+                raise error.reworded(f"In data rows {span}: {error}") from None
         if self._watch:  # Once is enough.
             self._watch.warn()
             self._watch = None
@@ -140,13 +140,8 @@ class Source:
     def _title(self, role: str, name: str, is_label: bool = False) -> str:
         """What a role is called, given what its column is."""
         rule = getattr(self.data, role)
-        if not isinstance(rule, dict) or (role == "treatment" and self.treated_value is not None):
-            return name
-        if "log" in rule:
-            return f"log {name}"
-        if is_label and isinstance(rule.get("value"), list):
-            return f"{name} = {' or '.join(map(str, rule['value']))}"
-        return f"{name} > {rule['above']}" if "above" in rule else f"{name} = {rule['value']}"
+        is_plain = role == "treatment" and self.treated_value is not None
+        return name if is_plain else title_of(rule, name, is_label)
 
     def _role(self, frame: pd.DataFrame, role: str) -> pd.Series:
         rule, series = getattr(self.data, role), frame[self.data.column(role)]
@@ -160,6 +155,17 @@ class Source:
         if "log" in rule:
             return pd.Series(rules.logarithm(series, role), frame.index, name=name)
         return pd.Series(rules.matches(series, rule, role), frame.index, name=name).astype("Int8")
+
+
+def title_of(rule: Any, name: str, is_label: bool = False) -> str:
+    """What a column is called under a role's rule."""
+    if not isinstance(rule, dict):
+        return name
+    if "log" in rule:
+        return f"log {name}"
+    if is_label and isinstance(rule.get("value"), list):
+        return f"{name} = {' or '.join(map(str, rule['value']))}"
+    return f"{name} > {rule['above']}" if "above" in rule else f"{name} = {rule['value']}"
 
 
 def piece_rows(columns: Collection[str]) -> int:
@@ -187,9 +193,9 @@ def _read(data: Data, columns: Collection[str], is_dose: bool) -> Iterator[pd.Da
         else:
             yield read_table(path, **how)
     except InputError as error:
-        keys = [key for name, key in data.columns().items() if f"olumn {name!r}" in str(error)]
-        role = f" The config names it in data.{keys[0]}." if keys else ""
-        raise InputError(f"{error}{role}") from None
+        key = data.columns().get(error.column or "")
+        role = f" The config names it in data.{key}." if key else ""
+        raise error.reworded(f"{error}{role}") from None
 
 
 def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
@@ -224,5 +230,7 @@ def _built_in(data: Data, columns: Collection[str], random_state: int) -> pd.Dat
     for name in columns:
         if name not in frame:
             hint = suggestion(name, frame.columns) or f" It has {', '.join(frame.columns)}."
-            raise InputError(f"The dataset {data.dataset} has no column {name!r}.{hint}")
+            raise InputError(
+                f"The dataset {data.dataset} has no column {name!r}.{hint}", column=name
+            )
     return frame.astype(dict.fromkeys(data.categorical, "category"))

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.commands.config import LISTS, STAND_INS, Config, Data
-from ivdl_torch.commands.source import Source, is_large
+from ivdl_torch.commands.config import LISTS, MAIN_ROLES, STAND_INS, Config, Data
+from ivdl_torch.commands.source import Source, is_large, title_of
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.reading import column_names
 from ivdl_torch.files.tables import fold
-from ivdl_torch.study.doubts.nesting import ClustersAreStrata
 from ivdl_torch.study.schema import learn_schema, tally_study
+from ivdl_torch.study.warnings.nesting import ClustersAreStrata
 
 MOST_MISTAKES = 20  # Each costs a pass.
 NOISE = STAND_INS.values()
@@ -24,16 +24,16 @@ SINGLES = ("weight", "frequency_weight", "instrument_propensity", "id")
 
 def table_mistakes(config: Config, names_only: bool) -> Iterator[str]:
     for attempt in range(MOST_MISTAKES):
-        message = _refusal(config, names_only)
-        if message is None or any(name in message for name in NOISE):
+        error = _refusal(config, names_only)
+        if error is None or error.column in NOISE:
             return
-        yield message
+        yield str(error)
         data = config.data
         if not attempt and not any(_are_found(data)):
             return  # The header is misread, which is one mistake.
-        if "Set drop_missing" in message and not data.drop_missing:
+        if error.key == "drop_missing" and not data.drop_missing:
             config = replace(config, data=replace(data, drop_missing=True))
-        elif column := _blamed(message, data):
+        elif column := _blamed(error, data):
             names_only = names_only or column in (*data.keep_rows, data.frequency_weight)
             config = _without(column, config)
         else:
@@ -51,7 +51,7 @@ class WithNoise(Source):
             yield frame
 
 
-def _refusal(config: Config, names_only: bool) -> str | None:
+def _refusal(config: Config, names_only: bool) -> InputError | None:
     data, model = config.data, config.model
     if data.treatment in NOISE:
         model = replace(model, treatment_type="binary", treated_value=None, reference_arm=None)
@@ -63,7 +63,7 @@ def _refusal(config: Config, names_only: bool) -> str | None:
             tally = tally_study(source.studies, model.instrument_type, model.treatment_type)
             learn_schema(tally, source.treated_value, source.reference_arm)
     except InputError as error:
-        return str(error)
+        return error
     return None
 
 
@@ -76,15 +76,12 @@ def _are_found(data: Data) -> list[bool]:
     return [fold(name) in names for name in wanted]
 
 
-def _blamed(message: str, data: Data) -> str | None:
-    """The first column that a message names, as it is or under a rule."""
-    places = {
-        place: name
-        for name in data.columns()
-        for mention in (repr(name), f"'log {name}'", f"'{name} > ", f"'{name} = ")
-        if (place := message.find(mention)) >= 0
-    }
-    return places[min(places)] if places else None
+def _blamed(error: InputError, data: Data) -> str | None:
+    """The config's column that an error is about, which a rule may have given another name."""
+    columns = {name: name for name in data.columns()}
+    for role in MAIN_ROLES:
+        columns |= {title_of(getattr(data, role), name): name for name in data.behind(role)}
+    return columns.get(error.column or "")
 
 
 def _without(column: str, config: Config) -> Config:

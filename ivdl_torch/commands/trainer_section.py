@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.errors import InputError, closest, suggestion
 
 SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 PATH_KEYS = ("default_root_dir", "save_dir", "dirpath")
@@ -18,7 +18,9 @@ def check_trainer(section: dict[str, Any]) -> dict[str, Any]:
     for key, value in section.items():
         if known and key not in known:
             raise InputError(
-                f"The config has an unknown key, trainer.{key}.{suggestion(key, known)}"
+                f"The config has an unknown key, trainer.{key}.{suggestion(key, known)}",
+                key=key,
+                meant=closest(key, known),
             )
         if key not in ("logger", "callbacks") and _names_a_class(value):
             raise InputError(f"trainer.{key} cannot name a class. Only logger and callbacks can.")

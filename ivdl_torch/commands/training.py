@@ -67,7 +67,7 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
     with writing(staging):
         staging.mkdir()
     with whole_folder(config.output, overwrite=True, staging=staging) as folder:
-        model.save(folder / "model")
+        model.save(folder / "model", rows=config.save_rows)
         summary = json.dumps(model.summary().to_dict(), indent=2, allow_nan=False)
         (folder / "summary.json").write_text(f"{summary}\n", "utf-8")
         (folder / "config.yaml").write_text(dump_yaml(config_values(config)), "utf-8")

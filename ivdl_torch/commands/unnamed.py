@@ -14,8 +14,8 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.opening import can_stream
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import fold
+from ivdl_torch.groupwise import demeaned
 from ivdl_torch.persistence.fitted import Fitted
-from ivdl_torch.study.layout import less_means
 
 MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
 LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
@@ -54,8 +54,8 @@ def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
     luck = side - scores["propensity"].to_numpy()
     if agreement(luck, 0 * side) > LEAST_EVIDENCE:  # The rows are no fair sample.
         return []
-    lucks = [less_means(luck, groups) for groups in (stratum, 2 * stratum + treated)]
-    choice, found = less_means(treated, 2 * stratum + side), {}
+    lucks = [demeaned(luck, groups) for groups in (stratum, 2 * stratum + treated)]
+    choice, found = demeaned(treated, 2 * stratum + side), {}
     for name, column in table.items():
         values = pd.factorize(column, use_na_sentinel=False)[0]
         sizes, winners = np.bincount(values), np.bincount(values, side)

@@ -9,10 +9,10 @@ from ivdl_torch.commands.config import Data
 from ivdl_torch.commands.rules import clusters_of
 from ivdl_torch.errors import IVDLWarning
 from ivdl_torch.inference.estimates import percent
-from ivdl_torch.study.doubts.dependence import LEAST_REPEATED
-from ivdl_torch.study.doubts.outcomes import OutcomeTally
 from ivdl_torch.study.inputs import as_numbers, describe
 from ivdl_torch.study.layout import cluster_codes
+from ivdl_torch.study.warnings.dependence import LEAST_REPEATED
+from ivdl_torch.study.warnings.outcomes import OutcomeTally
 
 MOST_IDS = 2**20  # Those of the lowest hashes, which keeps an id's rows together.
 

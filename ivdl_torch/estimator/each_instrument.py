@@ -1,7 +1,6 @@
 """Fit the nuisances again with each instrument alone, for the over-identification test."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,30 +8,29 @@ import torch
 
 from ivdl_torch import functional
 from ivdl_torch.checks.overidentification import OveridentificationTest, compare_instruments
+from ivdl_torch.design import resolve
+from ivdl_torch.design.first_stage.centring import Determined
+from ivdl_torch.design.recentred import aipw_scores
 from ivdl_torch.errors import InputError, warn
 from ivdl_torch.estimator.fitting import alone, settings_of
 from ivdl_torch.inference.estimates import WEAK
-from ivdl_torch.persistence.fitted import Fitted, Kept
-from ivdl_torch.rows import Category, read
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.persistence.kept import Kept
+from ivdl_torch.rows import Rows, read
+from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.devices import start_process
-from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.isolation import isolated
+from ivdl_torch.runner import Runner
 from ivdl_torch.stages.adding_up import level_allowance
-from ivdl_torch.stages.centring import Determined
-from ivdl_torch.stages.compliance import is_floored
-from ivdl_torch.stages.sequence import Script, each_effect, run_nuisances
-from ivdl_torch.stages.sides import instrument_scores
+from ivdl_torch.stages.compliance import fit_compliance, is_floored
+from ivdl_torch.stages.splits import fit_nuisances
 
 MOST_INSTRUMENTS = 20  # Each takes a fit of its own.
-LEAST_ROOM = 0.3  # Of the mean size of a push.
+LEAST_ROOM = 0.3  # Of the recentred instrument's mean size.
 
 
 def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationTest:
-    names = fitted.schema.instruments.columns if fitted.schema.instruments else []
-    if fitted.schema.n_effects > 1:
-        raise InputError(
-            "The over-identification test needs each instrument to give the effect alone, which "
-            "one cannot for several arms. Test two arms at a time."
-        )
+    names = resolve(fitted.schema).instrument.columns
     if not 2 <= len(names) <= MOST_INSTRUMENTS:
         raise InputError(
             f"The over-identification test compares from 2 to {MOST_INSTRUMENTS} columns of the "
@@ -51,49 +49,42 @@ def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationT
     return test
 
 
-@as_guest()
+@isolated()
 def scores_from(
     name: str, kept: Kept, parameters: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Γ and D in the rows' order, and the allowance. Every instrument takes the whole fit's Δ̃."""
     schema, training = kept.scored.schema, alone(kept, parameters).at(f"instrument {name}")
-    encoder = schema.instruments
-    assert encoder is not None
-    own = replace(encoder, parts=tuple(part for part in encoder.parts if part.name == name))
-    others = tuple(part for part in encoder.parts if part.name != name)
-    controls = replace(schema.controls, parts=schema.controls.parts + others)
-    schema = replace(
-        schema, instruments=own, controls=controls, names=schema.names | {"instrument": name}
-    )
-    is_own = np.array(encoder.sources) == name
-    rows = kept.rows.to(start_process(training.trainer).device)
-    rows.store(
-        lambda block: {
-            "features": torch.cat([block["features"], block["instruments"][:, ~is_own]], dim=1),
-            "instruments": block["instruments"][:, is_own],
-        }
-    )
-    rows = rows.reading(lambda block: block["features"], map(Category._make, schema.categories))
+    given: Rows = kept.rows.to(start_process(training.trainer).device)
+    given, schema = resolve(schema).instrument.alone(name, given, schema)
+    design, runner = resolve(schema), Runner(settings_of(parameters), training)
     try:
-        (script,) = each_effect(rows, Script(settings_of(parameters), schema, training))
+        given = design.instrument.recentre(given, design, runner)
     except Determined:
         raise InputError(
             f"The other instruments fix {name!r}, so it cannot be tested beside them. Fit again "
             "with columns that each vary on their own, such as all indicators but one."
         ) from None
-    run_nuisances(rows, script)
+    ((own, design, runner),) = design.treatment.contrasts(given, design, runner)
+    cross_fitted, design, splits = fit_nuisances(own, design, runner)
+    runner = runner.after_growth(splits.tangled)
+    rows = runner.run("compliance", fit_compliance, cross_fitted, design).gaining(Finished)
     allowance = level_allowance(rows) * schema.effect_scale
     parts = []
     for block in rows:
-        top, bottom = instrument_scores(block)
-        score = functional.effect_score(top, bottom, block["compliance"], block["preliminary"])
+        reduced_form, first_stage = aipw_scores(block)
+        score = functional.effect_score(
+            reduced_form, first_stage, block["compliance"], block["preliminary"]
+        )
         # Where the other instruments leave this one no room, its score is only the models' error.
-        has_say = ~is_floored(block) & (read(block, "push_sizes")[:, 0] > LEAST_ROOM)
-        reach = bottom * block["compliance"].sign()
+        has_say = ~is_floored(block) & (read(block, "mean_sizes")[:, 0] > LEAST_ROOM)
+        reach = first_stage * block["compliance"].sign()
         parts.append(
             torch.stack([score, block["preliminary"], has_say, block["weight"], reach]).cpu()
         )
     columns = torch.cat(parts, dim=1)[:, rows.column("position").argsort()].double().numpy()
-    score, anchor, has_say, weight, reach = columns
-    score = anchor + (score - anchor) * has_say / (np.average(has_say, weights=weight) or 1)
+    score, preliminary, has_say, weight, reach = columns
+    score = preliminary + (score - preliminary) * has_say / (
+        np.average(has_say, weights=weight) or 1
+    )
     return score * schema.effect_scale, reach * has_say, allowance

@@ -14,13 +14,13 @@ from ivdl_torch.estimator import fitting
 from ivdl_torch.estimator.new_rows import vectors_of
 from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.fitted import Fitted
-from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.stages.requirements import own_learners
 from ivdl_torch.study.roles import Study, gather_study
 
 
-@as_guest()
+@isolated()
 def fit_arrays(
     X: Any, y: Any, roles: Mapping[str, Any], parameters: Mapping[str, Any]
 ) -> tuple[Fitted, Study]:

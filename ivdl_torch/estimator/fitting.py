@@ -1,55 +1,54 @@
 """From a study to a `Fitted`: start the processes, load the rows, run the stages, summarise."""
 
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import fields, replace
-from functools import reduce
-from operator import add
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
 from ivdl_torch.checks.review import summarise, summarise_arms
+from ivdl_torch.design import Design, resolve
+from ivdl_torch.design.reading import read_study
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
-from ivdl_torch.inference.comparison import comparison, linear_moments
+from ivdl_torch.fit import fit_contrasts
+from ivdl_torch.inference.comparison import comparison
 from ivdl_torch.inference.moments import Moments
-from ivdl_torch.inference.pushes import instrument_gap
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.learners.growing import starved_stages
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
-from ivdl_torch.persistence.fitted import Fitted, Kept
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.persistence.kept import Kept
 from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
-from ivdl_torch.rows import Rows, assign_folds
+from ivdl_torch.rows import Rows
 from ivdl_torch.rows.blocks import gather
+from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.devices import one_device, start_process
-from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.rows.isolation import isolated
+from ivdl_torch.runner import Runner
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
 from ivdl_torch.stages.encoding import train_encoder
-from ivdl_torch.stages.linear import linear_frames
+from ivdl_torch.stages.linear import linear_sums
 from ivdl_torch.stages.loading import kept_rows, load
 from ivdl_torch.stages.nuisances import bias_status
-from ivdl_torch.stages.reading import read_study
-from ivdl_torch.stages.scores import floored_rows, score_frame, score_table, store_arm_score
-from ivdl_torch.stages.sequence import Script, each_effect, run_stages
+from ivdl_torch.stages.scores import append_effect_score, floored_rows, score_frame, score_table
 from ivdl_torch.study.roles import Pieces
 
 # Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
 CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
 
-Sum = TypeVar("Sum", Moments, Totals)
 
-
-@as_guest()
+@isolated()
 def fit(
     pieces: Pieces,
     parameters: Mapping[str, Any],
@@ -68,60 +67,66 @@ def fit(
     if is_shared := stream or process.ranks > 1:
         requirements.check_shareable(settings)
     pieces, tally, schema = read_study(pieces, settings)
-    requirements.check_learners(settings, schema)
+    design = resolve(schema)
+    requirements.check_learners(settings, design)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
     seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
     training = Training(settings.network, trainer, seed, parameters["verbose"], settings.effort)
     workspace = Workspace(folder, process)
-    folds = settings.folds or requirements.usual_folds(schema)
+    folds = settings.folds or requirements.usual_folds(design)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, schema, tally.strata, process, folds, seed, scratch)
+        loaded = load(pieces, design, tally.strata, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        residuals, rank = linear_frames(loaded.rows, schema)
-        by_arm = zip(*([*map(linear_moments, each)] for each in residuals), strict=True)
-        linears = [(summed(loaded.rows, each), rank) for each in by_arm]
+        rows, linears = loaded.rows, linear_sums(loaded.rows, design)
         if inputs is not None:
-            wider, training = train_encoder(loaded.rows, parameters["encoder"], inputs, training)
-            loaded = replace(loaded, rows=wider)
-        scripts = each_effect(loaded.rows, Script(settings, schema, training, workspace.stage))
-        parts = []
-        for script, linear in zip(scripts, linears, strict=True):
-            rows, last, splits, own = run_stages(loaded.rows, script)
-            sample = kept_rows(rows, loaded, first_only)
-            by_block = (Totals.of(score_frame(block, own)) for block in rows)
-            shared = summed(rows, by_block) if is_shared else None
-            floored = floored_rows(rows, own.n_given)
+            rows, training = train_encoder(rows, design, parameters["encoder"], inputs, training)
+        contrasts = fit_contrasts(rows, design, Runner(settings, training, workspace.stage))
+        parts, joint = [], rows.extended()
+        for contrast, linear in zip(contrasts, linears, strict=True):
+            finished, design, runner, splits, last = contrast
+            sample = kept_rows(finished, loaded, first_only)
+            by_block = (Totals.of(score_frame(block, design)) for block in finished)
+            shared = rows.summed(by_block) if is_shared else None
+            floored = floored_rows(finished, schema.n_given)
             if sample is not None:
-                table = score_table(sample, own)
+                table, own = score_table(sample, design), design.schema
                 scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
                 kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
                 totals = shared or Totals.of(table)
-                parts.append(finish(parameters, kept, totals, script.training, last))
-            if not schema.arms:
+                parts.append(finish(parameters, kept, totals, runner.training, last))
+            if not design.treatment.is_labelled:
                 return parts[0] if parts else None
-            store_arm_score(rows, schema)
-        joint = (Moments.of(score_frame(b, schema), *b["arm_scores"].T.cpu()) for b in rows)
-        scores = summed(rows, joint)
+            append_effect_score(joint, finished, design)
+        scores = joint_moments(joint, finished, design)
         return joined(parts, scores, training.history) if parts else None
 
 
-@as_guest()
+def joint_moments(joint: Rows, last: Rows[Finished], design: Design) -> Moments:
+    """Of every contrast's Γ. They all have the weights and clusters of the ``last`` one."""
+    by_block = (
+        Moments.of(score_frame(block, design), *scores["effect_scores"].T.cpu())
+        for block, scores in zip(last, joint, strict=True)
+    )
+    return last.summed(by_block)
+
+
+@isolated()
 def refit(fitted: Fitted, parameters: Mapping[str, Any]) -> Fitted:
     """The last stage again, in this process alone, on the nuisance values of ``fitted``."""
     if fitted.arms:
         arms = [refit(arm, parameters) for arm in fitted.arms]
         joint = Moments.of(arms[0].scored.scores, *(a.scored.scores["effect_score"] for a in arms))
         return joined(arms, joint, {k: v for k, v in fitted.history.items() if "effect" not in k})
-    kept, schema, settings = fitted.kept, fitted.schema, settings_of(parameters)
+    kept, design, settings = fitted.kept, resolve(fitted.schema), settings_of(parameters)
     assert kept is not None
-    requirements.check_learners(settings, schema)
+    requirements.check_learners(settings, design)
     training = alone(kept, parameters)
     training.history.update({k: v for k, v in fitted.history.items() if "effect" not in k})
     rows = kept.rows.to(start_process(training.trainer).device)
-    rows, last = fit_final(rows, settings, schema, training)
+    rows, last = fit_final(rows, design, settings, training)
     rows = rows.to(kept.rows.device)
-    scored = replace(kept.scored, scores=score_table(rows, schema))
+    scored = replace(kept.scored, scores=score_table(rows, design))
     kept = replace(kept, scored=scored, rows=rows, halves=[])
     return finish(parameters, kept, Totals.of(scored.scores), training, last)
 
@@ -130,19 +135,22 @@ def finish(
     parameters: Mapping[str, Any], kept: Kept, totals: Totals, training: Training, last: LastStage
 ) -> Fitted:
     settings, schema, splits = settings_of(parameters), kept.scored.schema, kept.splits
+    design = resolve(schema)
     method = settings.method + f" ({settings.residual})" * (settings.method == "rdl2")
     final = settings.final if isinstance(settings.final, str) else type(settings.final).__name__
     choices: dict[str, Any] = {"method": method, "weighting": settings.weighting, "final": final}
     choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
     totals = totals.with_spread(splits.covariance)
-    totals = replace(totals, instrument_gap=instrument_gap(kept.scored))
+    totals = replace(totals, instrument_gap=design.instrument.gap(kept.scored))
     notes = requirements.pooling_notes(settings, schema)
-    compared = comparison(*kept.linear, schema, totals)
+    compared = comparison(*kept.linear, schema.n_counted, totals, design.undefined)
     # The rows in a pickle of an earlier release were never corrected.
-    status = bias_status(settings, schema) if "bias" in kept.rows.first else "unmeasured"
+    status = bias_status(design, settings) if "bias" in kept.rows.first else "unmeasured"
     entries = {"choices": choices, "better": settings.better, "comparison": compared}
     entries["starved"] = starved_stages(training.history)
-    summary = summarise(totals, kept.scored, entries, splits.leftover, notes, status)
+    entries |= design.describe(kept.scored)
+    findings = splits.leftover, notes, status, design.undefined
+    summary = summarise(totals, kept.scored, entries, *findings)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
     return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
 
@@ -173,7 +181,7 @@ def honest_halves(fitted: Fitted, trainer: Mapping[str, Any] | None) -> Halves:
     return Halves(scored.scores, features, encoder, *kept.halves)
 
 
-@as_guest()
+@isolated()
 def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, EffectNetwork]:
     scores, schema, least = kept.scored.scores, kept.scored.schema, 2 * kept.rows.folds
     distinct, unit = np.unique(scores.get("cluster", scores.index), return_inverse=True)
@@ -185,8 +193,9 @@ def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, Eff
     marked[scores.index[chose].to_numpy(copy=True)] = True
     half, training = kept.rows.select(lambda b: marked[b["position"]]), alone(kept, parameters)
     half = half.to(start_process(training.trainer).device)
-    assign_folds(half, training.seed)
-    return chose, fit_final(half, settings_of(parameters), schema, training)[1].network
+    design = resolve(schema)
+    design.deal_folds(half, training.seed)
+    return chose, fit_final(half, design, settings_of(parameters), training)[1].network
 
 
 def settings_of(parameters: Mapping[str, Any]) -> Settings:
@@ -202,8 +211,3 @@ def alone(kept: Kept, parameters: Mapping[str, Any]) -> Training:
         settings.network, trainer, kept.seed, parameters["verbose"], settings.effort
     )
     return replace(training, tangled=kept.splits.tangled).at("effect")
-
-
-def summed(rows: Rows, parts: Iterable[Sum]) -> Sum:
-    """Over this rank's parts and then over the ranks."""
-    return reduce(add, rows.gather(reduce(add, parts)))

@@ -34,14 +34,16 @@ from ivdl_torch.inference.compliers import (
     describe_compliers,
     quantile_effects,
 )
+from ivdl_torch.inference.first_stage import dose_weights
 from ivdl_torch.inference.groups import ate_row, late_row, tabulate
 from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, rank
 from ivdl_torch.inference.importance import permutation_importance
 from ivdl_torch.inference.projection import project
-from ivdl_torch.inference.pushes import dose_weights
 from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
 from ivdl_torch.persistence.folder import reading
+from ivdl_torch.persistence.legacy import migrated
 from ivdl_torch.persistence.onnx_file import write_onnx
+from ivdl_torch.persistence.pickling import pickled, unpickled
 from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
 from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
@@ -65,7 +67,7 @@ class IVDL(BaseEstimator):
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
     ``stderr``, ``lower``, ``upper`` and ``p_value``, and their intervals miss a share ``alpha``
-    of the time. A loaded model holds no rows, and gives only the averages and `compare`.
+    of the time. A model that was saved without its rows gives only the averages and `compare`.
 
     With arms, a method that takes ``arm`` answers for that one against the reference. Without it, a
     table has a row for every arm. `for_arm` serves the plots and the other methods.
@@ -84,7 +86,6 @@ class IVDL(BaseEstimator):
     """
 
     _fitted: Fitted | None = None
-    find_strata, effort = True, 1.0  # For pickles of releases that lacked them.
     scores_, covariates_ = map(fitted_part, ["scores", "covariates"])
     history_, schema_, network_ = map(fitted_part, ["history", "schema", "network"])
     summary_, totals_, reading_ = map(fitted_part, ["summary", "totals", "reading"])
@@ -323,7 +324,7 @@ class IVDL(BaseEstimator):
 
     def overidentification_test(self) -> OveridentificationTest:
         """Whether the instrument's columns agree on the ATE. It fits the nuisances for each."""
-        return overidentification_test(self.fitted_, self.trainer)
+        return overidentification_test(self._for("overidentification_test"), self.trainer)
 
     def ate_by(
         self, by: Any, bins: int | None = None, alpha: float = 0.05, arm: Any = None
@@ -405,11 +406,17 @@ class IVDL(BaseEstimator):
         """Write the effect network for serving. Its input is what `encode` gives."""
         write_onnx(self._for("export_onnx").network, self.fitted_.schema, Path(path), overwrite)
 
-    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the model, its preprocessing and its summary as safetensors and JSON."""
+    def save(
+        self, folder: str | os.PathLike[str], overwrite: bool = False, *, rows: bool = False
+    ) -> None:
+        """Write the model, its preprocessing and its summary as safetensors and JSON.
+
+        With ``rows``, the folder also holds the study's data and scores, so that the loaded model
+        answers every question.
+        """
         parameters = self.fitted_.parameters | {"better": self.better}
         write_fitted(
-            replace(self.fitted_, parameters=parameters), Path(folder).expanduser(), overwrite
+            replace(self.fitted_, parameters=parameters), Path(folder).expanduser(), overwrite, rows
         )
 
     @classmethod
@@ -463,6 +470,29 @@ class IVDL(BaseEstimator):
         if not self.fitted_.schema.arms:
             raise AttributeError("Only a model whose treatment_type is arms has arms_.")
         return [part.schema.treatment.treated for part in self.fitted_.parts]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if fitted := state.pop("_fitted", None):
+            state["_saved"] = pickled(fitted)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle gets the defaults of the settings that came later."""
+        attributes = vars(IVDL()) | migrated(state)
+        if saved := attributes.pop("_saved", None):
+            attributes["_fitted"] = unpickled(saved)
+        vars(self).update(attributes)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self)] = twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None

@@ -18,8 +18,8 @@ from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.rows.batches import chunk_rows
 from ivdl_torch.rows.devices import one_device
-from ivdl_torch.rows.guest import as_guest
 from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.inputs import as_numbers, as_series, quote
 from ivdl_torch.study.labels import as_array
 
@@ -27,7 +27,7 @@ Trainer = Mapping[str, Any] | None
 Module = TypeVar("Module", bound=torch.nn.Module)
 
 
-@as_guest()
+@isolated()
 def encode(fitted: Fitted, X: Any, trainer: Trainer) -> Any:
     """What the network reads."""
     if (encoder := fitted.trained_encoder) is not None:
@@ -117,7 +117,7 @@ def coefficients(fitted: Fitted) -> pd.Series:
     return pd.Series(values, ["intercept", *encoder.feature_names], name="coefficient")
 
 
-@as_guest()
+@isolated()
 @torch.no_grad()
 def evaluate(
     network: EffectNetwork | ArmEffects,

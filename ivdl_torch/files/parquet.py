@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, without_index
-from ivdl_torch.files.faults import blame
+from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.parts import Batches, Parts, blame_part, join_parts
 from ivdl_torch.files.tables import LONGEST_CELL, Cells, Source, is_text, long_cell
 
@@ -60,7 +60,7 @@ def shared_types(parts: Parts, names: list[str], may_lack: bool) -> pa.Schema:
             alike = [other for other in schema.names if other.lower() == name.lower()]
             if alike or not may_lack:
                 only = f", only {alike[0]!r}" if alike else ""
-                raise InputError(f"Its part {path.name} has no column {name!r}{only}.")
+                raise InputError(f"Its part {path.name} has no column {name!r}{only}.", column=name)
         for name, kind in own.items():
             holders[name].setdefault(kind, []).append(path)
     return pa.schema({name: type_of_values(name, kinds, parts) for name, kinds in holders.items()})
@@ -81,7 +81,7 @@ def type_of_values(name: str, kinds: dict[pa.DataType, list[Path]], parts: Parts
         for kind, paths in kinds.items()
     }
     shown = {kind: path.name for kind, path in firsts.items() if path}
-    with blame(f"Column {name!r}, in {' and '.join(shown.values())}:"):
+    with blame(f"Column {name!r}, in {' and '.join(shown.values())}:", name):
         return shared_type(shown)
 
 
@@ -107,7 +107,7 @@ def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
             columns = []
             for field in types:
                 cells = batch[field.name] if field.name in present else pa.nulls(len(batch))
-                with blame(f"Column {field.name!r}:"):
+                with blame_column(field.name):
                     columns.append(as_type(cells, field.type))
             yield pa.table(columns, types.names)
 
@@ -124,7 +124,8 @@ def check_no_intervals(metadata: pq.FileMetaData, names: list[str]) -> None:
     for column in map(metadata.schema.column, range(metadata.num_columns)):
         if column.converted_type == "INTERVAL" and column.path in names:
             raise InputError(
-                f"Column {column.path!r} holds intervals of months and days. Store it as a number."
+                f"Column {column.path!r} holds intervals of months and days. Store it as a number.",
+                column=column.path,
             )
 
 

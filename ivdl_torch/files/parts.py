@@ -98,4 +98,4 @@ def same_columns(positions: list[int], first: list[str], names: list[str]) -> li
     try:
         return locate([first[at] or f"column_{at + 1}" for at in positions], names)
     except InputError as error:
-        raise InputError(f"{error} Every part needs a header with the same names.") from None
+        raise error.reworded(f"{error} Every part needs a header with the same names.") from None

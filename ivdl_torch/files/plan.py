@@ -36,7 +36,10 @@ def plan(source: Source, request: Request, file_decimal: Callable[[], str | None
         set(find(group)) for group in (request.categorical, request.numeric, request.verbatim)
     )
     if both := texts & amounts:
-        raise InputError(f"Column {source.names[min(both)]!r} must be numbers, so not categorical.")
+        raise InputError(
+            f"Column {source.names[min(both)]!r} must be numbers, so not categorical.",
+            column=source.names[min(both)],
+        )
     missing = request.missing_values
     if isinstance(missing, Mapping):
         missing = dict(zip(find(list(missing)), missing.values(), strict=True))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.arrow_types import MOMENT, TOO_FAR
-from ivdl_torch.files.faults import blame
+from ivdl_torch.files.faults import blame_column
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.files.r_objects import SAVE_BINARY, RObject, parse
 from ivdl_torch.files.tables import SEVERAL, Source, fold
@@ -25,7 +25,7 @@ def open_r(path: Path, options: FileOptions) -> Source:
     rows = count_rows(frame)
 
     def cells(position: int) -> pa.Array:
-        with blame(f"Column {names[position]!r}:"):
+        with blame_column(names[position]):
             return as_array(columns[position], rows)
 
     def read(positions: list[int]) -> Iterator[pa.Table]:

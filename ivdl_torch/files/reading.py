@@ -18,7 +18,7 @@ from ivdl_torch.files import identifiers, numbers
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
 from ivdl_torch.files.column_reader import Column
-from ivdl_torch.files.faults import blame
+from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.opening import open_source
 from ivdl_torch.files.plan import Request, listed, plan
 from ivdl_torch.files.tables import Cells, Source, is_numeric, is_text
@@ -117,7 +117,7 @@ def frames(
         for table in pieces(source, [column.position for column in columns] or [0], rows):
             values = {}
             for column, cells in zip(columns, table.columns, strict=False):
-                with blame(f"Column {column.name!r}:"):
+                with blame_column(column.name):
                     settle(column, cells, partial(whole_column, column, cells))
                     values[column.name] = as_series(column.read(cells), column, whole=not rows)
             frame = pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
@@ -127,7 +127,7 @@ def frames(
             yield frame
         for column in (column for column in columns if column.is_grouped and not request.decimal):
             if source.check_marks and (check := aside().check_marks):
-                with blame(f"Column {column.name!r}:"):
+                with blame_column(column.name):
                     check(column.position, column.decimal or ".")
     if source.empty_rows:
         message = f"Empty rows in {Path(path).name} were left out: {source.empty_rows:,}."
@@ -187,7 +187,7 @@ def join(tables: list[pa.Table]) -> pa.Table:
     columns = []
     for place, name in enumerate(tables[0].column_names):
         chunks = [chunk for table in tables for chunk in table.column(place).chunks]
-        with blame(f"Column {name!r}:"):
+        with blame_column(name):
             kind = shared_type({each.type for each in chunks if each.null_count < len(each)})
             columns.append(pa.chunked_array([as_type(each, kind) for each in chunks], kind))
     return pa.table(columns, tables[0].column_names)

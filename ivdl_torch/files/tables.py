@@ -86,9 +86,11 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
                 f" Its columns are {listed}{', ...' * (len(names) > 20)}."
                 " If those are not the names, set header_row or separator."
             )
-            raise InputError(f"There is no column {name!r}.{hint}")
+            raise InputError(f"There is no column {name!r}.{hint}", column=name)
         if len(found) > 1:
-            raise InputError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+            raise InputError(
+                f"{len(found)} columns are named {name!r}. Rename all but one.", column=name
+            )
         positions += found
     return positions
 

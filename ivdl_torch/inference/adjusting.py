@@ -8,56 +8,58 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
+from ivdl_torch.groupwise import group_means
 from ivdl_torch.inference.moments import quantiles
 from ivdl_torch.inference.scored import Scored
 
 KNOTS = (0.2, 0.4, 0.6, 0.8)  # More follow a mean more closely, and fit more noise.
 MOST_TERMS, MOST_CELLS = 64, 2**25  # They bound the time and the memory.
-ROWS_PER_TERM = 30  # In the smaller arm. The regression is not cross-fitted, so it must be small.
+ROWS_PER_TERM = 30  # At z's rarer value. The regression is not cross-fitted, so it must be small.
 
 
 class Adjuster:
-    """Regresses v, in each arm, on curves of the fitted nuisances and of the features.
+    """Regresses v, at each value of z, on curves of the fitted nuisances and of the features.
 
     That makes up for small errors in π and removes most of the noise, with no new networks.
     """
 
     def __init__(self, scored: Scored) -> None:
         rows, schema = scored.scores, scored.schema
-        self.side, self.omega = rows["instrument"].to_numpy(bool), rows["instrument_weight"].values
+        self.z, self.omega = rows["instrument"].to_numpy(bool), rows["instrument_weight"].values
         self.weight = rows["weight"].to_numpy()
-        self.tilt = rows["late_weight"].to_numpy() if "late_weight" in rows else np.ones(len(rows))
-        self.stratum = pd.factorize(rows["stratum"])[0] if schema.strata else None
-        room = np.bincount(self.side[self.weight > 0], minlength=2).min() // ROWS_PER_TERM
+        self.late_weight = (
+            rows["late_weight"].to_numpy() if "late_weight" in rows else np.ones(len(rows))
+        )
+        self.stratum = rows.get("stratum")
+        room = np.bincount(self.z[self.weight > 0], minlength=2).min() // ROWS_PER_TERM
         room = room if schema.covariates.width or schema.controls.width else 0
         room = min(room, MOST_TERMS, MOST_CELLS // len(rows))
         self.terms = scaled(islice(terms(scored), room), rows)
-        self.masses = np.stack([~self.side, self.side]) * self.weight * self.tilt * self.omega
+        self.masses = np.stack([~self.z, self.z]) * self.weight * self.late_weight * self.omega
         squares = np.stack([self.terms.T * mass @ self.terms for mass in self.masses])
         self.inverses = np.linalg.pinv(squares, 1e-9, hermitian=True)
 
-    def arm_scores(self, values: np.ndarray) -> np.ndarray:
-        """Shape ``(2, rows)``. The means are those of v had everyone been in each arm."""
+    def mean_scores(self, values: np.ndarray) -> np.ndarray:
+        """Shape ``(2, rows)``. The means are those of v had everyone had each value of z."""
         fits = self.fitted(self.masses * values)
-        error = values - np.where(self.side, fits[1], fits[0])
+        error = values - np.where(self.z, fits[1], fits[0])
         if self.stratum is not None:
-            sums, sizes = (np.bincount(self.stratum, self.weight * each) for each in (error, 1))
-            level = (sums / sizes.clip(1e-300))[self.stratum]
+            level = group_means(error, self.stratum, self.weight)
             fits, error = fits + level, error - level
-        return fits + np.stack([~self.side, self.side]) * self.omega * error
+        return fits + np.stack([~self.z, self.z]) * self.omega * error
 
     def score(self, values: np.ndarray) -> np.ndarray:
         """N[v], weighted as the LATE's scores are."""
-        zero, one = self.arm_scores(values)
-        return self.tilt * (one - zero)
+        zero, one = self.mean_scores(values)
+        return self.late_weight * (one - zero)
 
     def implied_weights(self) -> np.ndarray:
         """The h for which the weighted sum of N[v] is h · v, whatever v."""
-        zero, one = self.masses * (1 + self.fitted(self.weight * self.tilt - self.masses))
+        zero, one = self.masses * (1 + self.fitted(self.weight * self.late_weight - self.masses))
         return one - zero
 
     def fitted(self, weighted: np.ndarray) -> np.ndarray:
-        """Each arm's regression, from its weighted values of shape ``(2, rows)``."""
+        """The regression at each value of z, from its weighted values of shape ``(2, rows)``."""
         return np.einsum("aij,aj->ai", self.inverses, weighted @ self.terms) @ self.terms.T
 
 

@@ -34,7 +34,7 @@ def ate_bounds(scored: Scored) -> tuple[float, float]:
     counted = rows["outcome"][rows["weight"] > 0]
     high, adjuster = rows["outcome"] > counted.min() + gap / 2, Adjuster(scored)
     inside = {(a, y): ((rows["treatment"] == a) & (high == y)).to_numpy(float) for a, y in CELLS}
-    scores = {cell: adjuster.arm_scores(values) for cell, values in inside.items()}
+    scores = {cell: adjuster.mean_scores(values) for cell, values in inside.items()}
     # No one can have both outcomes under one treatment.
     excess = [average(rows, scores[a, y][0] + scores[a, 1 - y][1] - 1) for a, y in CELLS]
     worst = max(excess, key=t_statistic)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,6 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import Estimate, as_record, as_row, number, percent, rounded
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.totals import Totals
-from ivdl_torch.study.schema import Schema
 
 TITLES = {
     "ols": "OLS",
@@ -34,23 +34,20 @@ def linear_moments(rows: pd.DataFrame) -> Moments:
     return Moments.of(rows, *slopes, *levels, 1 - z, z, 1 - a, 1 - z)
 
 
-def comparison(linear: Moments, rank: int, schema: Schema, totals: Totals) -> dict[str, Any]:
+def comparison(
+    linear: Moments, rank: int, n_rows: int, totals: Totals, undefined: Collection[str]
+) -> dict[str, Any]:
     """The summary's ``comparison``. The linear errors are HC1, or CR1 with clusters."""
-    n_rows = schema.n_counted
     spare = n_rows - rank - 1
     factor = (n_rows - math.isfinite(linear.degrees)) / spare if spare > 0 else math.inf
-    ols, two_stage = (linear.ratio(top, top + 1) for top in (0, 2))
+    ols, two_stage = (linear.ratio(first, first + 1) for first in (0, 2))
     slopes = [replace(each, stderr=each.stderr * factor**0.5) for each in (ols, two_stage)]
     estimates = *slopes, totals.late().reduced_form, totals.late(), totals.ate()
     records = [as_record(each) | {"degrees": each.degrees} for each in estimates]
     _, levels, shares = linear.means.reshape(3, 4)
     with np.errstate(invalid="ignore", divide="ignore"):
         found = dict(zip([*TITLES, *CONTEXT], [*records, *levels / shares], strict=True))
-    absent = ["itt", "uptake_0", "uptake_1", "control_mean"] if schema.instruments else []
-    absent += {"dose": ["untreated_mean"], "arms": ["untreated_mean", "late"]}.get(
-        schema.treatment_type, []
-    )
-    return {name: entry for name, entry in found.items() if name not in absent}
+    return {name: entry for name, entry in found.items() if name not in undefined}
 
 
 def parts_of(content: dict[str, Any]) -> list[dict[str, Any]]:

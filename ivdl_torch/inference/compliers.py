@@ -60,15 +60,17 @@ def check_monotone(diagnostics: dict[str, Any], subject: str, warn: bool = True)
 
 def describe_compliers(scored: Scored, alpha: float) -> Compliers:
     rows = scored.scores
-    top, bottom = rows["outcome_score"].to_numpy(), rows["uptake_score"].to_numpy()
+    reduced_form, first_stage = rows["outcome_score"].to_numpy(), rows["uptake_score"].to_numpy()
     # Centred, or the noise in the two models of uptake would be multiplied by the outcome's level.
     center = average(rows, rows["outcome"]).value
     taken = Adjuster(scored).score(((rows["outcome"] - center) * rows["treatment"]).to_numpy())
-    share, strata = average(rows, bottom), scored.schema.strata
+    share, strata = average(rows, first_stage), scored.schema.strata
     # A stratum's level cancels in an effect but not in a mean, so many strata count as a sample.
     if strata and strata["count"] >= MANY_STRATA and is_nested(rows):
         rows = rows.assign(cluster=rows["stratum"], inflation=1.0)
-    moments = Moments.of(rows, taken + center * bottom, taken - top + center * bottom, bottom)
+    moments = Moments.of(
+        rows, taken + center * first_stage, taken - reduced_form + center * first_stage, first_stage
+    )
     means = (moments.ratio(column, 2) for column in (0, 1))
     treated, untreated = (Estimate(mean.value, mean.stderr, mean.degrees) for mean in means)
     if "bias" in rows:  # Only their gap is corrected, and the bias may lie in either.
@@ -87,7 +89,7 @@ def is_nested(rows: pd.DataFrame) -> bool:
 def profile(scored: Scored, alpha: float) -> pd.DataFrame:
     """Strata count by their size here. A number's means leave out the rows that lack it."""
     rows, table = scored.scores, {}
-    bottom = (rows["uptake_score"] / rows.get("late_weight", 1)).to_numpy()
+    first_stage = (rows["uptake_score"] / rows.get("late_weight", 1)).to_numpy()
     for column in scored.covariates:
         encoder = scored.encoder(column)
         features = encoder.transform(scored.covariates[[column]], warn=False)
@@ -98,9 +100,11 @@ def profile(scored: Scored, alpha: float) -> pd.DataFrame:
             seen = 1 - features[:, -1] if has_gaps else np.ones(len(rows))
             everyone = average(rows, values, seen).value
             centred = (values - everyone) * seen
-            gap = Moments.of(rows, centred * bottom, seen * bottom).ratio()
+            gap = Moments.of(rows, centred * first_stage, seen * first_stage).ratio()
             mean = as_row(Estimate(everyone + gap.value, gap.stderr, gap.degrees), alpha)
-            moved = centred * (bottom - Moments.of(rows, seen * bottom, seen).ratio().value)
+            moved = centred * (
+                first_stage - Moments.of(rows, seen * first_stage, seen).ratio().value
+            )
             table[name] = mean | {"p_value": average(rows, moved).p_value, "everyone": everyone}
     columns = ["value", "stderr", "lower", "upper", "p_value", "everyone"]
     return pd.DataFrame.from_dict(table, "index", columns=columns).rename_axis("covariate")
@@ -125,7 +129,7 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
     outcome = np.round(outcome * unit) / unit
     choices, implied = (treated - 1, treated), adjuster.implied_weights()
     curves = [Distribution(outcome, implied * choice) for choice in choices]
-    bottom, table = adjuster.score(treated), {}
+    first_stage, table = adjuster.score(treated), {}
     normal = ndtri(np.random.default_rng(0).random((2, DRAWS)))
     for share in shares:
         points = [curve.quantile(share) for curve in curves]
@@ -133,7 +137,7 @@ def quantile_effects(scored: Scored, shares: Any, alpha: float) -> pd.DataFrame:
         for curve, choice, point in zip(curves, choices, points, strict=True):
             below = (outcome <= point) - curve.below(point)
             errors.append(adjuster.score(below * choice))
-        moments = Moments.of(rows, *errors, bottom)
+        moments = Moments.of(rows, *errors, first_stage)
         effect = Estimate(float(points[1] - points[0]), np.inf, moments.degrees)
         row = as_row(effect, alpha)
         if moments.units > 1 and moments.means[2]:

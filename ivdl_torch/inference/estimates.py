@@ -13,6 +13,10 @@ from ivdl_torch.settings import check_number
 WEAK = 10  # The first stage's F under which the usual interval misleads.
 FALSE_ALARMS = 0.0005  # How often a check of many things may warn by chance. Less misses more.
 
+# Of the means of N and D: the first one's variance, their covariance, and the second one's.
+Covariance = tuple[float, float, float]
+Interval = tuple[float, float]
+
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
@@ -74,6 +78,7 @@ class ComplierEstimate(Estimate):
     first_stage: Estimate
     covariance: float
     _instrument_gap: float | None = 1.0
+    _by_way: tuple[Covariance, ...] = ()  # With two ways of clusters: both, the first, the second.
 
     @property
     def strength(self) -> float:
@@ -107,15 +112,19 @@ class ComplierEstimate(Estimate):
             limits += self._less(end * self._instrument_gap).interval(alpha)
         return min(limits), max(limits)
 
+    @property
+    def _covariances(self) -> tuple[Covariance, ...]:
+        """Any contrast of the two means has the largest of its variances under these."""
+        own = self.reduced_form.stderr**2, self.covariance, self.first_stage.stderr**2
+        return self._by_way or (own,)
+
     def _less(self, direct_effect: float) -> Estimate:
-        top, bottom = self.reduced_form, self.first_stage
         if not direct_effect or not math.isfinite(self.stderr):
             return self
-        value = (top.value - direct_effect) / bottom.value
-        change = (value**2 - self.value**2) * bottom.stderr**2
-        change -= 2 * (value - self.value) * self.covariance
-        variance = max(self.stderr**2 + change / bottom.value**2, 0)
-        return Estimate(value, math.sqrt(variance), self.degrees)
+        first_stage = self.first_stage.value
+        value = (self.reduced_form.value - direct_effect) / first_stage
+        variance = max(n - 2 * value * both + value**2 * d for n, both, d in self._covariances)
+        return Estimate(value, math.sqrt(max(variance, 0)) / abs(first_stage), self.degrees)
 
     def robust_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
         """Every effect that the Anderson-Rubin test accepts, however weak the instrument.
@@ -124,17 +133,34 @@ class ComplierEstimate(Estimate):
             One interval, two rays or the whole line, as a list of ``(lower, upper)``.
         """
         bound = critical_value(alpha, self.degrees) ** 2
-        top, bottom = self.reduced_form, self.first_stage
-        # The test accepts θ where a θ² - 2 b θ + c ≤ 0.
-        a = bottom.value**2 - bound * bottom.stderr**2
-        b = top.value * bottom.value - bound * self.covariance
-        c = top.value**2 - bound * top.stderr**2
-        discriminant = b * b - a * c
-        if not math.isfinite(discriminant) or a == 0 or (a < 0 and discriminant <= 0):
-            return [(-math.inf, math.inf)]
-        root = math.sqrt(max(discriminant, 0))
-        lower, upper = sorted([(b - root) / a, (b + root) / a])
-        return [(lower, upper)] if a > 0 else [(-math.inf, lower), (upper, math.inf)]
+        means = self.reduced_form.value, self.first_stage.value
+        return union(part for each in self._covariances for part in accepted(*means, each, bound))
+
+
+def accepted(
+    reduced_form: float, first_stage: float, covariance: Covariance, bound: float
+) -> list[Interval]:
+    """The θ for which the squared t statistic of N − θD is at most ``bound``."""
+    # That is where a θ² - 2 b θ + c ≤ 0.
+    a = first_stage**2 - bound * covariance[2]
+    b = reduced_form * first_stage - bound * covariance[1]
+    c = reduced_form**2 - bound * covariance[0]
+    discriminant = b * b - a * c
+    if not math.isfinite(discriminant) or a == 0 or (a < 0 and discriminant <= 0):
+        return [(-math.inf, math.inf)]
+    root = math.sqrt(max(discriminant, 0))
+    lower, upper = sorted([(b - root) / a, (b + root) / a])
+    return [(lower, upper)] if a > 0 else [(-math.inf, lower), (upper, math.inf)]
+
+
+def union(intervals: Iterable[Interval]) -> list[Interval]:
+    merged: list[Interval] = []
+    for lower, upper in sorted(intervals):
+        if merged and lower <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(upper, merged[-1][1])
+        else:
+            merged.append((lower, upper))
+    return merged
 
 
 def critical_value(alpha: float, degrees: float = math.inf) -> float:

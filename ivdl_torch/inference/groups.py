@@ -60,7 +60,7 @@ def tabulate(
         [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
         labels if len(labels) > 1 else pd.Index(labels[0]),
     )
-    for sentence in (*doubts(table, parts), *blurred(scored, keys, group)):
+    for sentence in (*warnings_about(table, parts), *blurred(scored, keys, group)):
         warn(sentence)
     return table
 
@@ -93,7 +93,7 @@ def group_labels(column: pd.Series, bins: int | None) -> pd.Series:
     return pd.qcut(column, bins, duplicates="drop")
 
 
-def doubts(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
+def warnings_about(table: pd.DataFrame, parts: list[pd.DataFrame]) -> Iterator[str]:
     is_alone = np.array([Moments.of(rows).units < 2 for rows in parts])
     if is_alone.any():
         yield (

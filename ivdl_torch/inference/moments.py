@@ -131,12 +131,17 @@ class Moments:
             own + self.crossed[0].covariance - self.crossed[1].covariance if self.crossed else own
         )
 
+    @property
+    def covariances(self) -> list[np.ndarray]:
+        """That, and with two ways of clusters each one's own. There are none under two units."""
+        each = [self, replace(self, crossed=()), self.crossed[0]] if self.crossed else [self]
+        has_units = min(moments.units for moments in each) >= 2
+        return [moments.covariance for moments in each] if has_units else []
+
     def stderr(self, contrast: np.ndarray) -> float:
         """The sampling error of ``contrast @ means``. Two ways never give less than either."""
-        each = [self, replace(self, crossed=()), self.crossed[0]] if self.crossed else [self]
-        if min(moments.units for moments in each) < 2:
-            return math.inf
-        return math.sqrt(max(0, *(contrast @ moments.covariance @ contrast for moments in each)))
+        variances = (contrast @ covariance @ contrast for covariance in self.covariances)
+        return math.sqrt(max(0, max(variances, default=math.inf)))
 
     def allowance(self, contrast: np.ndarray) -> float:
         if self.allowances is None or not self.units:
@@ -157,16 +162,31 @@ class Moments:
 
     def ratio(self, first: int = 0, second: int = 1) -> ComplierEstimate:
         """The first column's mean over the second's, which has no allowance."""
-        top, bottom = self.mean(first), self.mean(second)
+        numerator, denominator = self.mean(first), self.mean(second)
         value, stderr, allowance = math.nan, math.inf, 0.0
-        if abs(bottom.value) > 0:
-            value, axes = top.value / bottom.value, np.eye(len(self.means))
-            stderr = self.stderr(axes[first] - value * axes[second]) / abs(bottom.value)
-            allowance = self.allowance(axes[first]) / abs(bottom.value)
+        if abs(denominator.value) > 0:
+            value, axes = numerator.value / denominator.value, np.eye(len(self.means))
+            stderr = self.stderr(axes[first] - value * axes[second]) / abs(denominator.value)
+            allowance = self.allowance(axes[first]) / abs(denominator.value)
         covariance = float(self.covariance[first, second]) if self.units > 1 else 0.0
-        return ComplierEstimate(
-            value, stderr, self.degrees, reduced_form=top, first_stage=bottom, covariance=covariance
-        ).allowing(allowance)
+        by_way = tuple(
+            (
+                float(each[first, first]) + numerator._allowance**2,
+                float(each[first, second]),
+                float(each[second, second]),
+            )
+            for each in (self.covariances if self.crossed else [])
+        )
+        estimate = ComplierEstimate(
+            value,
+            stderr,
+            self.degrees,
+            reduced_form=numerator,
+            first_stage=denominator,
+            covariance=covariance,
+            _by_way=by_way,
+        )
+        return estimate.allowing(allowance)
 
 
 def ways(rows: pd.DataFrame) -> list[np.ndarray | None]:

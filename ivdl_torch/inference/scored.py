@@ -33,7 +33,7 @@ class Scored:
         if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < LEAST_ROWS):
             return self.covariates[known(by, list(self.covariates.columns))]
         is_indexed = isinstance(by, pd.Series | pd.DataFrame) and self.index is not None
-        if is_indexed and len(by) == n_rows and not by.index.equals(self.index):
+        if is_indexed and len(by) == n_rows and not is_same_index(by.index, self.index):
             raise InputError(
                 "The index of by differs from that of the rows that were fitted, so they may not "
                 "match. Take it from the same frame, or pass an array to match by position."
@@ -57,6 +57,11 @@ class Scored:
         parts = {part.name: part for part in (*covariates.parts, *self.schema.controls.parts)}
         names = covariates.columns if names is None else known(names, list(parts))
         return Encoder(tuple(parts[name] for name in names))
+
+
+def is_same_index(first: pd.Index, second: pd.Index) -> bool:
+    """A saved index that mixes types comes back as text."""
+    return first.equals(second) or list(map(str, first)) == list(map(str, second))
 
 
 def known(names: Any, columns: list[str]) -> list[str]:

@@ -23,7 +23,7 @@ from ivdl_torch.learners.growing import grow, has_more_to_learn
 from ivdl_torch.learners.neural.networks import fit_network
 from ivdl_torch.learners.neural.recipes import NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.sums import design_effect, evidence
+from ivdl_torch.learners.sums import design_effect, t_statistic
 from ivdl_torch.nn.bases import Expansion
 from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Regression, Targeted, training_mask
@@ -76,7 +76,7 @@ def fit_first_stage(
         nonlocal push, start
         network = fit_network(rows, training, recipe, start).members
         contrast = Contrast(network, rows.sample[:DONORS, width:])
-        if is_clear := rows.agree(evidence(rows, partial(follows, contrast)) > CLEAR):
+        if is_clear := rows.agree(t_statistic(rows, partial(follows, contrast)) > CLEAR):
             push = summed(push, contrast)
         start = summed(start, network)
         return is_clear

@@ -24,6 +24,7 @@ from ivdl_torch.rows import Column, Regression, Targeted, read
 TRIAL_ROWS, TRIAL_FOLDS = 20_000, 5
 TRIAL_STEPS = 600  # At most, since every large fit pays for them.
 TRIAL_EVIDENCE = 2  # One fold has few rows to show it on, and a false start costs only time.
+FEW_CELLS = 16  # Distinct rows of features. The trees leave a network nothing to find in so few.
 STARVED = "starved"  # Marks the last check of a ladder that ended while its networks still paid.
 
 
@@ -70,6 +71,8 @@ def trial(
     sample is too little work for a GPU, so it trains on the host.
     """
     if len(sample.weight) < TRIAL_ROWS or sample.unit.max() < TRIAL_FOLDS:
+        return None
+    if len(np.unique(sample.features[:TRIAL_ROWS], axis=0)) <= FEW_CELLS:
         return None
     trainer = {"accelerator": "cpu", "max_steps": training.limit(TRIAL_STEPS, TRIAL_STEPS)}
     own = training.at(f"{training.stage}, trial")

@@ -14,7 +14,7 @@ from ivdl_torch.learners.closed_form.priors import Relevance
 from ivdl_torch.learners.closed_form.screening import MOST_ROWS, screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
 from ivdl_torch.learners.fit import all_outputs, out_of_fold
-from ivdl_torch.learners.logits import Logits, arms_of, is_logit, regression
+from ivdl_torch.learners.logits import Logistic, Logits, arms_of, regression
 from ivdl_torch.learners.neural.initial import initial_network
 from ivdl_torch.learners.neural.input_scales import input_scales
 from ivdl_torch.learners.neural.modules import HEADS, OUTPUTS, NuisanceModule, own_arm
@@ -36,10 +36,10 @@ CELL_ROWS = 2**19  # Every member's predictions for these are kept while the cel
 class Heads:
     """Fits the named heads. Each model gives the five outputs of `NuisanceModule`."""
 
-    def __init__(self, rows: Rows, names: Sequence[str]) -> None:
-        self.rows, self.names = rows, names
+    def __init__(self, rows: Rows, names: Sequence[str], logistic: Logistic) -> None:
+        self.rows, self.names, self.logistic = rows, names, logistic
         self.additive = self._start(rows)
-        self.levels = level_effects(self.additive, rows, names) if rows.categories else {}
+        self.levels = level_effects(self.additive, rows, names, logistic) if rows.categories else {}
 
     def small(self, training: Training) -> nn.Module:
         if not self.rows.sample.shape[1]:
@@ -49,7 +49,7 @@ class Heads:
     def larger(self, recipe: Recipe, training: Training) -> nn.Module:
         """From a flat start, or the network would spend its steps on undoing an additive one."""
         network = self._with_network(self._start(self.rows.narrow(0)), recipe, training)
-        return with_cells(network, self.rows.head(CELL_ROWS), self.names)
+        return with_cells(network, self.rows.head(CELL_ROWS), self.names, self.logistic)
 
     @cached_property
     def _scales(self) -> Tensor:
@@ -57,11 +57,12 @@ class Heads:
         return torch.stack(by_head).amax(0)
 
     def _start(self, rows: Rows) -> nn.Module:
-        return merge([fit_start(regression(rows, head), head) for head in self.names])
+        starts = (fit_start(regression(rows, h), h, h in self.logistic) for h in self.names)
+        return merge(list(starts))
 
     def _with_network(self, start: nn.Module, recipe: Recipe, training: Training) -> Logits:
         rows, start = self.rows, Logits(start, self.levels)
-        plan, dose = recipe.plan(rows, training), not is_logit(rows.first, "uptake")
+        plan, dose = recipe.plan(rows, training), "uptake" not in self.logistic
         network = initial_network(rows, plan, OUTPUTS, training.generator(), self._scales)
         module = NuisanceModule(network, plan.schedule, start, self.names, dose)
         columns: list[Column] = ["features", "instrument", "treatment", "outcome", "weight"]
@@ -69,7 +70,9 @@ class Heads:
         return Logits(start, module.best).to(rows.device)
 
 
-def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[str, Levels]:
+def level_effects(
+    start: nn.Module, rows: Rows, heads: Sequence[str], logistic: Logistic
+) -> dict[str, Levels]:
     """Where the instrument follows a category, the outcome's level effects are not shrunk.
 
     Shrunk, their errors would lean the same way as the propensity's, and the product is bias.
@@ -79,13 +82,15 @@ def level_effects(start: nn.Module, rows: Rows, heads: Sequence[str]) -> dict[st
     for head in heads:
         given = regression(rows, head), partial(predict, start, head)
         unshrunk = tilts if head == "outcome" else ()
-        levels[head] = fit_levels(*given, is_logit(rows.first, head), unshrunk)
+        levels[head] = fit_levels(*given, head in logistic, unshrunk)
         if head == "propensity":
             tilts = [bool(table.flatten(1).any(1).all()) for table in levels[head].tables]
     return levels
 
 
-def with_cells(network: nn.Module, rows: Rows, heads: Sequence[str]) -> nn.Module:
+def with_cells(
+    network: nn.Module, rows: Rows, heads: Sequence[str], logistic: Logistic
+) -> nn.Module:
     """With the effects of fine cells, where the network's held-out errors show any."""
 
     def held_out_errors(block: Block) -> Tensor:
@@ -93,7 +98,7 @@ def with_cells(network: nn.Module, rows: Rows, heads: Sequence[str]) -> nn.Modul
         outputs, errors = out_of_fold(network, block, rows.folds).unbind(), []
         for head in [head for head in heads if head != "uptake"] or heads:
             given = own_arm(outputs, block["instrument"], head), block[HEADS[head][0]].float()
-            errors.append(newton_step(*given, is_logit(block, head))[0])
+            errors.append(newton_step(*given, head in logistic)[0])
         return torch.stack(errors, dim=1)
 
     sample = Sample.of(rows, held_out_errors)
@@ -103,7 +108,7 @@ def with_cells(network: nn.Module, rows: Rows, heads: Sequence[str]) -> nn.Modul
     def effects(head: str) -> nn.Module | None:
         with rows.aside(lambda block: {"target": predict(network, head, block).T}) as kept:
             given = regression(rows, head), lambda block: kept(block, "target").T
-            return fit_cells(*given, cells, is_logit(rows.first, head))
+            return fit_cells(*given, cells, head in logistic)
 
     return Logits(network, {head: effects(head) for head in heads})
 
@@ -112,13 +117,13 @@ def predict(logits: nn.Module, head: str, block: Block) -> Tensor:
     return own_arm(all_outputs(logits, block).unbind(), block["instrument"], head)
 
 
-def fit_start(rows: Regression, head: str) -> Expansion:
+def fit_start(rows: Regression, head: str, is_logistic: bool) -> Expansion:
     """An additive model of one head, written into that head's outputs."""
     first, arms = HEADS[head][1], arms_of(head)
     unit_weight = design_effect(rows)
     dictionary = Dictionary.of(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
     relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, arms)
-    if not is_logit(rows.first, head):
+    if not is_logistic:
         sums = fold_sums(rows, dictionary.basis, arms)
         by_arm = relevance.solve(leave_out(sums.transpose(0, 1)).transpose(0, 1))
     else:

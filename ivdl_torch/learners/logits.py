@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.learners.neural.modules import HEADS
-from ivdl_torch.rows import Block, Regression, Rows
+from ivdl_torch.rows import Regression, Rows
+
+Logistic = frozenset[str]
 
 
 class Logits(nn.Module):
@@ -31,16 +33,17 @@ class Logits(nn.Module):
         return outputs
 
 
-def is_logit(block: Block, head: str) -> bool:
-    return block[HEADS[head][0]].dtype == torch.bool
+def logistic_heads(is_two_valued: bool) -> Logistic:
+    """The heads that give a logit, for a treatment that has two values or more."""
+    return frozenset({"propensity", "uptake"} if is_two_valued else {"propensity"})
 
 
-def as_values(outputs: Tensor, block: Block) -> Tensor:
+def as_values(outputs: Tensor, logistic: Logistic) -> Tensor:
     """From the five outputs to π, μ₀, μ₁, p₀ and p₁, each on the first axis."""
     logit, outcome, outcome_gap, uptake, uptake_gap = outputs
     outcomes = [outcome - outcome_gap, outcome + outcome_gap]
     uptakes = [uptake - uptake_gap, uptake + uptake_gap]
-    uptakes = [each.sigmoid() for each in uptakes] if is_logit(block, "uptake") else uptakes
+    uptakes = [each.sigmoid() for each in uptakes] if "uptake" in logistic else uptakes
     return torch.stack([logit.sigmoid(), *outcomes, *uptakes])
 
 

@@ -76,7 +76,7 @@ def independent_rows(rows: Regression) -> float:
     return rows.total_weight() / design_effect(rows)
 
 
-def evidence(rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> float:
+def t_statistic(rows: Rows[Kind], values: Callable[[Kind], Tensor]) -> float:
     """About how many standard errors the mean of some values is above zero."""
 
     def sums(block: Kind) -> Tensor:

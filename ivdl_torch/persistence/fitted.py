@@ -1,17 +1,15 @@
-"""The state of a fitted model, and the part of it that is saved."""
+"""The state of a fitted model, and its way into the saved format and back."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from torch import nn
 
 from ivdl_torch import __version__
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.totals import Totals
@@ -19,37 +17,20 @@ from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.encoded import Encoded
 from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.folder import read_model, reading, write_model
+from ivdl_torch.persistence.kept import Kept, read_rows, written_rows
 from ivdl_torch.persistence.parameters import plain_parameters
-from ivdl_torch.rows import Rows
-from ivdl_torch.rows.columns import Finished
-from ivdl_torch.rows.guest import as_guest
-from ivdl_torch.rows.inputs import Inputs
-from ivdl_torch.stages.splits import Splits
+from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import place_of
 from ivdl_torch.study.schema import Schema
 
 
 @dataclass(frozen=True)
-class Kept:
-    """What a fit leaves that is not saved. ``floored`` marks δ's floor, on all the rows."""
-
-    scored: Scored
-    rows: Rows[Finished]
-    splits: Splits
-    linear: tuple[Moments, int]  # For OLS and 2SLS, with the number of their other coefficients.
-    floored: np.ndarray
-    seed: int
-    # The trees' halves and the first half's effects, which are fitted when first asked for.
-    halves: list[np.ndarray] = field(default_factory=list)
-    inputs: Inputs | None = None  # What a trained encoder read. It is the user's own array.
-
-
-@dataclass(frozen=True)
 class Fitted:
     """Everything that a model knows.
 
-    With arms, each of them but the reference is one of ``arms``, and ``totals`` are of their Γ.
+    ``parts`` is the axis of contrasts. Arms label it: each but the reference is one of ``arms``,
+    and ``totals`` are then of their Γ.
     """
 
     parameters: dict[str, Any]  # The arguments of `IVDL`, as they were at the fit.
@@ -76,7 +57,7 @@ class Fitted:
 
     @property
     def parts(self) -> tuple["Fitted", ...]:
-        """One for each effect."""
+        """One for each contrast."""
         return self.arms or (self,)
 
     @property
@@ -94,7 +75,7 @@ class Fitted:
         if (kept := self.part().kept) is None:
             raise InputError(
                 "A loaded model holds no rows, so it gives only the overall averages. Ask this of "
-                "the model that fit returned, or fit again."
+                "the model that fit returned, or save that with rows=True (save_rows in a config)."
             )
         return kept.scored
 
@@ -126,51 +107,71 @@ class Fitted:
         return pd.concat(map(table, self.arms), keys=self.schema.arms[1:], names=["arm"])
 
 
-def write_fitted(fitted: Fitted, folder: Path, overwrite: bool) -> None:
+def content_of(fitted: Fitted, with_rows: bool) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The saved format's JSON, but for the parameters and the networks, and the rows' files."""
     content = {
         "version": __version__,
-        "parameters": plain_parameters(fitted.parameters),
         **{name: getattr(fitted, name).to_dict() for name in ("schema", "totals", "summary")},
         "history": fitted.history,
         "reading": fitted.reading,
         "arms": [arm.totals.to_dict() for arm in fitted.arms],
     }
-    networks = fitted.network if fitted.frozen is None else [fitted.network, fitted.frozen]
-    write_model(folder, content, networks, overwrite)
+    if not with_rows:
+        return content, {}
+    kept = [part.kept for part in fitted.parts if part.kept]
+    if not kept:
+        raise InputError("This model was loaded without its rows, so it has none to save.")
+    record, files = written_rows(kept)
+    return content | {"rows": record, "arm_histories": [arm.history for arm in fitted.arms]}, files
 
 
-@as_guest()
+def networks_of(fitted: Fitted) -> Any:
+    return fitted.network if fitted.frozen is None else [fitted.network, fitted.frozen]
+
+
+def fitted_from(
+    saved: dict[str, Any], networks: Any, files: Mapping[str, bytes], parameters: dict[str, Any]
+) -> Fitted:
+    """The inverse of `content_of` and `networks_of`."""
+    network, frozen = networks if isinstance(networks, nn.ModuleList) else (networks, None)
+    schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
+    rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
+    whole = Fitted(parameters, schema, network, totals, *rest, frozen=frozen)
+    sums, summaries = saved.get("arms", []), saved["summary"].get("arms", {}).values()
+    histories = saved.get("arm_histories", [whole.history] * len(sums))
+    arms = [
+        replace(
+            whole,
+            schema=schema.for_arm(place),
+            network=network.arms[place],
+            totals=Totals.from_dict(sums[place]),
+            summary=Summary.from_dict(summary),
+            history=histories[place],
+        )
+        for place, summary in enumerate(summaries)
+    ]
+    parts = arms or [whole]
+    if "rows" in saved:
+        kept = read_rows(saved["rows"], files, [part.schema for part in parts])
+        parts = [replace(part, kept=own) for part, own in zip(parts, kept, strict=True)]
+    return replace(whole, arms=tuple(parts)) if arms else parts[0]
+
+
+def write_fitted(fitted: Fitted, folder: Path, overwrite: bool, with_rows: bool) -> None:
+    content, files = content_of(fitted, with_rows)
+    content["parameters"] = plain_parameters(fitted.parameters)
+    write_model(folder, content, networks_of(fitted), overwrite, files)
+
+
+@isolated()
 def read_fitted(folder: Path, module: nn.Module | None, trusted: Sequence[str]) -> Fitted:
-    saved, network = read_model(folder, module, trusted)
-    parts: Any = network if isinstance(network, nn.ModuleList) else (network, None)
-    network, frozen = parts
-    if saved["parameters"].get("encoder"):
-        saved["parameters"]["encoder"] = (
-            frozen.members[0].requires_grad_(False) if frozen else module
-        )
+    saved, networks, files = read_model(folder, module, trusted)
     with reading(folder):
-        schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
-        rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
-        trainer = saved["parameters"]["trainer"] | {"accelerator": "cpu"}
-        whole = Fitted(
-            saved["parameters"] | {"trainer": trainer},
-            schema,
-            network,
-            totals,
-            *rest,
-            frozen=frozen,
-        )
-        contents = saved["summary"].get("arms", {}).values()
-        arms = [
-            replace(
-                whole,
-                schema=schema.for_arm(place),
-                network=network.arms[place],
-                totals=Totals.from_dict(sums),
-                summary=Summary.from_dict(content),
-            )
-            for place, (sums, content) in enumerate(
-                zip(saved.get("arms", []), contents, strict=True)
-            )
-        ]
-        return replace(whole, arms=tuple(arms))
+        parameters = saved["parameters"]
+        parameters["trainer"] |= {"accelerator": "cpu"}
+        if isinstance(networks, nn.ModuleList):
+            frozen: Any = networks[1]
+            module = frozen.members[0].requires_grad_(False)
+        if parameters.get("encoder"):
+            parameters["encoder"] = module
+        return fitted_from(saved, networks, files, parameters)

@@ -1,12 +1,15 @@
 """The saved format: ``model.json``, ``weights.safetensors`` and perhaps ``models.skops``.
 
+With its rows, a model also has ``rows.safetensors`` and some ``rows-N.arrow``.
+
 ``model.json`` holds the format number, the content, and checksums of the content and the other
 files. They catch damage and careless edits; they are not a signature.
 """
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -21,6 +24,7 @@ from ivdl_torch.persistence.parts import Parts
 
 FORMAT = 3
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
+PARTS = re.compile(r"(weights|rows)\.safetensors|models\.skops|rows-\d+\.arrow")
 MOST_INDEX_BYTES = 2**30  # The names of a category's levels can take 30 MB.
 # Containers of numbers inside scikit-learn's trees, which skops does not trust unasked.
 TREE_PARTS = (
@@ -29,10 +33,16 @@ TREE_PARTS = (
 )
 
 
-def write_model(folder: Path, content: dict[str, Any], network: Any, overwrite: bool) -> None:
+def write_model(
+    folder: Path,
+    content: dict[str, Any],
+    network: Any,
+    overwrite: bool,
+    rows: Mapping[str, bytes] | None = None,
+) -> None:
     parts = Parts()
     content = content | {"network": parts.describe(network)}
-    files = {WEIGHTS: safetensors.torch.save(parts.tensors)}
+    files = {WEIGHTS: safetensors.torch.save(parts.tensors), **(rows or {})}
     if parts.models:
         files[MODELS] = skops_io().dumps(parts.models)
     content["files"] = {name: checksum(data) for name, data in files.items()}
@@ -41,7 +51,7 @@ def write_model(folder: Path, content: dict[str, Any], network: Any, overwrite: 
     if len(files[INDEX]) > MOST_INDEX_BYTES:
         raise InputError("The names of the categories' levels are too long to save. Shorten them.")
     held = {entry.name for entry in folder.iterdir()} if overwrite and folder.is_dir() else set()
-    if others := sorted(held - {INDEX, WEIGHTS, MODELS}):
+    if others := sorted(name for name in held - {INDEX} if not PARTS.fullmatch(name)):
         raise InputError(f"{folder} holds {others[0]}, which is not part of a model. Use another.")
     with whole_folder(folder, overwrite) as temporary:
         for name, data in files.items():
@@ -50,19 +60,18 @@ def write_model(folder: Path, content: dict[str, Any], network: Any, overwrite: 
 
 def read_model(
     folder: Path, module: nn.Module | None = None, trusted: Sequence[str] = ()
-) -> tuple[dict[str, Any], Any]:
-    """The content and the network."""
+) -> tuple[dict[str, Any], Any, dict[str, bytes]]:
+    """The content, the network and the files."""
     if not (folder / INDEX).is_file():
         hint = f" Did you mean {folder / 'model'}?" if (folder / "model" / INDEX).is_file() else ""
         raise InputError(f"{folder} is not a saved model: it has no {INDEX}.{hint}")
     with reading(folder):
         content = read_index(folder / INDEX)
-        names = [name for name in (WEIGHTS, MODELS) if name in content["files"]]
+        names = filter(PARTS.fullmatch, content["files"])
         files = {name: read_checked(folder / name, content["files"][name]) for name in names}
         models = read_models(files[MODELS], trusted) if MODELS in files else []
         parts = Parts(safetensors.torch.load(files[WEIGHTS]), models, module)
-        network = parts.rebuild(content["network"])
-        return content, (nn.ModuleList(network) if isinstance(network, list) else network).eval()
+        return content, parts.rebuild_networks(content["network"]), files
 
 
 @contextmanager
@@ -84,15 +93,19 @@ def read_index(path: Path) -> dict[str, Any]:
         number, content, expected = index["format"], index.get("content"), index.get("checksum")
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise ValueError(f"{INDEX} is cut short or is not a model's index.") from error
-    if isinstance(number, int) and number > FORMAT:
-        raise InputError(
-            f"The model in {path.parent} has format {number}, and this release of ivdl_torch "
-            f"reads formats up to {FORMAT}. Upgrade ivdl_torch."
-        )
+    check_format(number, f"The model in {path.parent}")
     # Each format only adds classes and arguments, whose defaults give the earlier ones' numbers.
     if number not in range(1, FORMAT + 1) or checksum(canonical(content)) != expected:
         raise ValueError(f"{INDEX} does not match its checksum.")
     return content
+
+
+def check_format(number: object, subject: str) -> None:
+    if isinstance(number, int) and number > FORMAT:
+        raise InputError(
+            f"{subject} has format {number}, and this release of ivdl_torch reads formats up to "
+            f"{FORMAT}. Upgrade ivdl_torch."
+        )
 
 
 def read_checked(path: Path, expected: str) -> bytes:

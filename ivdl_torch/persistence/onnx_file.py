@@ -12,7 +12,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.learners.scikit import Estimators
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.local import LocalLinear
-from ivdl_torch.rows.guest import as_guest
+from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.schema import Schema
 
 
@@ -28,7 +28,7 @@ def write_onnx(
         )
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Exporting needs onnx and onnxscript. Install the extra 'onnx'.")
-    with whole_file(path, overwrite) as temporary, as_guest(), warnings.catch_warnings():
+    with whole_file(path, overwrite) as temporary, isolated(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         program = torch.onnx.export(
             network,

@@ -36,6 +36,7 @@ class Parts:
     tensors: dict[str, Tensor] = field(default_factory=dict)
     models: list[Any] = field(default_factory=list)
     module: nn.Module | None = None
+    keeps_modules: bool = False  # Whether the user's join the ``models``, as a pickle allows.
 
     def describe(self, value: Any) -> Any:
         """JSON for a value. What it cannot hold is added to these parts."""
@@ -47,15 +48,26 @@ class Parts:
             return {"tensor": key}
         if isinstance(value, list | nn.ModuleList | nn.ParameterList):
             return [self.describe(item) for item in value]
+        if isinstance(value, Copies) and self.keeps_modules:
+            return {"members": [self._keep(member) for member in value.members]}
         if isinstance(value, Copies):
             states = [member.state_dict().items() for member in value.members]
             return {"copies": [{k: self.describe(v) for k, v in state} for state in states]}
         if not isinstance(value, nn.Module):
-            self.models.append(value)
-            return {"model": len(self.models) - 1}
+            return self._keep(value)
         names = inspect.signature(type(value)).parameters if "__init__" in vars(type(value)) else ()
-        arguments = {name: self.describe(getattr(value, name)) for name in names}
+        held = (name for name in names if hasattr(value, name))  # An old pickle lacks later ones.
+        arguments = {name: self.describe(getattr(value, name)) for name in held}
         return {"class": type(value).__name__, "arguments": arguments}
+
+    def _keep(self, model: Any) -> dict[str, int]:
+        self.models.append(model)
+        return {"model": len(self.models) - 1}
+
+    def rebuild_networks(self, value: Any) -> Any:
+        """One network or a list of them, ready to predict."""
+        built = self.rebuild(value)
+        return (nn.ModuleList(built) if isinstance(built, list) else built).eval()
 
     def rebuild(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -66,6 +78,8 @@ class Parts:
             return self.tensors[value["tensor"]]
         if "model" in value:
             return self.models[value["model"]]
+        if "members" in value:
+            return Copies(self.rebuild(value["members"]))
         if "copies" in value:
             return self._copies(value["copies"])
         arguments = {name: self.rebuild(item) for name, item in value["arguments"].items()}

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +24,7 @@ from ivdl_torch.settings import Settings
 from ivdl_torch.stages.effects import LastStage
 from ivdl_torch.study.schema import Schema
 
+FINISHED = "finished"
 # Lightning's arguments that say where a run is and what it shows. A resumed run may change them.
 FREE = (
     *("accelerator", "devices", "num_nodes", "strategy", "plugins", "default_root_dir"),
@@ -81,35 +82,28 @@ class Workspace:
                 "Put that back, or start again with --overwrite."
             )
         if not first or earlier != first:
-            shutil.rmtree(self.own / "finished", ignore_errors=True)
+            shutil.rmtree(self.own / FINISHED, ignore_errors=True)
         with whole_file(path, overwrite=True) as temporary:
             temporary.write_bytes(canonical(identity))
 
-    def stage(
-        self,
-        rows: Rows,
-        name: str,
-        columns: Sequence[str],
-        step: Callable[[], Any],
-        training: Training,
-    ) -> Any:
-        """Run a step that stores ``columns``, or restore them.
+    def stage(self, given: Rows, name: str, step: Callable[[], Any], training: Training) -> Any:
+        """Run a step and keep the columns that it adds to the ``given`` rows, or restore them.
 
         A step gives the rows, alone or with a dict of findings or a `LastStage`.
         """
         if self.folder is None:
             return step()
-        path = self.own / "finished" / name
-        if all(rows.gather(path.is_dir())):
+        path = self.own / FINISHED / name
+        if all(given.gather(path.is_dir())):
             training.history.update(json.loads((path / "history.json").read_bytes()))
-            return self._restore(path, rows)
+            return self._restore(path, given.extended())
         result = step()
+        rows, found = result if isinstance(result, tuple) else (result, None)
         with whole_folder(path, overwrite=True) as folder:
             for number, block in enumerate(rows.blocks):
-                tensors = {column: block[column].cpu().clone() for column in columns}
+                tensors = {column: block[column].cpu().clone() for column in rows.beyond(given)}
                 (folder / f"{number}.safetensors").write_bytes(save(tensors))
             (folder / "history.json").write_bytes(json.dumps(training.history).encode())
-            found = result[1] if isinstance(result, tuple) else None
             if isinstance(found, LastStage):
                 write_model(folder / "model", {"choices": found.choices}, found.network, False)
             elif found:
@@ -120,7 +114,7 @@ class Workspace:
         for number, block in enumerate(rows.blocks):
             block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
         if (path / "model").exists():
-            content, network = read_model(path / "model")
+            content, network, _ = read_model(path / "model")
             return rows, LastStage(content["choices"], network)
         found = path / "found.json"
         return (rows, json.loads(found.read_bytes())) if found.exists() else rows

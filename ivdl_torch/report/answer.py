@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from ivdl_torch.checks.cautions import about_confounding
+from ivdl_torch.checks.warnings import about_confounding
 from ivdl_torch.inference.comparison import parts_of
 from ivdl_torch.inference.estimates import WEAK, rounded
 from ivdl_torch.inference.text import filled, found_leftover, labelled, variation

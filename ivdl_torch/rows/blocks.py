@@ -8,7 +8,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add, itemgetter
 from typing import Any, Generic, NamedTuple, Self, cast
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch import Tensor, distributed
 from typing_extensions import TypeVar
 
 from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
-from ivdl_torch.rows.storage import RemoteBlock, on_host, place
+from ivdl_torch.rows.storage import RemoteBlock, copied, entries, on_host, place
 
 # More rows place knots more finely, and take longer to sort.
 SAMPLE_ROWS = 2**14
@@ -100,6 +101,15 @@ class Rows(Generic[Held]):
             is_plain[category.start : category.numbered.stop] = False
         return is_plain
 
+    def extended(self) -> Self:
+        """The same rows with room for more columns. Storing in them leaves these as they are."""
+        return replace(self, blocks=[copied(block) for block in self.blocks])
+
+    def beyond(self, earlier: "Rows") -> list[str]:
+        """The columns that were stored since these rows `extended` the earlier ones."""
+        new, old = (entries(each.blocks[0]) for each in (self, earlier))
+        return [name for name, entry in new.items() if entry is not old.get(name)]
+
     def gaining(self, kind: type[Kind]) -> "Rows[Kind]":
         """The same rows, for the stage that is about to store the further columns of ``kind``."""
         return cast("Rows[Kind]", self)
@@ -173,6 +183,11 @@ class Rows(Generic[Held]):
         for stored, block in zip(self.blocks, self, strict=True):
             stored.update(columns(block).items())
 
+    def store_beside(self, other: "Rows[Kind]", columns: Callable[[Held, Kind], Columns]) -> None:
+        """As `store`, from each block and the same one of other rows."""
+        for stored, block, twin in zip(self.blocks, self, other, strict=True):
+            stored.update(columns(block, twin).items())
+
     @contextmanager
     def aside(self, columns: Callable[[Held], Columns]) -> Iterator[Reader]:
         """Keep columns for a while, apart from any of the same names. Yields their `read`."""
@@ -192,14 +207,22 @@ class Rows(Generic[Held]):
             distributed.all_reduce(total)
         return total
 
+    def summed(self, parts: Iterable[Item]) -> Item:
+        """The sum of this rank's parts and those of the others, which are on the host."""
+        return reduce(add, self.gather(reduce(add, parts)))
+
     def total_weight(self) -> float:
         return float(self.total(lambda block: block["weight"].sum()))
 
-    def mean(self, values: Callable[[Held], Tensor]) -> float:
-        """Weighted mean of one value per row."""
+    def mean(
+        self,
+        values: Callable[[Held], Tensor],
+        weights: Callable[[Any], Tensor] = itemgetter("weight"),
+    ) -> float:
+        """The weighted mean of one value per row. Outside a learner, use a named `Weight`."""
 
         def summand(block: Any) -> Tensor:
-            weight = block["weight"]
+            weight = weights(block)
             return torch.stack([weight * values(block), weight]).sum(1, dtype=torch.float64)
 
         sums = self.total(summand)

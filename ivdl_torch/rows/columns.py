@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Block(TypedDict):
-    """As loaded. ``instrument`` is each row's side, and ``position`` its place in the input.
+    """As loaded. ``instrument`` is a row's value or sign, and ``position`` its place in the input.
 
     ``treatment`` is boolean, unless it is a dose or an arm net of the other arms.
     """
@@ -31,37 +31,36 @@ class Block(TypedDict):
     usable: NotRequired[Tensor]  # Whether the instrument varies within that stratum.
     late_weight: NotRequired[Tensor]
     instruments: NotRequired[Tensor]  # The features of a general instrument.
-    tilt: NotRequired[Tensor]  # How hard that pushed the row, over how hard it does at its x.
-    dispersion: NotRequired[Tensor]  # The mean square of the tilt at its x.
-    surprise: NotRequired[Tensor]  # The treatment less its mean at that x.
-    mutuality: NotRequired[Tensor]  # Of a row's variance, where rows taught each other's pushes.
+    tilt: NotRequired[Tensor]  # The size of its recentred form g, over the mean size at x.
+    mean_size: NotRequired[Tensor]  # That mean.
+    second_moment: NotRequired[Tensor]  # The mean square of the tilt at x.
+    surprise: NotRequired[Tensor]  # The treatment's residual, given x.
+    mutuality: NotRequired[Tensor]  # The many-instrument factor on a row's variance.
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
-    arm_scores: NotRequired[Tensor]  # Γ of the arms so far, in the user's units.
+    effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
 
 
-class Indexed(Block):
-    """With a value for each effect, ``(rows, effects)``: g over its mean size at x, that size, the
-    first one's variance between sets of folds, and the treatment less its mean at x.
-    """
+class FirstStage(Block):
+    """With what a general instrument's first stage gives, ``(rows, contrasts)``."""
 
-    pushes: Tensor
-    push_sizes: Tensor
-    spreads: Tensor
-    cells_differ: Tensor  # One value, the same in all rows: whether small cells' pushes differ.
-    surprises: Tensor
+    recentred: Tensor  # g, over its mean size at x.
+    mean_sizes: Tensor
+    split_variances: Tensor  # Of g, between sets of folds.
+    treatment_residuals: Tensor
+    cells_differ: Tensor  # One value for all rows: whether the size differs between small cells.
 
 
-class Untangled(Indexed):
-    """With each arm's push, treatment and outcome net of the other arms, ``(rows, effects)``."""
+class Separated(FirstStage):
+    """With each arm's g, treatment and outcome net of the other arms, ``(rows, contrasts)``."""
 
-    own_pushes: Tensor
-    own_treatments: Tensor
-    own_outcomes: Tensor
+    net_instruments: Tensor
+    net_treatments: Tensor
+    net_outcomes: Tensor
 
 
 class CrossFitted(Block):
-    """With π before and after clipping, and each side's mean outcome μ and uptake p.
+    """With π before and after clipping, and the mean outcome μ and uptake p at each value of z.
 
     ``bias`` is what their errors seem to add to N, and ``allowance`` what may be left of that.
     """
@@ -84,21 +83,21 @@ class Derived(CrossFitted):
     compliance: Tensor
 
 
-class Anchored(Derived):
-    """With Δ̃, the first estimate of the effect."""
+class Preliminary(Derived):
+    """With Δ̃, the preliminary estimate of the CATE."""
 
     preliminary: Tensor
 
 
 class Targeted(Block):
-    """What a learner sees. A hint is a second, quieter regression whose slope may bend alike."""
+    """What a learner sees. The hints are the regression of an auxiliary head."""
 
     target: Tensor
     hint_x: NotRequired[Tensor]
     hint_y: NotRequired[Tensor]
 
 
-class Finished(Anchored, Targeted):
+class Finished(Preliminary, Targeted):
     """With the pseudo-outcome as ``target``, its weights, and the out-of-fold effect."""
 
     precision: Tensor
@@ -118,12 +117,12 @@ class Chunk(Targeted):
 Column = Literal[
     "features", "outcome", "treatment", "instrument", "weight", "position", "fold", "cluster",
     "second_cluster", "copies", "row", "stratum", "inflation", "usable", "late_weight",
-    "instruments", "tilt", "dispersion", "arm", "arm_scores", "pushes", "push_sizes", "surprises",
-    "surprise", "spreads", "mutuality", "cells_differ", "own_pushes", "own_treatments",
-    "own_outcomes", "raw_propensity", "propensity", "outcome_0", "outcome_1", "uptake_0",
-    "uptake_1", "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x",
-    "hint_y", "precision", "loss_weight", "weight_clipped", "effect", "encoder_fold", "bias",
-    "allowance",
+    "instruments", "tilt", "mean_size", "second_moment", "surprise", "mutuality", "encoder_fold",
+    "arm", "effect_scores", "recentred", "mean_sizes", "split_variances", "treatment_residuals",
+    "cells_differ", "net_instruments", "net_treatments", "net_outcomes", "raw_propensity",
+    "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1", "bias", "allowance",
+    "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
+    "precision", "loss_weight", "weight_clipped", "effect",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

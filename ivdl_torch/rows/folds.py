@@ -1,5 +1,7 @@
 """Stratified folds, and rows laid out by fold for stacked models."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,20 +16,19 @@ ONE_WAY_FOLDS, TEACHERS = 5, 2
 LONGEST = WeakIdKeyDictionary()
 
 
-def assign_folds(rows: Rows, seed: int, balanced: bool = True) -> None:
-    """Store a column ``fold``, if ``balanced`` within each instrument-by-treatment cell.
+def assign_folds(rows: Rows, seed: int, cells: Callable[[Block], Tensor] | None = None) -> None:
+    """Store a column ``fold``, balanced within any ``cells``, however those are numbered.
 
-    A cluster stays in one fold. Neither the outcome nor the way that the instrument and the
-    treatment are labelled has any say.
+    A cluster stays in one fold.
     """
     random = np.random.default_rng(seed)
     dealt = 0
 
     def deal(block: Block) -> Columns:
         nonlocal dealt
-        treated = block["treatment"] if block["treatment"].dtype == torch.bool else 0
-        cell = ((2 * block["instrument"] + treated) * balanced).byte().cpu().numpy()
-        unit = np.arange(len(cell))
+        count = len(block["position"])
+        cell = cells(block).byte().cpu().numpy() if cells else np.zeros(count, np.uint8)
+        unit = np.arange(count)
         if "cluster" in block:
             unit = by_first_sight(block["cluster"].cpu().numpy())
             cell = cell[np.unique(unit, return_index=True)[1]]

@@ -5,6 +5,7 @@ from collections import UserDict
 from collections.abc import Iterable, Mapping, MutableMapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,20 @@ class RemoteBlock(UserDict[str, Any]):
 
     def _load(self, path: Path) -> Tensor:
         return pinned(torch.from_numpy(np.load(path)), self.device)
+
+
+def copied(block: MutableMapping[str, Tensor]) -> MutableMapping[str, Tensor]:
+    """A block that shares the columns of this one, and keeps any new ones to itself."""
+    if not isinstance(block, RemoteBlock):
+        return dict(block)
+    twin = RemoteBlock(block.device, block.folder and Path(mkdtemp(dir=block.folder)))
+    twin.data, twin.following, twin.ahead = dict(block.data), block.following, block.ahead
+    return twin
+
+
+def entries(block: Mapping[str, Any]) -> Mapping[str, Any]:
+    """What a block holds for each column, without reading any."""
+    return block.data if isinstance(block, RemoteBlock) else block
 
 
 def pinned(column: Tensor, device: torch.device) -> Tensor:

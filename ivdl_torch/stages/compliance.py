@@ -1,4 +1,4 @@
-"""From the nuisance values, μ̄ and δ by the chosen routes, and the floor on δ."""
+"""The compliance δ, which is the first stage at x, with its floor, and the mean outcome μ̄."""
 
 from collections.abc import Callable
 
@@ -6,35 +6,32 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
+from ivdl_torch.design import Design
+from ivdl_torch.design.late import stored_average
+from ivdl_torch.design.recentred import Recentred, aipw_scores, midpoints
+from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold, store_out_of_fold
-from ivdl_torch.learners.logits import is_logit
 from ivdl_torch.learners.mixing import stack
 from ivdl_torch.learners.neural.recipes import COMPLIANCE
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
+from ivdl_torch.learners.shrinking import shrink
 from ivdl_torch.rows import Block, Column, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.average import stored_average
-from ivdl_torch.stages.cells import seen_by_strength
-from ivdl_torch.stages.shrinking import shrink
-from ivdl_torch.stages.sides import Sides, instrument_scores, midpoints
-from ivdl_torch.study.schema import Schema
 
 # With fewer rows, a network adds nothing to the direct fit of δ.
 DEEP_ROWS = 20_000
 # Rows, and a first stage's F on them, beyond which Δ̃ and the direct δ have little noise left.
 ENOUGH_ROWS, ENOUGH_STRENGTH = 2**18, 20_000
-# Keeps the division finite where the instrument moves no one.
-LEAST_FLOOR = 1e-4
 
 
-def derive(
-    given: Rows[CrossFitted], settings: Settings, schema: Schema, training: Training
+def fit_compliance(
+    given: Rows[CrossFitted], design: Design, settings: Settings, training: Training
 ) -> Rows[Derived]:
-    """Store μ̄ and δ, unless the user gave them, and then the floored δ."""
-    rows, routes = given.gaining(Derived), settings.nuisances
+    """Add μ̄ and δ, unless the user gave them, and then the floored δ."""
+    rows, routes, schema = given.extended().gaining(Derived), settings.nuisances, design.schema
 
     def fit_directly(name: Column, columns: Callable[[CrossFitted], Columns]) -> None:
         setting = name.removeprefix("raw_")
@@ -52,21 +49,21 @@ def derive(
             fit_directly("raw_compliance", compliance_regression)
         # The user's own uptakes are taken as they are.
         elif routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
-            mix_compliance(rows, schema, training.at("compliance"))
-    if is_logit(rows.first, "uptake"):
+            mix_compliance(rows, design, training.at("compliance"))
+    if design.treatment.is_two_valued:
         rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
-    size = rows.mean(lambda block: block["raw_compliance"].abs())
-    sign = 1 if rows.mean(lambda block: block["raw_compliance"]) >= 0 else -1
-    floor = sign * max(settings.clipping.compliance * size, LEAST_FLOOR)
+    size = POPULATION.mean(rows, lambda block: block["raw_compliance"].abs())
+    sign = 1 if POPULATION.mean(rows, lambda block: block["raw_compliance"]) >= 0 else -1
+    floor = sign * max(settings.clipping.compliance * size, functional.LEAST_FLOOR)
     rows.store(
         lambda block: {"compliance": functional.floor_compliance(block["raw_compliance"], floor)}
     )
     return rows
 
 
-def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> None:
+def mix_compliance(given: Rows[Derived], design: Design, training: Training) -> None:
     """Mix the uptakes' difference with a direct fit, and drop what variation is only noise."""
-    rows = seen_by_strength(given, schema) if schema.instruments else given
+    rows = design.instrument.for_compliance(given, design)
     regression = rows.regression(compliance_regression)
     deep = training if rows.count >= DEEP_ROWS else None
     mean = stored_average(rows)
@@ -77,32 +74,37 @@ def mix_compliance(given: Rows[Derived], schema: Schema, training: Training) -> 
 
     with rows.aside(lambda b: {"raw_compliance": out_of_fold(direct, b, rows.folds)[0]}) as new:
         shares = stack(regression, lambda block: candidates(block).T)
-        shares = shares if rows is given else [0, 1]  # The uptakes saw other cells.
+        if design.instrument.masks_cells and rows is not given:
+            shares = [0, 1]  # The uptakes saw other cells.
         rows.store(lambda b: {"raw_compliance": rows.sample.new_tensor(shares) @ candidates(b)})
     shrink(regression, "raw_compliance", mean.strength)
-    # With the LATE's own denominator as its mean, a flat δ makes the ATE equal to the LATE.
-    # Strata weigh a general instrument's D by x, which δ must not be.
-    level = rows.mean(lambda b: instrument_scores(b)[1]) if schema.instruments else mean.bottom
-    gap = level - rows.mean(lambda block: block["raw_compliance"])
+    # With the mean of D as its level, a flat δ makes the ATE the ratio of the means of N and D.
+    gap = POPULATION.mean(rows, lambda block: aipw_scores(block)[1] - block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
 
 
 def enough_of(rows: Rows[Kind], strength: float) -> Rows[Kind]:
-    """Levels need every row: the ATE's bias is the product of their noise in δ and in Δ̃."""
+    """A sample of the rows for δ or Δ̃, where the instrument is so strong that it will do.
+
+    Levels need every row: the ATE's bias is the product of their noise in δ and in Δ̃.
+    """
     is_strong = strength * ENOUGH_ROWS / rows.count >= ENOUGH_STRENGTH
     return rows.head(ENOUGH_ROWS) if is_strong and not rows.categories else rows
 
 
 def mean_outcome_regression(block: CrossFitted) -> Columns:
-    """Under the weight ω both sides count alike, so the mean of y is μ̄."""
-    return {"target": block["outcome"], "weight": block["weight"] * Sides.of(block).weight}
+    """The regression whose mean is μ̄: under the weight ω, both values of z count alike."""
+    return {"target": block["outcome"], "weight": block["weight"] * Recentred.of(block).weight}
 
 
 def compliance_regression(block: CrossFitted) -> Columns:
     """IV-RDL1 for the instrument's own effect on the treatment."""
-    sides, one, uptake = Sides.of(block), block["weight"].new_ones(()), midpoints(block)[1]
-    target = functional.pseudo_outcome(block["treatment"].float(), sides.side, one, uptake)
-    return {"target": target, "weight": block["weight"] * (sides.precision(one) * sides.weight)}
+    instrument, one, uptake = Recentred.of(block), block["weight"].new_ones(()), midpoints(block)[1]
+    target = functional.pseudo_outcome(block["treatment"].float(), instrument.sign, one, uptake)
+    return {
+        "target": target,
+        "weight": block["weight"] * (instrument.precision(one) * instrument.weight),
+    }
 
 
 def is_floored(block: Derived) -> Tensor:

@@ -1,19 +1,19 @@
 """Take the measured bias out of the scores, and allow for what may be left of it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import itemgetter
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ivdl_torch.design.weights import LATE
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import every_member
 from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Rows
 from ivdl_torch.rows.columns import CrossFitted
-from ivdl_torch.stages.leftover import Leftover
+from ivdl_torch.stages.bias import BiasCheck
 
 # The allowance's shares of the shift, and of the pattern, which a probe sees only a part of.
 OF_SHIFT, OF_PATTERN = 0.4, 0.8
@@ -27,7 +27,7 @@ def store_no_correction(rows: Rows) -> None:
     )
 
 
-def store_correction(rows: Rows[CrossFitted], checks: Sequence[Leftover]) -> None:
+def store_correction(rows: Rows[CrossFitted], checks: Sequence[BiasCheck]) -> None:
     """Store each row's ``bias`` in N and its ``allowance``, from the checks of ever larger models.
 
     The bias is a smooth fit of the sample's terms, so that a group gets its own part of it. Half of
@@ -38,22 +38,20 @@ def store_correction(rows: Rows[CrossFitted], checks: Sequence[Leftover]) -> Non
     if not size:
         return
 
-    def late_mean(values: Callable[[CrossFitted], Tensor | float]) -> float:
-        return rows.mean(lambda b: values(b) * b.get("late_weight", torch.ones_like(b["weight"])))
-
-    unit = late_mean(lambda block: 1.0)
+    # The terms are sums under the LATE's weight, over the population's total.
+    unit = LATE.applied(rows).total_weight() / rows.total_weight()
     rows.store(lambda block: {"allowance": torch.full_like(block["bias"], size / unit)})
     if not (scale := float(np.std(terms))):
         return
     members = fit_auto(sample.regression(terms / scale)).members.to(rows.device)
     rows.store(lambda block: {"bias": every_member(members, block).mean(1) * scale / unit})
-    gap = (sample.mean(terms) - late_mean(itemgetter("bias"))) / unit
+    gap = sample.mean(terms) / unit - LATE.mean(rows, itemgetter("bias"))
     rows.store(lambda block: {"bias": block["bias"] + gap})
-    usual = late_mean(lambda block: block["bias"].abs())
+    usual = unit * LATE.mean(rows, lambda block: block["bias"].abs())
     rows.store(lambda b: {"allowance": (b["allowance"] + size * b["bias"].abs() / usual) / 2})
 
 
-def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
+def measured_bias(checks: Sequence[BiasCheck]) -> tuple[np.ndarray, float]:
     """The sample's terms of the bias in the mean of N, and a standard deviation for the rest.
 
     A bias shrinks as the models grow. A sign that points the other way owes more to a wrong
@@ -64,7 +62,7 @@ def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
     removed = first.mean.excess(late)
     direction = np.sign(removed) if abs(removed) > last.mean.stderr else 0
 
-    def terms_of(check: Leftover) -> np.ndarray:
+    def terms_of(check: BiasCheck) -> np.ndarray:
         along = (sign.terms for sign in check.parts if sign.bias * direction >= 0)
         return sum(along, start=np.zeros(len(sample.weight)))
 
@@ -76,7 +74,7 @@ def measured_bias(checks: Sequence[Leftover]) -> tuple[np.ndarray, float]:
     return terms, math.hypot(*parts, share_of_move(checks) * move, sample.stderr(terms))
 
 
-def share_of_move(checks: Sequence[Leftover]) -> float:
+def share_of_move(checks: Sequence[BiasCheck]) -> float:
     """The LATE's last move over the one before. Moves that do not shrink have far to go."""
     late, (least, most) = checks[-1].mean.late, OF_MOVE
     moves = np.abs(np.diff([check.mean.excess(late) for check in checks[-3:]]))

@@ -8,22 +8,24 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
+from ivdl_torch.design import Design
+from ivdl_torch.design.late import stored_average
+from ivdl_torch.design.recentred import Recentred, midpoints, nuisance_residuals
+from ivdl_torch.design.weights import LOSS, POPULATION
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit, store_out_of_fold
 from ivdl_torch.learners.neural.encoders import by_position, fit_effect
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
+from ivdl_torch.learners.shrinking import shrink
 from ivdl_torch.learners.sums import design_effect
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.rows import Column, Columns, Rows, read
-from ivdl_torch.rows.columns import Anchored, CrossFitted, Derived, Finished
+from ivdl_torch.rows.columns import CrossFitted, Derived, Finished, Preliminary
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.adding_up import level_allowance, match_ate
-from ivdl_torch.stages.average import stored_average
 from ivdl_torch.stages.compliance import enough_of
 from ivdl_torch.stages.noise import weigh_by_noise
-from ivdl_torch.stages.shrinking import shrink
-from ivdl_torch.stages.sides import Sides, midpoints, side_residuals
 from ivdl_torch.study.schema import Schema
 
 # The part of its floor that δ counts for at least. More gives a say to rows that it misses.
@@ -38,10 +40,11 @@ class LastStage(NamedTuple):
 
 
 def fit_preliminary(
-    given: Rows[Derived], settings: Settings, schema: Schema, training: Training
-) -> Rows[Anchored]:
-    """Store Δ̃, which may vary with the controls too. It does not depend on the last stage."""
-    rows, learner = given.gaining(Anchored), settings.nuisances.preliminary
+    given: Rows[Derived], design: Design, settings: Settings, training: Training
+) -> Rows[Preliminary]:
+    """Add the preliminary CATE Δ̃, which may vary with the controls and the strata too."""
+    rows, schema = given.extended().gaining(Preliminary), design.schema
+    learner = settings.nuisances.preliminary
     if "preliminary" in schema.known:
         return rows
     if learner == "plug_in":
@@ -53,6 +56,7 @@ def fit_preliminary(
     regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
     strength = stored_average(rows).strength
     if learner == "auto":
+        regression = design.instrument.with_strata(regression, design)
         fit = fit_auto(enough_of(regression, strength))
     else:
         fit = regress(learner, regression, training)
@@ -68,20 +72,21 @@ def constant_effect(rows: Rows[Derived]) -> float:
     def covariance(observed: Column, place: int) -> float:
         def product(block: Derived) -> Tensor:
             error = read(block, observed).float() - midpoints(block)[place]
-            return error * Sides.of(block).push * block["compliance"].sign()
+            return error * Recentred.of(block).value * block["compliance"].sign()
 
-        return rows.mean(product)
+        return POPULATION.mean(rows, product)
 
     outcome, uptake = covariance("outcome", 0), covariance("treatment", 1)
     return outcome * uptake / (uptake**2 + 0.25 / rows.count)  # A coin's variance is at most ¼.
 
 
 def fit_final(
-    given: Rows[Anchored], settings: Settings, schema: Schema, training: Training
+    given: Rows[Preliminary], design: Design, settings: Settings, training: Training
 ) -> tuple[Rows[Finished], LastStage]:
-    """Store the out-of-fold effect, and give the network for new rows."""
-    rows, width = given.gaining(Finished), schema.covariates.width
-    store_precision(rows, schema)
+    """Add the out-of-fold CATE, and give the network for new rows."""
+    rows, schema = given.extended().gaining(Finished), design.schema
+    width = schema.covariates.width
+    store_precision(rows, design)
 
     def factor(block: Finished) -> Tensor | float:
         return block["precision"] if settings.weighting == "precision" else 1.0
@@ -90,9 +95,11 @@ def fit_final(
     if training.trunk is not None:
         return rows, fit_on_trunk(regression, schema, training)
     regression = seen_by(settings.final, regression)
-    regression = regression.view(confounded_hint) if settings.final == "auto" else regression
+    regression = regression.view(auxiliary_regression) if settings.final == "auto" else regression
     adapts = settings.final == "auto" and settings.weighting == "precision"
     noise = {"noise": "uneven"} if adapts and weigh_by_noise(rows, width) else {}
+    if noise:
+        pseudo_regression(rows, settings, factor)  # Stores the new weights, under their cap.
     fit = regress(settings.final, regression, training, whole=True)
     store_out_of_fold(regression, "effect", fit.members, effect_bounds(schema))
     network = effect_network(fit, regression, schema)
@@ -102,7 +109,7 @@ def fit_final(
 
 
 def fit_on_trunk(given: Rows[Finished], schema: Schema, training: Training) -> LastStage:
-    """On the encoder's own folds, so that no member starts from rows that it is to predict."""
+    """Fit the CATE on the encoder's own folds, so that no member has seen the rows it predicts."""
     given.store(lambda block: {"fold": block["encoder_fold"]})
     regression = given.view(by_position)
     fit = fit_effect(training.trunk, regression, training)
@@ -114,63 +121,69 @@ def fit_on_trunk(given: Rows[Finished], schema: Schema, training: Training) -> L
     return LastStage({"encoder": "trained"}, network)
 
 
-def confounded_hint(block: CrossFitted) -> Columns:
-    """Within a side, the outcome's slope on the treatment is the effect plus a bias.
+def auxiliary_regression(block: CrossFitted) -> Columns:
+    """The auxiliary head's regression, of the outcome's residual on the treatment's.
 
-    That is no estimate, but it is far less noisy than the pseudo-outcome, and tends to bend along
-    the same columns.
+    Its slope is confounded, so it is no estimate. But it is far less noisy than the pseudo-outcome,
+    and tends to bend along the same columns.
     """
-    outcome, treatment = side_residuals(block)
+    outcome, treatment = nuisance_residuals(block)
     return {"hint_x": treatment, "hint_y": outcome}
 
 
-def store_precision(rows: Rows[Finished], schema: Schema) -> None:
-    """A weight that varied with a control would tilt the effect's average over that control."""
-    if not schema.controls.width:
+def store_precision(rows: Rows[Finished], design: Design) -> None:
+    """Store the pseudo-outcome's precision, as a function of X alone.
+
+    One that varied with a control or a stratum would tilt the effect's average over that.
+    """
+    schema = design.schema
+    if not (schema.controls.width or design.absorbing.factors):
         rows.store(lambda block: {"precision": row_precision(block)})
         return
-    logarithm = rows.regression(lambda b: {"target": Sides.of(b).precision(b["compliance"]).log()})
+    logarithm = rows.regression(
+        lambda b: {"target": Recentred.of(b).precision(b["compliance"]).log()}
+    )
     regression = logarithm.narrow(schema.covariates.width)
     store_out_of_fold(regression, "precision", fit_auto(regression).members)
-    most = 1 if schema.dose else 0.25  # About the variance of the treatment.
+    most = design.treatment.most_variance
     rows.store(lambda block: {"precision": block["precision"].exp().clamp(1e-12, most)})
 
 
 def row_precision(block: Derived) -> Tensor:
-    """From δ before its floor, so that rows which the instrument misses have next to no say."""
+    """The precision from δ before its floor, so that rows without compliers have next to no say."""
     size = block["raw_compliance"].abs().maximum(block["compliance"].abs() / LEAST_SAY)
-    return Sides.of(block).precision(size)
+    return Recentred.of(block).precision(size)
 
 
 def pseudo_regression(
-    given: Rows[Anchored], settings: Settings, factor: Callable[[Finished], Tensor | float]
+    given: Rows[Preliminary], settings: Settings, factor: Callable[[Finished], Tensor | float]
 ) -> Rows[Finished]:
     """The rows with the pseudo-outcome as ``target``, and ``factor · ω`` capped as ``weight``."""
     rows = given.gaining(Finished)
 
-    def side_sums(block: Finished) -> Tensor:
-        sides = Sides.of(block)
-        weights = torch.stack([~sides.side, sides.side]) * block["weight"]
-        return torch.stack([(weights * (factor(block) * sides.weight)).sum(1), weights.sum(1)])
+    def sums_by_value(block: Finished) -> Tensor:
+        instrument = Recentred.of(block)
+        weights = torch.stack([~instrument.sign, instrument.sign]) * block["weight"]
+        return torch.stack([(weights * (factor(block) * instrument.weight)).sum(1), weights.sum(1)])
 
-    sums = rows.total(side_sums)
+    sums = rows.total(sums_by_value)
     caps = (settings.clipping.weight * sums[0] / sums[1]).float()
 
     def columns(block: Finished) -> Columns:
-        sides, baseline = Sides.of(block), residual(block, settings)
-        raw, cap = factor(block) * sides.weight, sides.own(*caps)
+        instrument, baseline = Recentred.of(block), residual(block, settings)
+        raw, cap = factor(block) * instrument.weight, instrument.own(*caps)
         y, compliance = block["outcome"], block["compliance"]
-        target = functional.pseudo_outcome(y, sides.side, compliance, baseline)
+        target = functional.pseudo_outcome(y, instrument.sign, compliance, baseline)
         if settings.method != "dl":  # Its bias is another, and of the first order.
             target = target - block.get("bias", 0) / compliance
         loss_weight = block["weight"] * raw.minimum(cap)
         return {"target": target, "loss_weight": loss_weight, "weight_clipped": raw > cap}
 
     rows.store(columns)
-    return rows.view(lambda block: {"weight": block["loss_weight"]})
+    return LOSS.applied(rows)
 
 
-def residual(block: Anchored, settings: Settings) -> Tensor | float:
+def residual(block: Preliminary, settings: Settings) -> Tensor | float:
     if settings.method != "rdl2":
         return block["mean_outcome"] if settings.method == "rdl1" else 0.0
     means = {

@@ -9,22 +9,23 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from ivdl_torch.design import Design
 from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.encoders import by_position, fit_nuisances
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.rows import Block, Columns, Rows, assign_folds
+from ivdl_torch.rows import Block, Columns, Rows
 from ivdl_torch.rows.blocks import pool
 from ivdl_torch.rows.columns import changed
 from ivdl_torch.rows.inputs import Inputs
 
 
 def train_encoder(
-    rows: Rows[Block], encoder: nn.Module, inputs: Inputs, training: Training
+    given: Rows[Block], design: Design, encoder: nn.Module, inputs: Inputs, training: Training
 ) -> tuple[Rows[Block], Training]:
     """The rows with more features, and a ``training`` that holds the trunk."""
-    own = training.at("encoder")
-    assign_folds(rows, own.seed)
-    trunk = fit_nuisances(encoder, inputs, rows.pooled(), own)
+    rows, own = given.extended(), training.at("encoder")
+    design.deal_folds(rows, own.seed)
+    trunk = fit_nuisances(encoder, inputs, rows.pooled(), own, not design.treatment.is_two_valued)
 
     def found(block: Block) -> Columns:
         pooled = changed(block, {"features": pool(block["features"], rows.categories)})

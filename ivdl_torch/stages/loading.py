@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ivdl_torch.design import Design
 from ivdl_torch.rows import Category, Kind, Rows
 from ivdl_torch.rows.blocks import gather, gather_on_first
 from ivdl_torch.rows.devices import Process
 from ivdl_torch.rows.shuffle import Shuffler, scramble
 from ivdl_torch.rows.storage import on_host
 from ivdl_torch.study.roles import Pieces
-from ivdl_torch.study.schema import Schema
 from ivdl_torch.study.strata import StrataTally
 
 # All that a streamed or shared fit holds in memory for its diagnostics.
@@ -57,7 +57,7 @@ def sampled(key: str, share: float, columns: Mapping[str, Any]) -> np.ndarray:
 
 def load(
     pieces: Pieces,
-    schema: Schema,
+    design: Design,
     strata: StrataTally | None,
     process: Process,
     folds: int,
@@ -65,6 +65,7 @@ def load(
     folder: Path | None,
 ) -> Loaded:
     """With a ``folder`` the blocks stay on disk there."""
+    schema, n_instruments = design.schema, len(design.instrument.columns)
     shuffler = Shuffler(schema.n_rows, seed, process, folder, schema.n_clusters)
     is_kept = None
     if (folder or process.ranks > 1) and schema.n_rows > KEPT_ROWS:
@@ -75,12 +76,13 @@ def load(
         positions = np.arange(shuffler.seen, shuffler.seen + len(study))
         encoded = schema.encode(study) | (strata.encode(study) if strata else {})
         encoded |= {} if study.source is None else {"row": n_given + study.source}
+        encoded |= {"cluster": encoded["row"]} if schema.copies_stay_together else {}
         n_given += study.n_given
         for column in encoded.values():
             hashed.update(np.ascontiguousarray(column).data)
         shuffler.add(encoded)
-        general = [study.instruments] if schema.instruments else []
-        frame = pd.concat([study.covariates, study.controls, *general], axis=1)
+        instruments = study.instruments.iloc[:, :n_instruments]
+        frame = pd.concat([study.covariates, study.controls, instruments], axis=1)
         frame.index = pd.RangeIndex(shuffler.seen - len(study), shuffler.seen)
         frames.append(frame.loc[is_kept(encoded | {"position": positions})] if is_kept else frame)
     table = frames[0] if len(frames) == 1 else pd.concat(frames)

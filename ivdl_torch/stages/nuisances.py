@@ -1,4 +1,4 @@
-"""Store each row's out-of-fold propensity, and its outcome and uptake on each side."""
+"""Cross-fit the propensity π, and the mean outcome μ and uptake p at each value of z."""
 
 import math
 from collections.abc import Sequence
@@ -8,24 +8,24 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
+from ivdl_torch.design import Design
+from ivdl_torch.design.recentred import BY_SIZE, Recentred
 from ivdl_torch.learners.fit import in_fold, out_of_fold, store_out_of_fold
 from ivdl_torch.learners.growing import grow, trial
 from ivdl_torch.learners.heads import Heads
-from ivdl_torch.learners.logits import as_values, is_logit, regression
+from ivdl_torch.learners.logits import Logistic, as_values, logistic_heads, regression
 from ivdl_torch.learners.mixing import stack
 from ivdl_torch.learners.neural.modules import HEADS
 from ivdl_torch.learners.neural.recipes import Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress
+from ivdl_torch.learners.shrinking import shrink
 from ivdl_torch.learners.sums import independent_rows
-from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
+from ivdl_torch.rows import Block, Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, changed
 from ivdl_torch.settings import Settings
+from ivdl_torch.stages.bias import BiasCheck, Sign, describe, examine, pattern
 from ivdl_torch.stages.correction import store_correction, store_no_correction
-from ivdl_torch.stages.leftover import Leftover, Sign, describe, examine, pattern
-from ivdl_torch.stages.shrinking import shrink
-from ivdl_torch.stages.sides import Sides, clip_propensity, tilted
-from ivdl_torch.stages.strata import balanced
 from ivdl_torch.study.schema import Schema
 
 VALUES: tuple[Column, ...] = ("raw_propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1")
@@ -43,20 +43,22 @@ class Findings(TypedDict):
 
 
 def cross_fit(
-    loaded: Rows[Block], settings: Settings, schema: Schema, training: Training
+    given: Rows[Block], design: Design, settings: Settings, training: Training
 ) -> tuple[Rows[CrossFitted], Findings]:
     """Deal new folds, and fit on them the heads whose values the user did not give."""
-    rows, built_in = loaded.gaining(CrossFitted), []
-    assign_folds(rows, training.seed)
+    rows, schema, built_in = given.extended().gaining(CrossFitted), design.schema, []
+    design.deal_folds(rows, training.seed)
+    weighted = design.absorbing.nuisance_weight.applied(rows).pooled()
+    logistic = logistic_heads(design.treatment.is_two_valued)
     for head in unknown_heads(schema):
         if isinstance(learner := getattr(settings.nuisances, head), str):
             built_in.append(head)
             continue
         for name in OWN[head]:
-            store_own_model(balanced(rows).pooled(), head, name, learner, training)
+            store_own_model(weighted, head, name, learner, training, head in logistic)
     store_no_correction(rows)
-    checks = fit_heads(rows, built_in, settings, training)
-    is_corrected = bias_status(settings, schema) == "measured"
+    checks = fit_heads(rows, built_in, design, settings, training)
+    is_corrected = bias_status(design, settings) == "measured"
     if is_corrected and checks[-1]:
         store_correction(rows, [check for check in checks if check])
     sources = schema.covariates.sources + schema.controls.sources
@@ -65,11 +67,11 @@ def cross_fit(
     return rows, rows.agree(Findings(tangled=len(checks) > 1, leftover=leftover))
 
 
-def bias_status(settings: Settings, schema: Schema) -> str:
+def bias_status(design: Design, settings: Settings) -> str:
     """Whether the bias is ``measured``, ``unmeasured``, or absent since π is ``known``."""
-    if "propensity" in schema.known and not schema.instruments:
+    if design.has_exact_propensity:
         return "known"
-    is_learnt = {"outcome", "uptake"} <= set(unknown_heads(schema))
+    is_learnt = {"outcome", "uptake"} <= set(unknown_heads(design.schema))
     return "measured" if is_learnt and has_built_in_heads(settings) else "unmeasured"
 
 
@@ -82,31 +84,37 @@ def unknown_heads(schema: Schema) -> list[str]:
 
 
 def fit_heads(
-    rows: Rows[CrossFitted], heads: Sequence[str], settings: Settings, training: Training
-) -> list[Leftover | None]:
-    """Stack ever larger models of the heads, and give what each stack left over."""
-    clip = clip_propensity(rows, settings)
+    rows: Rows[CrossFitted],
+    heads: Sequence[str],
+    design: Design,
+    settings: Settings,
+    training: Training,
+) -> list[BiasCheck | None]:
+    """Stack ever larger models of the heads, and give the check for bias after each."""
+    clip = design.absorbing.clipping(rows, settings.clipping.propensity)
     if not heads:
         rows.store(clip)
         return [examine(rows)]
-    models, names = Heads(balanced(rows), heads), [name for head in heads for name in OWN[head]]
+    logistic = logistic_heads(design.treatment.is_two_valued)
+    models = Heads(design.absorbing.nuisance_weight.applied(rows), heads, logistic)
+    names, by_size = [name for head in heads for name in OWN[head]], BY_SIZE.applied(rows)
     stacked: list[tuple[nn.Module, dict[Column, float]]] = []
-    checks: list[Leftover | None] = []
+    checks: list[BiasCheck | None] = []
 
     def seen(block: CrossFitted) -> CrossFitted:
         values = {name: read(block, name) for name in names}
         for logits, shares in stacked:
-            new = dict(
-                zip(VALUES, as_values(in_fold(logits, block, rows.folds), block), strict=True)
-            )
+            outputs = as_values(in_fold(logits, block, rows.folds), logistic)
+            new = dict(zip(VALUES, outputs, strict=True))
             values = {name: values[name].lerp(new[name], shares[name]) for name in names}
         block = changed(block, values)
         return changed(block, clip(block))
 
     def add(logits: nn.Module) -> None:
-        stacked.append((logits, store_stacked(tilted(rows), heads, logits, is_first=not stacked)))
+        shares = store_stacked(by_size, heads, logits, logistic, is_first=not stacked)
+        stacked.append((logits, shares))
         if "propensity" in heads and "cluster" in rows.blocks[0]:
-            steady_propensity(tilted(rows))
+            shrink_propensity(by_size)
         rows.store(clip)
         checks.append(examine(rows, seen))
 
@@ -120,7 +128,7 @@ def fit_heads(
     return checks
 
 
-def should_grow(leftover: Leftover, training: Training) -> bool:
+def should_grow(check: BiasCheck, training: Training) -> bool:
     """Whether a sign, or else a trial of a larger network, shows a bias or needless variance.
 
     A sign counts at any size, since that of a small model can be a hundredth of its bias.
@@ -129,15 +137,15 @@ def should_grow(leftover: Leftover, training: Training) -> bool:
     def matters(sign: Sign) -> bool:
         return sign.statistic > FAINT or sign.explained > LEAST_SAVING
 
-    if any(map(matters, [leftover.shift, *leftover.patterns])):
+    if any(map(matters, [check.shift, *check.patterns])):
         return True
-    if (tried := trial(leftover.sample, training)) is None:
+    if (tried := trial(check.sample, training)) is None:
         return False
     held_out, guesses = tried
-    return matters(pattern(held_out, guesses[None], leftover.mean.stderr))
+    return matters(pattern(held_out, guesses[None], check.mean.stderr))
 
 
-def has_paid(before: Leftover | None, after: Leftover | None) -> bool:
+def has_paid(before: BiasCheck | None, after: BiasCheck | None) -> bool:
     """Whether a larger model moved the LATE by its error, shrank that, or still shows a bias."""
     if before is None or after is None:
         return False
@@ -147,24 +155,31 @@ def has_paid(before: Leftover | None, after: Leftover | None) -> bool:
     return has_moved or is_tighter or after.worst.found
 
 
-def steady_propensity(rows: Rows[CrossFitted]) -> None:
-    """An instrument drawn for a few clusters seems to follow any of their traits."""
+def shrink_propensity(rows: Rows[CrossFitted]) -> None:
+    """Shrink π towards a constant when the instrument was drawn for few clusters.
+
+    With so few draws, any trait of the clusters predicts the instrument by chance.
+    """
     if independent_rows(draws := regression(rows, "propensity")) < FEW_DRAWS:
         shrink(draws, "raw_propensity", math.inf, most_slope=1)
 
 
 def store_stacked(
-    rows: Rows[CrossFitted], heads: Sequence[str], logits: nn.Module, is_first: bool
+    rows: Rows[CrossFitted],
+    heads: Sequence[str],
+    logits: nn.Module,
+    logistic: Logistic,
+    is_first: bool,
 ) -> dict[Column, float]:
     """Store each head's stack of its earlier values and a new model's, and give the new share."""
     shares = {name: 1.0 for head in heads for name in OWN[head]}
 
     def tried(block: Block) -> Columns:
-        values = as_values(out_of_fold(logits, block, rows.folds), block)
+        values = as_values(out_of_fold(logits, block, rows.folds), logistic)
         return {name: values[VALUES.index(name)] for name in shares}
 
     def predictions(head: str, block: Any) -> Tensor:
-        first, last, own = OWN[head][0], OWN[head][-1], Sides.of(block).own
+        first, last, own = OWN[head][0], OWN[head][-1], Recentred.of(block).own
         return torch.stack([own(each(block, first), each(block, last)) for each in (read, new)], 1)
 
     def mixed(block: Block) -> Columns:
@@ -181,13 +196,15 @@ def store_stacked(
     return shares
 
 
-def store_own_model(rows: Rows, head: str, name: Column, learner: Any, training: Training) -> None:
-    """The user's learner for one value. That of a side sees the rows of this side alone."""
+def store_own_model(
+    rows: Rows, head: str, name: Column, learner: Any, training: Training, binary: bool
+) -> None:
+    """Store the user's model of one nuisance. That for a value of z sees only the rows with it."""
 
     def columns(block: Block) -> Columns:
-        on_side = 1 if head == "propensity" else block["instrument"] == name.endswith("1")
-        return {"target": block[HEADS[head][0]].float(), "weight": block["weight"] * on_side}
+        is_seen = 1 if head == "propensity" else block["instrument"] == name.endswith("1")
+        return {"target": block[HEADS[head][0]].float(), "weight": block["weight"] * is_seen}
 
-    binary, stage = is_logit(rows.first, head), training.at(name.removeprefix("raw_"))
+    stage = training.at(name.removeprefix("raw_"))
     members = regress(learner, rows.regression(columns), stage, binary=binary).members
     store_out_of_fold(rows, name, members, (0, 1) if binary else None)

@@ -1,21 +1,18 @@
-"""Refuse, before any training, folds and learners that cannot serve this study."""
+"""Refuse, before any training, learners that cannot serve this study."""
 
 from torch import nn
 
+from ivdl_torch.design import Design
+from ivdl_torch.design.reading import USUAL_FOLDS
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.closed_form.kernels import MOST_LOCAL_FEATURES
 from ivdl_torch.learners.neural.networks import check_module
 from ivdl_torch.learners.scikit import check_model
-from ivdl_torch.rows.folds import ONE_WAY_FOLDS
 from ivdl_torch.settings import Settings
-from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.schema import Schema
-from ivdl_torch.study.tally import StudyTally
 
-USUAL_FOLDS, LEAST_ARM_ROWS = 5, 5  # More folds train each member on more rows, and cost time.
 # On a small study more folds cost nothing, and each member trains on more of the rows.
-MORE_FOLDS, SMALL_STUDY, SMALL_ARM = 10, 1000, 50
-WEIGHING = {"weight", "frequency", "stratum"}
+MORE_FOLDS, SMALL_STUDY, FEW_WITH_VALUE = 10, 1000, 50
 
 
 def own_learners(settings: Settings) -> dict[str, object]:
@@ -40,7 +37,8 @@ def check_shareable(settings: Settings) -> None:
             )
 
 
-def check_learners(settings: Settings, schema: Schema) -> None:
+def check_learners(settings: Settings, design: Design) -> None:
+    schema, treatment = design.schema, design.treatment
     width = schema.covariates.width
     if settings.final == "local_linear" and width > MOST_LOCAL_FEATURES:
         raise InputError(
@@ -54,42 +52,15 @@ def check_learners(settings: Settings, schema: Schema) -> None:
         # Beside other arms, the outcome and the treatment are taken net of those.
         two_valued = {
             "nuisances.propensity": True,
-            "nuisances.outcome": schema.outcome_gap is not None and schema.n_effects == 1,
-            "nuisances.uptake": not schema.dose and schema.n_effects == 1,
+            "nuisances.outcome": design.outcome.is_two_valued and treatment.n_contrasts == 1,
+            "nuisances.uptake": treatment.is_two_valued,
         }
-        weighted = bool(name not in two_valued or WEIGHING & {*schema.names} or schema.instruments)
+        weighted = name not in two_valued or not design.weights.are_equal
         check_model(name, learner, weighted=weighted, binary=two_valued.get(name, False))
 
 
-def usual_folds(schema: Schema) -> int:
+def usual_folds(design: Design) -> int:
+    schema = design.schema
     is_small = schema.n_rows <= SMALL_STUDY and schema.n_clusters is None
-    rarer = schema.n_rows / 2 if schema.instruments else min(map(sum, schema.counts))
-    return MORE_FOLDS if is_small and rarer >= SMALL_ARM else USUAL_FOLDS
-
-
-def check_folds(tally: StudyTally, folds: int) -> None:
-    """Every fold needs both of the instrument's values."""
-    subjects, table = tally.subjects, tally.table
-    if tally.general and (tally.n_clusters or ONE_WAY_FOLDS) < ONE_WAY_FOLDS:
-        raise InputError(
-            f"{subjects['cluster']} has too few clusters, {tally.n_clusters}: a general instrument "
-            f"needs {ONE_WAY_FOLDS}. Cluster at a finer level."
-        )
-    if tally.n_clusters is not None and tally.n_clusters < folds:
-        raise InputError(
-            f"{subjects['cluster']} has too few clusters, {tally.n_clusters}, for {folds} folds. "
-            "Cluster at a finer level, or lower folds."
-        )
-    least = max(folds, LEAST_ARM_ROWS)
-    for place, arm in enumerate(tally.instrument.quoted):
-        if (count := int(tally.weighted_rows[place])) < least:
-            weighted = " of positive weight" if "weight" in subjects else ""
-            raise InputError(
-                f"{subjects['instrument']} is {arm} in only {count_rows(count)}{weighted}; with "
-                f"{folds} folds each of its values needs {least}. {table}"
-            )
-        if "cluster" in subjects and (count := len(tally.clusters[place])) < folds:
-            raise InputError(
-                f"{subjects['instrument']} is {arm} in too few clusters, {count}, for {folds} "
-                f"folds. Cluster at a finer level, or lower folds. {table}"
-            )
+    rarer = design.instrument.rarer_count(schema)
+    return MORE_FOLDS if is_small and rarer >= FEW_WITH_VALUE else USUAL_FOLDS

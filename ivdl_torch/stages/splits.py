@@ -1,22 +1,23 @@
-"""Repeat the nuisance stage on new folds, average its values, and measure what the folds move."""
+"""The nuisance stage as a whole: on one set of folds or several, and within any strata."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from ivdl_torch.design import Design, resolve
+from ivdl_torch.design.detection import detect_strata
+from ivdl_torch.design.late import STRONG, Average, stored_average
 from ivdl_torch.rows import Block, Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted
+from ivdl_torch.runner import Runner
 from ivdl_torch.settings import Settings
-from ivdl_torch.stages.average import Average, stored_average
-from ivdl_torch.stages.nuisances import VALUES, Findings, has_built_in_heads, unknown_heads
-from ivdl_torch.stages.sides import clip_propensity
+from ivdl_torch.stages.nuisances import VALUES, cross_fit, has_built_in_heads, unknown_heads
 from ivdl_torch.study.schema import Schema
 
 # The folds matter most where the first stage's F is low, and new ones are cheap on few rows.
-WEAK_REPEATS, STRONG, CHEAP_ROWS = 5, 50, 20_000
+WEAK_REPEATS, CHEAP_ROWS = 5, 20_000
 AVERAGED: tuple[Column, ...] = (*VALUES, "bias", "allowance")
 
 
@@ -26,33 +27,59 @@ class Splits:
 
     count: int
     tangled: bool  # Whether it needed more than a small network.
-    leftover: dict[str, Any]  # From the split with the median verdict.
+    leftover: dict[str, Any]  # The check for second-order bias, on the split with the median one.
     covariance: np.ndarray  # What the folds leave in the means of N, D and Γ, in the user's units.
 
 
-def average_splits(
-    cross_fit: Callable[[str], tuple[Rows[CrossFitted], Findings]],
-    settings: Settings,
-    schema: Schema,
-) -> Splits:
-    """Call ``cross_fit`` with each split's name, and keep the means of the values it stores."""
-    rows, first = cross_fit("nuisance")
+def fit_nuisances(
+    given: Rows, design: Design, runner: Runner
+) -> tuple[Rows[CrossFitted], Design, Splits]:
+    """Add π, μ and p. If π then shows strata, they are fitted again within those."""
+    rows, splits = average_splits(given, design, runner)
+    settings = runner.settings
+    may_detect = settings.find_strata and has_built_in_heads(settings) and not runner.training.trunk
+    if may_detect and (detected := detect_strata(given, rows, design)):
+        stratified, design = detected[0], resolve(detected[1])
+        runner.training.history.clear()  # Of models that are no part of the result.
+        runner = replace(runner, suffix=f"{runner.suffix} in strata")
+        rows, splits = average_splits(design.absorbing.without_unusable(stratified), design, runner)
+    rows = design.absorbing.restored(rows)
+    return design.instrument.with_variance_factor(rows), design, splits
+
+
+def average_splits(given: Rows, design: Design, runner: Runner) -> tuple[Rows[CrossFitted], Splits]:
+    """Cross-fit the nuisances on each set of folds, and give the means of their values."""
+    settings, schema = runner.settings, design.schema
+    within = design.absorbing.with_propensity(given, design.instrument)
+    within = design.absorbing.hidden(within, learnt_levels(design, settings))
+    rows, first = runner.run("nuisance", cross_fit, within, design)
     found, averages = [first], [stored_average(rows)]
 
-    def running_mean(block: Block) -> Columns:
+    def running_mean(new: Block, earlier: Block) -> Columns:
         share = 1 / len(found)
-        return {name: earlier(block, name).lerp(read(block, name), share) for name in AVERAGED}
+        return {name: read(earlier, name).lerp(read(new, name), share) for name in AVERAGED}
 
     while len(found) < (settings.repeats or usual_repeats(settings, schema, averages[0])):
-        with rows.aside(lambda block: {name: read(block, name) for name in AVERAGED}) as earlier:
-            found.append(cross_fit(f"nuisance {len(found) + 1}")[1])
-            averages.append(stored_average(rows))
-            rows.store(running_mean)
-        rows.store(clip_propensity(rows, settings))
+        latest, findings = runner.run(f"nuisance {len(found) + 1}", cross_fit, within, design)
+        found.append(findings)
+        averages.append(stored_average(latest))
+        latest.store_beside(rows, running_mean)
+        rows = latest
+        rows.store(design.absorbing.clipping(rows, settings.clipping.propensity))
     checks = sorted((each["leftover"] for each in found), key=itemgetter("found", "bias"))
     tangled = any(each["tangled"] for each in found)
-    covariance = split_covariance(averages, schema)
-    return Splits(len(found), tangled, checks[len(found) // 2], covariance)
+    splits = Splits(
+        len(found), tangled, checks[len(found) // 2], split_covariance(averages, schema)
+    )
+    return replace(rows, views=given.views), splits
+
+
+def learnt_levels(design: Design, settings: Settings) -> list[Column]:
+    """The columns that a built-in head regresses. A model of the user's may be a classifier."""
+    targets: dict[str, Column] = {"outcome": "outcome"}
+    targets |= {} if design.treatment.is_two_valued else {"uptake": "treatment"}
+    learnt = (head for head in unknown_heads(design.schema) if head in targets)
+    return [targets[head] for head in learnt if isinstance(getattr(settings.nuisances, head), str)]
 
 
 def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:
@@ -62,11 +89,11 @@ def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:
 
 
 def split_covariance(averages: list[Average], schema: Schema) -> np.ndarray:
-    """Γ is not known yet, so its mean is taken to move as the LATE does."""
+    """The covariance that the folds cause. Γ is not known yet, so it moves as the LATE does."""
     if len(averages) == 1:
         return np.zeros((3, 3))
-    scales = schema.outcome_scale, schema.treatment_scale
-    top, bottom = (np.array([[each.top, each.bottom] for each in averages]) * scales).T
-    first_stage = bottom.mean() or np.inf
-    late = (top - top.mean() / first_stage * bottom) / first_stage
-    return np.cov([top, bottom, late]) / len(averages)
+    reduced_form = np.array([each.reduced_form for each in averages]) * schema.outcome_scale
+    first_stage = np.array([each.first_stage for each in averages]) * schema.treatment_scale
+    mean = first_stage.mean() or np.inf
+    late = (reduced_form - reduced_form.mean() / mean * first_stage) / mean
+    return np.cov([reduced_form, first_stage, late]) / len(averages)

@@ -11,7 +11,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.tables import LONGEST_CELL
 from ivdl_torch.study import features, inputs
 from ivdl_torch.study.features import MOST_NUMBERED, CategoryColumn, NumberColumn, Part
-from ivdl_torch.study.inputs import count_rows, describe, quote
+from ivdl_torch.study.inputs import column_of, count_rows, describe, quote
 
 MOST_LEVELS = 100  # With a feature of their own; the others share one.
 FEW_LEVELS = 12  # Up to here those features serve well, and levels need no vectors.
@@ -61,7 +61,8 @@ class ColumnTally:
             if len(text) > LONGEST_CELL:
                 raise InputError(
                     f"{self.subject} has a cell of {len(text):,} characters; the limit is "
-                    f"{LONGEST_CELL:,}."
+                    f"{LONGEST_CELL:,}.",
+                    column=column_of(self.subject),
                 )
             self.counts[text] += count
         self.n_missing += int(counts[0]) + self.counts.pop("", 0)
@@ -79,7 +80,10 @@ class ColumnTally:
     def _number(self, sample: pd.Series, notes: list[str]) -> NumberColumn:
         assert self.kind is not None
         if max(-self.low, self.high) > 1e300:
-            raise InputError(f"{self.subject} has values beyond 1e300. Make them missing (NaN).")
+            raise InputError(
+                f"{self.subject} has values beyond 1e300. Make them missing (NaN).",
+                column=column_of(self.subject),
+            )
         values = features.read_numbers(sample, self.kind, self.subject).astype(np.float64)
         values = values[~np.isnan(values)]
         n_distinct = len(np.unique(values))

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study import inputs
-from ivdl_torch.study.inputs import count_rows, quote
+from ivdl_torch.study.inputs import column_of, count_rows, quote
 
 MOST_INSPECTED = 20_000  # Distinct values that decide a column's kind.
 MOST_NUMBERED = 2**19  # Levels that a column keeps. Their numbers are exact in float32.
@@ -179,7 +179,8 @@ def read_numbers(series: pd.Series, kind: str, subject: str) -> np.ndarray:
 def refuse_infinite(values: np.ndarray, subject: str) -> None:
     if infinite := np.count_nonzero(np.isinf(values)):
         raise InputError(
-            f"{subject} is infinite in {count_rows(int(infinite))}. Make such cells missing (NaN)."
+            f"{subject} is infinite in {count_rows(int(infinite))}. Make such cells missing (NaN).",
+            column=column_of(subject),
         )
 
 

@@ -12,10 +12,22 @@ MISSING_WORDS = ("", ".", "na", "n/a", "nan", "null")
 DAY = pd.Timedelta(days=1)
 
 
+class Subject(str):
+    """How a message refers to a ``column``."""
+
+    column: str | None = None
+
+
+def column_of(subject: str) -> str | None:
+    return subject.column if isinstance(subject, Subject) else None
+
+
 def describe(role: str, name: object) -> str:
     """How messages refer to an input: ``The outcome 'wage'``, or ``The outcome`` if unnamed."""
     subject = f"The {role.replace('_', ' ')}" if role == "second_cluster" else f"The {role}"
-    return subject if name is None or name == role else f"{subject} {name!r}"
+    described = Subject(subject if name is None or name == role else f"{subject} {name!r}")
+    described.column = None if name is None else str(name)
+    return described
 
 
 def quote(value: object) -> str:
@@ -36,16 +48,21 @@ def as_table(data: Any, subject: str) -> pd.DataFrame:
     elif hasattr(data, "toarray"):
         data = data.toarray()
     if isinstance(data, str | bytes) or not hasattr(data, "__len__"):
-        raise InputError(f"{subject} must hold the values of every row, not {quote(data)}.")
+        raise InputError(
+            f"{subject} must hold the values of every row, not {quote(data)}.",
+            column=column_of(subject),
+        )
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         data = data.astype(data.dtype.newbyteorder("="))
     is_nested = isinstance(data, list | tuple) and data and types.is_list_like(data[0])
     if is_nested and len({len(row) if types.is_list_like(row) else -1 for row in data}) > 1:
-        raise InputError(f"{subject} has rows of different lengths.")
+        raise InputError(f"{subject} has rows of different lengths.", column=column_of(subject))
     try:
         return pd.DataFrame(data, copy=False)
     except (ValueError, TypeError) as error:
-        raise InputError(f"{subject} must be a vector or a table: {error}") from None
+        raise InputError(
+            f"{subject} must be a vector or a table: {error}", column=column_of(subject)
+        ) from None
 
 
 def as_frame(data: Any, subject: str, prefix: str = "x") -> pd.DataFrame:
@@ -76,7 +93,9 @@ def distinct(series: pd.Series, subject: str) -> tuple[np.ndarray, pd.Series]:
     try:
         codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise InputError(f"{subject} holds lists or other objects, not single values.") from None
+        raise InputError(
+            f"{subject} holds lists or other objects, not single values.", column=column_of(subject)
+        ) from None
     return codes, pd.Series(np.asarray(values, dtype=object), dtype=object)
 
 
@@ -111,7 +130,7 @@ def as_numbers(series: pd.Series, subject: str, advice: str = "") -> np.ndarray:
     text = as_text(values).map(str.casefold).astype(object)
     numbers = pd.to_numeric(text.where(text != "true", "1").where(text != "false", "0"), "coerce")
     stray = (numbers.isna() & ~text.isin(MISSING_WORDS)).to_numpy()
-    refuse_cells(codes, values, stray, f"{subject} should hold numbers", advice)
+    refuse_cells(codes, values, stray, subject, "numbers", advice)
     return np.append(numbers.to_numpy(dtype=np.float64), np.nan)[codes]
 
 
@@ -128,7 +147,7 @@ def as_days(series: pd.Series, subject: str) -> np.ndarray:
     dashed = text.where(text.map(lambda cell: "-" in cell[1:]).astype(bool))
     dates = pd.to_datetime(dashed, format="ISO8601", errors="coerce", utc=True)
     stray = (dates.isna() & ~text.map(str.casefold).isin(MISSING_WORDS)).to_numpy()
-    refuse_cells(codes, values, stray, f"{subject} should hold dates such as 2024-12-31", "")
+    refuse_cells(codes, values, stray, subject, "dates such as 2024-12-31", "")
     return np.append(as_days(dates, subject), np.nan)[codes]
 
 
@@ -137,19 +156,23 @@ def as_durations(series: pd.Series, subject: str) -> np.ndarray:
     if series.isna().all():
         return np.full(len(series), np.nan)
     if types.infer_dtype(series) not in ("timedelta", "timedelta64"):
-        raise InputError(f"{subject} should hold lengths of time, but its type is {series.dtype}.")
+        raise InputError(
+            f"{subject} should hold lengths of time, but its type is {series.dtype}.",
+            column=column_of(subject),
+        )
     return (pd.to_timedelta(series) / DAY).to_numpy(dtype=np.float64, na_value=np.nan)
 
 
 def refuse_cells(
-    codes: np.ndarray, values: pd.Series, stray: np.ndarray, claim: str, advice: str
+    codes: np.ndarray, values: pd.Series, stray: np.ndarray, subject: str, wanted: str, advice: str
 ) -> None:
     if stray.any():
         rows = np.flatnonzero(np.append(stray, False)[codes])
         examples = ", ".join(quote(value) for value in values[stray][:3])
         raise InputError(
-            f"{claim}, but has {examples} in {count_rows(len(rows))} (first at position "
-            f"{rows[0]}). Correct such cells or make them missing.{advice}"
+            f"{subject} should hold {wanted}, but has {examples} in {count_rows(len(rows))} (first "
+            f"at position {rows[0]}). Correct such cells or make them missing.{advice}",
+            column=column_of(subject),
         )
 
 

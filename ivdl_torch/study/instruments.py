@@ -10,6 +10,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import FEW_LEVELS, ColumnTally, add_table
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.features import CategoryColumn, NumberColumn, Part
+from ivdl_torch.study.inputs import column_of
 from ivdl_torch.study.labels import MOST_ARMS
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Study
@@ -53,11 +54,15 @@ def part_of(tally: ColumnTally, sample: pd.Series) -> Part:
         if part.rare is None:
             raise InputError(
                 f"{tally.subject} has about a label for each row, so no row can learn from "
-                "another how its label moves the treatment. Group the labels, or give numbers."
+                "another how its label moves the treatment. Group the labels, or give numbers.",
+                column=column_of(tally.subject),
             )
         levels = sorted(part.levels + part.rare)
         few = len(levels) <= FEW_LEVELS
         part = replace(part, levels=levels * few, rare=levels * (not few), rare_numbered=not few)
     if part.low == part.high if isinstance(part, NumberColumn) else len(levels) < 2:
-        raise InputError(f"{tally.subject} is constant, so it cannot move the treatment.")
+        raise InputError(
+            f"{tally.subject} is constant, so it cannot move the treatment.",
+            column=column_of(tally.subject),
+        )
     return part

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.study.inputs import count_rows, describe, distinct, quote
+from ivdl_torch.study.inputs import column_of, count_rows, describe, distinct, quote
 
 PLAIN_PAIRS = (
     ("no", "yes"),
@@ -82,7 +82,8 @@ def places_among(labels: Sequence[Any], series: pd.Series, role: str) -> np.ndar
     if strange or (codes < 0).any():
         raise InputError(
             f"{subject} has {quote(strange[0]) if strange else 'missing values'}, but the "
-            f"model knows only {' and '.join(map(quote, labels))}."
+            f"model knows only {' and '.join(map(quote, labels))}.",
+            column=column_of(subject),
         )
     return np.array([places[key_of(value)] for value in values], dtype=np.int8)[codes]
 
@@ -148,13 +149,15 @@ class LabelTally:
             if (place := place_of(treated_value, keys)) is None:
                 raise InputError(
                     f"treated_value is {quote(treated_value)}, but "
-                    f"{self.subject[0].lower()}{self.subject[1:]} has the values {both}."
+                    f"{self.subject[0].lower()}{self.subject[1:]} has the values {both}.",
+                    column=column_of(self.subject),
                 )
             order = (keys[1 - place], keys[place])
         elif order is None and self.role == "treatment":
             raise InputError(
                 f"{self.subject} has the values {both}. Which one means treated? "
-                "Name it with treated_value."
+                "Name it with treated_value.",
+                column=column_of(self.subject),
             )
         low, high = order or keys
         return Labels(self.label(low), self.label(high), self.role)
@@ -168,7 +171,8 @@ class LabelTally:
             if (named := place_of(reference, labels)) is None:
                 raise InputError(
                     f"reference_arm is {quote(reference)}, an arm that no one takes. "
-                    f"{self.subject} has the values {', '.join(map(quote, labels))}."
+                    f"{self.subject} has the values {', '.join(map(quote, labels))}.",
+                    column=column_of(self.subject),
                 )
             place = named
         return [labels.pop(place), *labels]
@@ -177,10 +181,12 @@ class LabelTally:
         if self.most > 2:
             return InputError(
                 f"{self.subject} may have {self.most} arms at most, but has {found}. Merge arms, "
-                "or set treatment_type to dose if they are amounts."
+                "or set treatment_type to dose if they are amounts.",
+                column=column_of(self.subject),
             )
         return InputError(
             f"{self.subject} must have two values, but has {found}. Recode it to two, or make "
             "codes for 'unknown' missing (missing_values in a config) and set drop_missing. "
-            f"{REMEDIES[self.role]}."
+            f"{REMEDIES[self.role]}.",
+            column=column_of(self.subject),
         )

@@ -12,6 +12,7 @@ from ivdl_torch.study.inputs import (
     as_series,
     as_table,
     as_text,
+    column_of,
     count_rows,
     describe,
     distinct,
@@ -89,7 +90,8 @@ def cut_counts(counts: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     if wrong := int(((values < 0) | (values != values.round()) | (values > 2**53)).sum()):
         raise InputError(
             f"{describe('frequency', counts.name)} is not a whole number of 0 or more in "
-            f"{count_rows(wrong)}. It counts identical rows; give other weights as sample_weight."
+            f"{count_rows(wrong)}. It counts identical rows; give other weights as sample_weight.",
+            column=column_of(describe("frequency", counts.name)),
         )
     least = np.clip(MOST_EXPANDED // max(len(values), 1), LEAST_PIECES, USUAL_PIECES)
     wanted = np.ceil(values * (MOST_EXPANDED / max(values.sum(), 1))).clip(min=least)
@@ -114,7 +116,3 @@ def count_losses(roles: Mapping[str, pd.Series], is_lost: np.ndarray) -> pd.Data
         if role in roles and (is_there := roles[role].notna().to_numpy()).any():
             table.loc[is_there, role] = cluster_codes(roles[role][is_there])
     return table.groupby([*GROUPINGS, "arm"], observed=True, sort=False).sum().reset_index()
-
-
-def less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    return values - pd.Series(values, dtype=float).groupby(groups).transform("mean").to_numpy()

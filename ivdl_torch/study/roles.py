@@ -11,7 +11,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.study import inputs, layout
-from ivdl_torch.study.inputs import as_frame, as_series, count_rows, describe, distinct
+from ivdl_torch.study.inputs import as_frame, as_series, column_of, count_rows, describe, distinct
 from ivdl_torch.study.labels import key_of
 
 MOST_COLUMNS = 2000  # The closed forms' time grows with the square of this.
@@ -151,7 +151,10 @@ def gather_study(
             _check_apart("instrument", column, {"covariates": covariates, "controls": extra})
     if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
         subject = describe("weight", roles["weight"].name)
-        raise InputError(f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.")
+        raise InputError(
+            f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.",
+            column=column_of(subject),
+        )
     indexed = [v for v in (X, y, treatment, instrument) if isinstance(v, pd.Series | pd.DataFrame)]
     return Study(
         covariates,
@@ -257,7 +260,9 @@ def _complete_rows(
         if blank.any() and not drop_missing:
             raise InputError(
                 f"{subject} is missing or infinite in {count_rows(int(blank.sum()))} of "
-                f"{len(blank):,}. Set drop_missing to leave such rows out."
+                f"{len(blank):,}. Set drop_missing to leave such rows out.",
+                key="drop_missing",
+                column=column_of(subject),
             )
         kept &= ~blank
         gaps += [str(series.name or role)] * bool(blank.any())
@@ -283,7 +288,9 @@ def _check_columns(
     repeated = [name for name in controls.columns if name in covariates.columns]
     for name in repeated:
         if not controls[name].equals(covariates[name]):
-            raise InputError(f"A covariate and a different control are both named {name!r}.")
+            raise InputError(
+                f"A covariate and a different control are both named {name!r}.", column=name
+            )
     return covariates, controls.drop(columns=repeated) if repeated else controls
 
 
@@ -291,7 +298,10 @@ def _check_apart(role: str, series: pd.Series, tables: dict[str, pd.DataFrame]) 
     subject = describe(role, series.name)
     for kind, table in tables.items():
         if series.name in table.columns and _is_recoding(series, table[series.name], subject):
-            raise InputError(f"{subject} is also among the {kind}. Remove it from them.")
+            raise InputError(
+                f"{subject} is also among the {kind}. Remove it from them.",
+                column=column_of(subject),
+            )
 
 
 def _is_recoding(values: pd.Series, column: pd.Series, subject: str) -> bool:

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.study.doubts.assignment import about_attrition, about_propensity
-from ivdl_torch.study.doubts.dependence import about_dependence
-from ivdl_torch.study.doubts.identifiers import about_ids
-from ivdl_torch.study.doubts.nesting import check_nesting
-from ivdl_torch.study.doubts.refusals import check_design, check_features
-from ivdl_torch.study.doubts.timing import about_timing
+from ivdl_torch.groupwise import demeaned
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
-from ivdl_torch.study.layout import cluster_codes, less_means
+from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import Dose, doses_of
+from ivdl_torch.study.warnings.assignment import about_attrition, about_propensity
+from ivdl_torch.study.warnings.dependence import about_dependence
+from ivdl_torch.study.warnings.identifiers import about_ids
+from ivdl_torch.study.warnings.nesting import check_nesting
+from ivdl_torch.study.warnings.refusals import check_design, check_features
+from ivdl_torch.study.warnings.timing import about_timing
 
 LEAST_ROWS = 20  # With fewer, folds are empty.
 DOSE_WORDS, SIDE_WORDS = Labels("less", "more"), Labels("down", "up", "instrument")
@@ -31,7 +32,7 @@ class Schema:
     """The counts, labels and encodings of a study. ``counts`` is instrument by treatment.
 
     A general instrument has ``instruments``, and a dose has a ``dose``; their `Labels` are then
-    only words for the two sides. ``arms`` starts with the reference.
+    only words for the two directions. ``arms`` starts with the reference.
     """
 
     n_rows: int
@@ -57,10 +58,15 @@ class Schema:
     instruments: Encoder | None = None
     dose: Dose | None = None
     arms: list[Any] = field(default_factory=list)
+    copies_stay_together: bool = False  # Whether those of a counted row share a fold.
 
     @property
     def n_effects(self) -> int:
         return max(len(self.arms) - 1, 1)
+
+    @property
+    def instrument_type(self) -> str:
+        return "general" if self.instruments else "binary"
 
     @property
     def treatment_type(self) -> str:
@@ -183,10 +189,12 @@ def learn_schema(
     treatment, dose = Labels(*arms[:2]) if arms else DOSE_WORDS, None
     if tally.dose:
         is_counted = tally.sample["layout"]["weight"].to_numpy() > 0
-        dose = tally.dose.dose(tally.sample["roles"]["treatment"].to_numpy()[is_counted])
+        dose = tally.dose.dose(
+            tally.sample["roles"]["treatment"].to_numpy()[is_counted], spread_of(tally, "dose")
+        )
     elif not arms:
         treatment = tally.treatment.labels(treated_value)
-    instrument = SIDE_WORDS if tally.general else _sides(tally, treatment)
+    instrument = SIDE_WORDS if tally.general else _instrument_labels(tally, treatment)
     instruments = tally.general.encoder(tally.sample["instrument"]) if tally.general else None
     rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
@@ -202,9 +210,12 @@ def learn_schema(
     notes += check_nesting(tally, covariates, controls)
     timing = list(about_timing(tally, covariates, controls)) if tally.is_binary else []
     notes = [*timing, *about_dependence(tally), *notes]
-    strata = tally.strata.describe(LEAST_ROWS, notes) if tally.strata else None
+    if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
+        notes = [*tally.copies.about_means(tally.subjects["frequency"]), *notes]
+    strata = tally.strata.describe(LEAST_ROWS, len(arms), notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
     used |= {*controls.columns, *tally.sample["instrument"]}
+    variance = tally.outcome_squares / tally.weighted_rows.sum()
     return Schema(
         n_rows=tally.n_rows,
         n_dropped=tally.n_dropped,
@@ -214,7 +225,7 @@ def learn_schema(
         covariates=covariates,
         controls=controls,
         outcome_center=tally.outcome_mean,
-        outcome_scale=math.sqrt(tally.outcome_squares / tally.weighted_rows.sum()),
+        outcome_scale=spread_of(tally, "outcome") or math.sqrt(variance),
         outcome_gap=max(values) - min(values) if len(values) == 2 else None,
         mean_weight=tally.total_weight / tally.n_rows,
         treatment=treatment,
@@ -229,19 +240,27 @@ def learn_schema(
         instruments=instruments,
         dose=dose,
         arms=arms,
+        copies_stay_together=bool(
+            tally.copies and tally.copies.stay_together and not tally.n_clusters
+        ),
     )
 
 
-def _sides(tally: StudyTally, treatment: Labels) -> Labels:
+def spread_of(tally: StudyTally, role: str) -> float:
+    """The standard deviation within any strata, which is all that the learners see. Else zero."""
+    return tally.strata.spread(role) if tally.strata else 0.0
+
+
+def _instrument_labels(tally: StudyTally, treatment: Labels) -> Labels:
     """Unless the instrument's labels say otherwise, 1 is the one with the greater uptake."""
     sides = tally.instrument.labels()
     if tally.instrument.is_plain or tally.treatment_type == "arms":
         return sides
     if tally.strata or tally.dose:  # The counts cannot tell, so the sample must.
         rows, layout = tally.sample["roles"], tally.sample["layout"]
-        push = less_means(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
-        uptake = less_means(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
-        together = layout["weight"].to_numpy() @ (push * uptake)
+        recentred = demeaned(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
+        uptake = demeaned(rows["treatment"].to_numpy(), layout["stratum"].to_numpy())
+        together = layout["weight"].to_numpy() @ (recentred * uptake)
     else:
         counts = tally.counts.astype(float)
         together = counts[0, 0] * counts[1, 1] - counts[0, 1] * counts[1, 0]

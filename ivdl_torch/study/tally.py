@@ -5,14 +5,15 @@ import pandas as pd
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
-from ivdl_torch.study.doubts.outcomes import OutcomeTally
-from ivdl_torch.study.inputs import describe
+from ivdl_torch.study.inputs import column_of, describe
 from ivdl_torch.study.instruments import InstrumentTally
 from ivdl_torch.study.labels import LabelTally
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Study
 from ivdl_torch.study.strata import StrataTally
 from ivdl_torch.study.treatments import ArmTally, DoseTally
+from ivdl_torch.study.warnings.counts import CountTally
+from ivdl_torch.study.warnings.outcomes import OutcomeTally
 
 SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
@@ -63,6 +64,7 @@ class StudyTally:
         self.lost_for: dict[str, None] = {}
         self.labels, self.outcomes = first.labels, OutcomeTally()
         self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
+        self.copies = None if first.frequency is None else CountTally()
         self.arm_weights, self.arm_squares, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
         self.propensity_is_half = True
         self.outcome_mean = self.outcome_squares = 0.0
@@ -96,7 +98,14 @@ class StudyTally:
             self.outcomes.add(study.outcome.to_numpy()[use], arm[use], copies[use])
             self.n_counted += int(copies[use].sum())
         if self.strata:
-            self.strata.add(study, drawn)
+            amounts = {"outcome": study.outcome.to_numpy()} | (
+                {"dose": chosen} if self.dose else {}
+            )
+            self.strata.add(study, drawn, amounts)
+        if self.strata and self.general and isinstance(self.treatment, ArmTally):
+            self.strata.add_offers(study, drawn, len(self.general.seen))
+        if self.copies:
+            self.copies.add(study)
         self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
@@ -113,7 +122,7 @@ class StudyTally:
 
     @property
     def is_binary(self) -> bool:
-        """On both sides."""
+        """Whether the instrument and the treatment both are."""
         return not self.general and self.treatment_type == "binary"
 
     @property
@@ -149,7 +158,10 @@ class StudyTally:
     def _add_outcome(self, outcome: np.ndarray) -> None:
         if np.abs(outcome).max() > 1e100:
             subject = self.subjects["outcome"]
-            raise InputError(f"{subject} has values beyond 1e100. Rescale it or make them missing.")
+            raise InputError(
+                f"{subject} has values beyond 1e100. Rescale it or make them missing.",
+                column=column_of(subject),
+            )
         # Merging centred sums keeps the spread exact under a large offset.
         earlier = int(self.weighted_rows.sum())
         mean, share = float(outcome.mean()), len(outcome) / (earlier + len(outcome))

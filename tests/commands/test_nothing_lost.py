@@ -1,4 +1,5 @@
 import shutil
+from contextlib import nullcontext
 
 import pytest
 from command_runs import (
@@ -14,9 +15,11 @@ from command_runs import (
     write_study,
 )
 
+from ivdl_torch import IVDL
 from ivdl_torch.commands import training
 from ivdl_torch.commands.arguments import parse_training
 from ivdl_torch.commands.run_folder import claimed_workspace
+from ivdl_torch.persistence.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("blank_report")
 
@@ -102,6 +105,28 @@ def test_a_disk_that_fills_during_training_leaves_no_output(config, capsys):
         status = run_train(config)
     assert "Cannot write" in refusal(status, capsys)
     assert not (config.parent / "run").exists()
+
+
+def test_a_disk_that_fills_after_the_first_stage_keeps_that_stage(config, capsys, monkeypatch):
+    stage, worked = Workspace.stage, []
+
+    def filling(self, rows, name, step, training):
+        with disk_full_after(500) if worked == ["nuisance"] and is_full else nullcontext():
+            return stage(self, rows, name, lambda: (worked.append(name), step())[1], training)
+
+    monkeypatch.setattr(Workspace, "stage", filling)
+    is_full = True
+    assert "go on with --resume" in refusal(run_train(config), capsys)
+    is_full = False
+    assert names_in(trained(config, "--resume")) == RUN_FILES
+    assert worked == ["nuisance", "compliance", "compliance", "preliminary", "effect"]
+
+
+def test_a_run_that_saves_its_rows_answers_by_group_and_can_be_replaced(config):
+    model = IVDL.load(trained(config, "--save_rows=true") / "model")
+    assert model.ate_by("region")["rows"].sum() == 1001
+    assert "save_rows: true" in (config.parent / "run/config.yaml").read_text()
+    assert IVDL.load(trained(config, "--overwrite") / "model").scores_ is None
 
 
 @pytest.mark.parametrize("room", [500, 40_000])

@@ -20,8 +20,8 @@ def watch_stages(patch, worked):
     """Call ``worked(name)`` when a stage has done its work, before anything of it is saved."""
     stage = Workspace.stage
 
-    def watched(self, rows, name, columns, step, training):
-        return stage(self, rows, name, columns, lambda: (step(), worked(name))[0], training)
+    def watched(self, rows, name, step, training):
+        return stage(self, rows, name, lambda: (step(), worked(name))[0], training)
 
     patch.setattr(Workspace, "stage", watched)
 

@@ -10,7 +10,8 @@ from ivdl_torch.checks.review import summarise
 from ivdl_torch.estimator.model import IVDL
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
-from ivdl_torch.persistence.fitted import Fitted, Kept
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.persistence.kept import Kept
 from ivdl_torch.study.roles import gather_study
 from ivdl_torch.study.schema import learn_schema, tally_study
 

@@ -6,9 +6,7 @@ from typing import get_args
 import pytest
 
 from ivdl_torch.rows import Column
-from ivdl_torch.rows.columns import Finished, Untangled
-from ivdl_torch.stages.compliance import derive
-from ivdl_torch.stages.sequence import columns_added_by
+from ivdl_torch.rows.columns import Finished, Separated
 
 MISTAKES = """
 from ivdl_torch.rows import Rows
@@ -25,11 +23,7 @@ def stage(rows: Rows[CrossFitted]) -> Rows[Derived]:
 
 
 def test_the_names_that_may_be_written_are_those_that_may_be_read():
-    assert set(get_args(Column)) == {*Finished.__annotations__, *Untangled.__annotations__}
-
-
-def test_a_stage_keeps_the_columns_that_its_signature_adds():
-    assert columns_added_by(derive) == ["compliance", "fold", "mean_outcome", "raw_compliance"]
+    assert set(get_args(Column)) == {*Finished.__annotations__, *Separated.__annotations__}
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import torch
 from fits import fit
 
 from ivdl_torch import functional
+from ivdl_torch.design.recentred import Recentred
 from ivdl_torch.rows import training_mask
-from ivdl_torch.stages.sides import Sides
 
 CHANCE = torch.tensor([0.5, 0.25, 0.25], dtype=torch.float64)
 UPTAKE = torch.tensor([0.2, 0.5, 0.9], dtype=torch.float64)
@@ -19,7 +19,7 @@ def sides_of(index):
     push = index - CHANCE @ index
     size = CHANCE @ push.abs()
     tilt = push.abs() / size
-    return Sides(push > 0, torch.full_like(push, 0.5), tilt, CHANCE @ tilt**2), size / 2
+    return Recentred(push > 0, torch.full_like(push, 0.5), tilt, CHANCE @ tilt**2), size / 2
 
 
 def mean_score(sides, values):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ivdl_torch import InputError
-from ivdl_torch.stages.requirements import check_folds
+from ivdl_torch.design.reading import check_folds
 from ivdl_torch.study.roles import gather_study
 from ivdl_torch.study.schema import Schema, learn_schema, tally_study
 

@@ -68,9 +68,11 @@ def by_position(block: Block, with_controls: bool = False) -> dict[Column, Tenso
     return {"features": torch.cat([block["position"][:, None].double(), *controls], dim=1)}
 
 
-def fit_nuisances(encoder: nn.Module, inputs: Inputs, rows: Rows, training: Training) -> Lookup:
+def fit_nuisances(
+    encoder: nn.Module, inputs: Inputs, rows: Rows, training: Training, dose: bool
+) -> Lookup:
     """The five outputs of `NuisanceModule`, from one trunk for each member."""
-    plan, dose = ENCODER.plan(rows, training), rows.first["treatment"].is_floating_point()
+    plan = ENCODER.plan(rows, training)
     with seeded(rows, training):
         first = copy.deepcopy(encoder).to("cpu", torch.float32).eval()
         width = embed(first, inputs[:3]).shape[1] + rows.sample.shape[1]

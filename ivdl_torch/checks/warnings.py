@@ -1,0 +1,194 @@
+"""Warnings drawn from the diagnostics. Each gives its number and says what to do."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ivdl_torch.inference.estimates import WEAK, number, percent
+from ivdl_torch.inference.moments import MANY_ROWS
+from ivdl_torch.inference.text import found_leftover, is_mostly_allowance, movement
+from ivdl_torch.study.schema import Schema
+
+# Each bound trades a missed fault for a needless warning.
+FEW_UNITS = 20  # Independent clusters, or rows in an arm.
+LEAST_EFFECTIVE = 1 / 20  # Of an arm's rows, once weighted.
+SOME_ROWS, MANY_FLOORED = 0.03, 0.2  # Shares of the rows that are clipped or floored.
+LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it does little harm.
+MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
+DOMINANT = 0.8  # The share of the LATE's variance that a few outlying rows make.
+WORST_FIT = -0.1  # A nuisance's held-out R².
+
+
+def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
+    """The warnings that a summary's content calls for, the gravest first."""
+    diagnostics = content["diagnostics"]
+    return [
+        *about_confounding(diagnostics),
+        *about_correction(content),
+        *about_encoder(content, schema),
+        *schema.warnings,
+        *about_balance(diagnostics),
+        *about_outliers(diagnostics, schema),
+        *about_compliance(diagnostics, schema),
+        *about_overlap(diagnostics, schema),
+        *about_size(content, schema),
+        *about_nuisances(diagnostics),
+        *about_range(content, schema),
+    ]
+
+
+def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if leftover := found_leftover(diagnostics):
+        yield (
+            "The intervals are too narrow to trust: the instrument and the outcome share a "
+            f"pattern in {', '.join(map(repr, leftover['columns']))} that the nuisance models did "
+            f"not fully learn. The part that shows biases the LATE by {leftover['bias']:.1f} "
+            "standard errors, and the whole may be far more; the ATE and single effects share it. "
+            "If the instrument was drawn within groups, give those columns together as "
+            "strata; whole numbers that name groups must be strata or categories. Otherwise give "
+            "instrument_propensity, add the columns that assigned the instrument, or try other "
+            "models under nuisances."
+        )
+
+
+def about_correction(content: dict[str, Any]) -> Iterator[str]:
+    name = "late" if "late" in content else "ate"
+    own = content["bias"][name]
+    if is_mostly_allowance(content):
+        yield (
+            f"Most of the {name.upper()}'s error is an allowance for bias: the nuisance models did "
+            "not fully learn what the instrument and the outcome share, and the estimate was "
+            f"corrected by {abs(own['correction']) / own['sampling_stderr']:.1f} sampling errors. "
+            "The allowance is calibrated on simulations, not proven. Raise effort, or give "
+            "instrument_propensity or strata if you know them."
+        )
+
+
+def about_encoder(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    if "encoder" in content["choices"] and "propensity" not in schema.known:
+        yield (
+            "If the instrument depends on X, what the encoder missed of that biases the averages, "
+            "perhaps by many standard errors, and the check for leftover confounding cannot look "
+            "into X. Give instrument_propensity or strata if you know them."
+        )
+
+
+def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
+    compliance = diagnostics["compliance"]
+    if diagnostics["strength"] < WEAK:
+        moved = movement(abs(diagnostics["first_stage"]), schema.treatment_type)
+        advice = "Report late().robust_set() in place of the usual interval, and do"
+        yield (
+            f"The instrument is weak: it moves {moved} (F = {diagnostics['strength']:.1f}; {WEAK} "
+            f"is the usual minimum). {'Do' if schema.arms else advice} not rely on the ATE or on "
+            "single effects."
+        )
+    share = compliance["floored_share"]
+    is_floored = share > MANY_FLOORED or (
+        share > SOME_ROWS and compliance["floored_reach"] < LEAST_REACH
+    )
+    is_reversed = compliance["changes_sign"] and not schema.arms
+    if is_reversed:
+        advice = "Use late_by(...)" if is_floored else "Use the ATE, or late_by(...)"
+        yield (
+            f"The instrument moves treatment the opposite way for "
+            f"{percent(compliance['reversed_share'])} of rows (δ changes sign), so the LATE is "
+            f"not an average of anyone's effects. {advice} within groups that the instrument "
+            "moves one way."
+        )
+    remedy = "Report the LATE, or leave out the groups that the instrument misses."
+    if schema.arms or is_reversed:
+        remedy = "Leave out the groups that the instrument misses."
+    if uneven_features(diagnostics):
+        remedy = f"First settle the warning on balance. {remedy}"
+    if schema.has_late_column:
+        remedy = "A column from after the treatment has this effect."
+    if is_floored:
+        yield (
+            f"The ATE is not identified: the instrument barely moves treatment for "
+            f"{percent(share)} of rows (δ was floored), so their effects are extrapolated from "
+            f"other rows. {remedy}"
+        )
+
+
+def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
+    found = diagnostics["outliers"]
+    if found["share"] > DOMINANT and schema.outcome_gap is None and schema.n_rows >= MANY_ROWS:
+        count, values = len(found["outcomes"]), ", ".join(map(number, found["outcomes"]))
+        rows = "One row dominates" if count == 1 else f"{count} rows dominate"
+        yield (
+            f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
+            f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
+            "values and their weights; if they are right, use a logarithm or quantile_effects()."
+        )
+
+
+def about_overlap(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
+    share = diagnostics["overlap"]["lacking_share"]
+    if share > SOME_ROWS and schema.strata:
+        yield (
+            f"{percent(share)} of rows lack overlap: in their strata next to no one has one value "
+            "of the instrument, and the ATE leans on those few. Leave such strata out, or name "
+            "them as strata and report the LATE, in which they have little say."
+        )
+    elif share > SOME_ROWS:
+        yield (
+            f"{percent(share)} of rows lack overlap: their covariates all but fix the instrument, "
+            "so their part in every estimate is extrapolated. Keep only the kinds of row that "
+            "occur with both values of the instrument."
+        )
+
+
+def uneven_features(diagnostics: dict[str, Any]) -> list[dict[str, Any]]:
+    return [g for g in diagnostics["balance"] if g["clear"] and abs(g["weighted"]) > MOST_GAP]
+
+
+def about_balance(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if gaps := uneven_features(diagnostics):
+        others = f", and {len(gaps) - 1} more features by over {MOST_GAP}" if len(gaps) > 1 else ""
+        yield (
+            f"Weighting leaves the instrument's arms out of balance: {gaps[0]['feature']!r} "
+            f"differs by {abs(gaps[0]['weighted']):.2f} standard deviations{others}. If it was "
+            "measured after the draw, take it out: it biases the LATE too. Otherwise check the "
+            "strata, the overlap and any instrument_propensity that you gave, or set "
+            "nuisances.propensity to another model."
+        )
+
+
+def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    size = content["diagnostics"]["effective_size"]
+    clusters = min(filter(None, [content["n_clusters"], content["n_second_clusters"]]), default=0)
+    if clusters and size["units"] < FEW_UNITS - 0.5:
+        yield (
+            f"There are few clusters: {clusters:,}, worth {size['units']:.1f} of "
+            f"equal size ({FEW_UNITS} is a usual minimum). Intervals use t quantiles but may "
+            "still be too narrow: treat borderline results as open."
+        )
+    counts = [content["n_rows"] // 2] * 2 if schema.instruments else map(sum, schema.counts)
+    effective, rows = min(zip(size["arms"], counts, strict=True))
+    if effective < max(FEW_UNITS - 0.5, LEAST_EFFECTIVE * rows):
+        side = "on one side" if schema.instruments else "with one value"
+        yield (
+            f"The effective sample size is small: once weighted, the {rows:,} rows {side} "
+            f"of the instrument count as {effective:,.0f}. Intervals may be too narrow. Look for "
+            "extreme sample weights or propensities, or gather more rows."
+        )
+
+
+def about_nuisances(diagnostics: dict[str, Any]) -> Iterator[str]:
+    for name, fit in diagnostics["nuisance_fit"].items():
+        if fit["clear"] and fit["r_squared"] < WORST_FIT:
+            yield (
+                f"The {name} model predicts held-out rows worse than their average does (R² = "
+                f"{fit['r_squared']:.2f}). Check any values that you gave for it, or set "
+                f"nuisances.{name} to a simpler model."
+            )
+
+
+def about_range(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    gap, late = schema.effect_bound, content.get("late")
+    if gap is not None and late and max(late["lower"], -late["upper"]) > gap * 1.001:
+        yield (
+            f"The LATE of {number(late['value'])} is impossible for an outcome whose two values "
+            f"are {number(gap)} apart. The instrument probably reaches the outcome by another "
+            "path: add the controls that block it, or use another instrument."
+        )

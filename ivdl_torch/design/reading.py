@@ -1,0 +1,118 @@
+"""The first pass over a study, repeated where it shows that the roles must be laid out anew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.groupwise import nestedness
+from ivdl_torch.rows.folds import ONE_WAY_FOLDS
+from ivdl_torch.settings import Settings
+from ivdl_torch.study.column_tally import FEW_LEVELS
+from ivdl_torch.study.inputs import column_of, count_rows
+from ivdl_torch.study.layout import stratum_role
+from ivdl_torch.study.roles import Pieces, Study
+from ivdl_torch.study.schema import Schema, learn_schema, tally_study
+from ivdl_torch.study.tally import StudyTally
+from ivdl_torch.study.warnings.nesting import ClustersAreStrata
+
+USUAL_FOLDS, LEAST_WITH_VALUE = 5, 5  # More folds train each member on more rows, and cost time.
+NESTED = 0.9  # Of the pairs of rows that share a label. A few judges sit in two courts.
+SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
+
+
+def read_study(pieces: Pieces, settings: Settings) -> tuple[Pieces, StudyTally, Schema]:
+    def changed(change: Callable[[Study], Study]) -> Pieces:
+        return lambda: map(change, pieces())
+
+    tally = tally_study(pieces, settings.instrument_type, settings.treatment_type)
+    if is_drawn_by_second_way(tally):
+        return read_study(changed(with_ways_swapped), settings)
+    check_folds(tally, settings.folds or USUAL_FOLDS)
+    try:
+        schema = learn_schema(tally, settings.treated_value, settings.reference_arm)
+    except ClustersAreStrata:
+        stratified, tally, schema = read_study(changed(with_clusters_as_strata), settings)
+        # They were given as indicators, which the linear errors count as coefficients.
+        strata = {**(schema.strata or {}), "within_clusters": False}
+        return stratified, tally, replace(schema, strata=strata)
+    if (court := column_holding_labels(tally, schema)) is not None:
+        return read_study(changed(partial(with_column_as_strata, court)), settings)
+    return pieces, tally, schema
+
+
+def is_drawn_by_second_way(tally: StudyTally) -> bool:
+    """Whether the instrument follows the second way of clusters. Folds keep the first whole."""
+    if "second_cluster" not in tally.names:
+        return False
+    side, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
+    first, second = (
+        side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
+    )
+    return bool(second < SAME_DRAW * first)
+
+
+def column_holding_labels(tally: StudyTally, schema: Schema) -> str | None:
+    """A category of many levels within which the instrument's labels lie, as judges do in courts.
+
+    A model shrinks its levels' means of g, and what that leaves is bias. As strata they are exact.
+    """
+    if schema.strata or not schema.instruments or not schema.instruments.categories:
+        return None
+    labels = tally.sample["roles"]["instrument"].to_numpy()
+    for encoder in (schema.covariates, schema.controls):
+        for part in encoder.parts:
+            if part.kind == "category" and not part.has_missing:
+                levels = pd.factorize(tally.sample[encoder.role][part.name])[0]
+                is_coarser = FEW_LEVELS <= levels.max() < len(np.unique(labels)) / 2
+                if is_coarser and nestedness(labels, levels) > NESTED:
+                    return part.name
+    return None
+
+
+def with_column_as_strata(name: str, study: Study) -> Study:
+    column = (study.covariates if name in study.covariates else study.controls)[name]
+    return replace(study, stratum=stratum_role(column)["stratum"])
+
+
+def with_ways_swapped(study: Study) -> Study:
+    return replace(study, cluster=study.second_cluster, second_cluster=study.cluster)
+
+
+def with_clusters_as_strata(study: Study) -> Study:
+    return replace(study, stratum=stratum_role(study.cluster)["stratum"])
+
+
+def check_folds(tally: StudyTally, folds: int) -> None:
+    """Refuse a study in which some fold would lack one of the instrument's values."""
+    subjects, table = tally.subjects, tally.table
+    if tally.general and (tally.n_clusters or ONE_WAY_FOLDS) < ONE_WAY_FOLDS:
+        raise InputError(
+            f"{subjects['cluster']} has too few clusters, {tally.n_clusters}: a general instrument "
+            f"needs {ONE_WAY_FOLDS}. Cluster at a finer level.",
+            column=column_of(subjects["cluster"]),
+        )
+    if tally.n_clusters is not None and tally.n_clusters < folds:
+        raise InputError(
+            f"{subjects['cluster']} has too few clusters, {tally.n_clusters}, for {folds} folds. "
+            "Cluster at a finer level, or lower folds.",
+            column=column_of(subjects["cluster"]),
+        )
+    least = max(folds, LEAST_WITH_VALUE)
+    for place, value in enumerate(tally.instrument.quoted):
+        if (count := int(tally.weighted_rows[place])) < least:
+            weighted = " of positive weight" if "weight" in subjects else ""
+            raise InputError(
+                f"{subjects['instrument']} is {value} in only {count_rows(count)}{weighted}; with "
+                f"{folds} folds each of its values needs {least}. {table}",
+                column=column_of(subjects["instrument"]),
+            )
+        if "cluster" in subjects and (count := len(tally.clusters[place])) < folds:
+            raise InputError(
+                f"{subjects['instrument']} is {value} in too few clusters, {count}, for {folds} "
+                f"folds. Cluster at a finer level, or lower folds. {table}",
+                column=column_of(subjects["instrument"]),
+            )

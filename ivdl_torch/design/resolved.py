@@ -1,0 +1,65 @@
+"""`Design`, and the one place that chooses its objects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ivdl_torch.design import instrument, outcome, treatment
+from ivdl_torch.design.absorbing import Absorbing, Strata
+from ivdl_torch.design.weights import Weights
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.rows import Rows, assign_folds
+from ivdl_torch.study.schema import Schema
+
+
+@dataclass(frozen=True)
+class Design:
+    """What kind of study this is. It follows from the ``schema``, so it is never stored."""
+
+    schema: Schema
+    instrument: instrument.Instrument
+    treatment: treatment.Treatment
+    outcome: outcome.Outcome
+    absorbing: Absorbing
+    weights: Weights
+
+    @property
+    def has_exact_propensity(self) -> bool:
+        """Whether π is given, or is the strata's shares. The LATE then has no second-order bias."""
+        return "propensity" in self.schema.known and self.instrument.has_propensity
+
+    @property
+    def undefined(self) -> tuple[str, ...]:
+        """The entries of ``compare()`` that have no meaning here."""
+        return self.instrument.undefined + self.treatment.undefined
+
+    def deal_folds(self, rows: Rows, seed: int) -> None:
+        """Store balanced folds, which keep clusters and small strata whole."""
+        assign_folds(rows, seed, self.treatment.cell)
+        self.absorbing.keep_small_whole(rows, seed)
+
+    def describe(self, scored: Scored) -> dict[str, Any]:
+        """The summary's entries that only this kind of study has."""
+        return self.instrument.describe(scored) | self.treatment.describe(scored)
+
+    def refusal(self, question: str) -> str | None:
+        """Why the method of `IVDL` with this name does not apply, if it does not."""
+        return self.treatment.refusal(question) or self.instrument.refusal(question)
+
+
+def resolve(schema: Schema) -> Design:
+    return Design(
+        schema,
+        instrument.Learnt(schema.instruments) if schema.instruments else instrument.Binary(),
+        treatment_of(schema),
+        outcome.Plain(schema.outcome_center, schema.outcome_scale, schema.outcome_gap),
+        Strata.of(schema.strata) if schema.strata else Absorbing(),
+        Weights.of(schema),
+    )
+
+
+def treatment_of(schema: Schema) -> treatment.Treatment:
+    if schema.dose:
+        return treatment.Dose(*schema.dose)
+    if not schema.arms:
+        return treatment.Binary()
+    return treatment.Arms(schema.n_effects) if schema.n_effects > 1 else treatment.TwoArms()

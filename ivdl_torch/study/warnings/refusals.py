@@ -1,0 +1,78 @@
+"""Refuse a study whose roles or columns cannot serve, once all its rows are counted."""
+
+import math
+
+import numpy as np
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.inputs import column_of, describe
+from ivdl_torch.study.tally import StudyTally
+from ivdl_torch.study.treatments import ArmTally
+
+MOST_FEATURES = 5000  # With more, the sums are too large.
+
+
+def check_design(tally: StudyTally) -> None:
+    subjects = tally.subjects
+    tally.treatment.check_count()
+    tally.instrument.check_count()
+    for seen in (tally.instrument, tally.treatment):
+        if len(seen.quoted) == 1:
+            raise InputError(
+                f"{seen.subject} is constant: it is {seen.quoted[0]} in every row, and must have "
+                f"two values. {tally.table}",
+                column=column_of(seen.subject),
+            )
+    if not 0 < tally.total_weight < math.inf:
+        raise InputError(
+            f"{subjects['weight']} adds up to {tally.total_weight:g}.",
+            column=column_of(subjects["weight"]),
+        )
+    if isinstance(tally.treatment, ArmTally):
+        tally.treatment.check_taken()
+        levels, arms = len(tally.general.seen) if tally.general else 2, len(tally.treatment.quoted)
+        if levels < arms:
+            raise InputError(
+                f"{subjects['instrument']} has {levels} levels, fewer than the treatment's {arms} "
+                "arms, so their effects cannot be told apart. Merge arms, or add an instrument.",
+                column=column_of(subjects["instrument"]),
+            )
+    if not tally.is_binary:
+        allowed = {"propensity"} if not tally.general else set()
+        if refused := [key for key in tally.known if key not in allowed]:
+            source = "instrument_propensity" if refused[0] == "propensity" else "nuisance_values"
+            needs = "instrument" if refused[0] == "propensity" else "instrument and treatment"
+            raise InputError(f"{source} needs a binary {needs}. Leave it out, and it is learnt.")
+    if len(tally.outcome_values) < 2 or tally.outcome_squares == 0:
+        raise InputError(
+            f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "
+            "row, so there is no effect to estimate.",
+            column=column_of(subjects["outcome"]),
+        )
+
+
+def check_features(tally: StudyTally, *encoders: Encoder) -> None:
+    """Refuse too many features, and any that is the outcome, treatment or instrument recoded."""
+    if (width := sum(encoder.width for encoder in encoders)) > MOST_FEATURES:
+        raise InputError(
+            f"The covariates and controls make {width:,} features, one per number or category "
+            f"level; the limit is {MOST_FEATURES:,}. Leave columns out or group their levels."
+        )
+    roles = tally.sample["roles"]
+    targets = np.array([_unit(roles[role].to_numpy()) for role in roles])
+    for encoder in encoders:
+        features = encoder.transform(tally.sample[encoder.role], warn=False)
+        for source, feature in zip(encoder.sources, features.T, strict=True):
+            for role in roles.columns[np.abs(targets @ _unit(feature)) > 1 - 1e-12]:
+                raise InputError(
+                    f"{describe(role, tally.names[role])} is also among the {encoder.role}s: "
+                    f"{source!r} holds the same values, or a recoding of them. Remove that column.",
+                    column=tally.names[role],
+                )
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    """Centred and of length 1, so that the product of two is their correlation."""
+    centred = values.astype(np.float64) - values.mean(dtype=np.float64)
+    return centred / (np.linalg.norm(centred) or 1)
