@@ -52,6 +52,7 @@ COMPARED = {
 SETS = COMPARED | {"gaussian_process": list(PROCESS_ROWS)}
 REPETITIONS = (
     {name: 2 for names in COMPARED.values() for name in names}
+    | dict.fromkeys([*COMPARED["large"], *COMPARED["held_out"], "embedding"], 3)
     | {"deep_network": 1, "rare_outcome": 3}
     | dict.fromkeys(PROCESS_ROWS, 5)
 )
