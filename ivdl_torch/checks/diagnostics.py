@@ -14,7 +14,7 @@ from ivdl_torch.inference.totals import FLAGS, Totals
 
 # A pattern counts as real this many standard errors from zero: noise gets there once in 4,000 fits.
 CLEAR = 3.5
-# Overlap is lacking under this part of the rarer side's share, so a rare instrument can have it.
+# Overlap is lacking under this part of z's rarer value's share, so a rare instrument can have it.
 LEAST_OVERLAP = 0.1
 APART = 10  # Times the next row's part of the variance. Less would call a long tail an outlier.
 
@@ -90,8 +90,8 @@ def outliers(totals: Totals) -> dict[str, Any]:
 def effective_size(totals: Totals, scores: pd.DataFrame) -> dict[str, Any]:
     """Kish's effective number of units, and of rows in each arm once weighted by 1/π_Z."""
     weight = scores["weight"].to_numpy(float) * scores["instrument_weight"].to_numpy()
-    arm, copies = scores["instrument"].to_numpy(np.intp), copies_of(scores)
-    sums, squares = np.bincount(arm, weight, 2), np.bincount(arm, weight**2 / copies, 2)
+    z, copies = scores["instrument"].to_numpy(np.intp), copies_of(scores)
+    sums, squares = np.bincount(z, weight, 2), np.bincount(z, weight**2 / copies, 2)
     arms = sums**2 / np.where(squares > 0, squares, 1) * totals.counts["rows"] / copies.sum()
     units = min(each.effective_units for each in (totals.moments, *totals.moments.crossed))
     return {"units": units, "arms": arms.tolist()}
@@ -105,18 +105,18 @@ def balance(scored: Scored) -> list[dict[str, Any]]:
         return []
     most = moments.sample_size(len(names))
     scores, covariates = sample_rows(scored.scores, most), sample_rows(scored.covariates, most)
-    weight, arm = scores["weight"].to_numpy(float), scores["instrument"].to_numpy(bool)
-    if not (weight[arm].any() and weight[~arm].any()):
+    weight, z = scores["weight"].to_numpy(float), scores["instrument"].to_numpy(bool)
+    if not (weight[z].any() and weight[~z].any()):
         return []
     parts = [encoder.transform(covariates[encoder.columns], warn=False) for encoder in encoders]
     features = np.hstack(parts).T.astype(float)
     features -= (features @ weight / weight.sum())[:, None]
     deviation = np.sqrt(features**2 @ weight / weight.sum())
     features /= np.where(deviation > 1e-9, deviation, np.inf)[:, None]
-    raw, _ = arm_gap(scores, features, weight)
-    weighted, stderr = arm_gap(scores, features, weight * scores["instrument_weight"].to_numpy())
+    raw, _ = mean_gap(scores, features, weight)
+    weighted, stderr = mean_gap(scores, features, weight * scores["instrument_weight"].to_numpy())
     # Bonferroni's bound, with the degrees of freedom of the smaller arm.
-    degrees = min(Moments.of(reweighted(scores, side)).degrees for side in (arm, ~arm))
+    degrees = min(Moments.of(reweighted(scores, marks)).degrees for marks in (z, ~z))
     clear = np.abs(weighted) > critical_value(FALSE_ALARMS / len(names), degrees) * stderr
     return [
         {"feature": names[i], "raw": raw[i], "weighted": weighted[i], "clear": bool(clear[i])}
@@ -124,25 +124,25 @@ def balance(scored: Scored) -> list[dict[str, Any]]:
     ]
 
 
-def arm_gap(
+def mean_gap(
     scores: pd.DataFrame, features: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The difference in the means of ``(features, rows)`` between arms, and its standard error."""
-    arm = scores["instrument"].to_numpy(bool)
-    signed = np.where(arm, weight / weight[arm].sum(), -weight / weight[~arm].sum())
+    z = scores["instrument"].to_numpy(bool)
+    signed = np.where(z, weight / weight[z].sum(), -weight / weight[~z].sum())
     # Centring on both arms together keeps the error honest for a level that one arm lacks.
     return features @ signed, moments.standard_errors(scores, features * signed)
 
 
 def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """Each nuisance's held-out R², against a model that ignores the covariates."""
-    arm = scores["instrument"].to_numpy(bool)
+    z = scores["instrument"].to_numpy(bool)
     scores = scores.assign(weight=scores["weight"] * scores.get("tilt", 1))
 
-    def fit(target: str, prediction: Any, by_arm: bool) -> dict[str, Any]:
+    def fit(target: str, prediction: Any, by_z: bool) -> dict[str, Any]:
         observed = scores[target].to_numpy(float)
-        sides = (arm, ~arm) if by_arm else (None, None)
-        baseline = np.where(arm, *(average(scores, observed, side).value for side in sides))
+        groups = (z, ~z) if by_z else (None, None)
+        baseline = np.where(z, *(average(scores, observed, marks).value for marks in groups))
         plain, error = (observed - baseline) ** 2, (observed - np.asarray(prediction)) ** 2
         gain, total = average(scores, plain - error), average(scores, plain).value
         # Under perfect compliance there is nothing left to explain.
@@ -151,8 +151,8 @@ def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
 
     return {
         "propensity": fit("instrument", scores["propensity"], False),
-        "outcome": fit("outcome", np.where(arm, scores["outcome_1"], scores["outcome_0"]), True),
-        "uptake": fit("treatment", np.where(arm, scores["uptake_1"], scores["uptake_0"]), True),
+        "outcome": fit("outcome", np.where(z, scores["outcome_1"], scores["outcome_0"]), True),
+        "uptake": fit("treatment", np.where(z, scores["uptake_1"], scores["uptake_0"]), True),
     }
 
 

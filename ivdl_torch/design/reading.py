@@ -48,10 +48,8 @@ def is_drawn_by_second_way(tally: StudyTally) -> bool:
     """Whether the instrument follows the second way of clusters. Folds keep the first whole."""
     if "second_cluster" not in tally.names:
         return False
-    side, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
-    first, second = (
-        side.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit")
-    )
+    z, layout = tally.sample["roles"]["instrument"].astype(float), tally.sample["layout"]
+    first, second = (z.groupby(layout[way].values).var().mean() for way in ("unit", "second_unit"))
     return bool(second < SAME_DRAW * first)
 
 

@@ -51,7 +51,7 @@ def ate_bounds(scored: Scored) -> tuple[float, float]:
     nearest = SEEN_IN @ nearest_mix(np.array(chances))
     effect = gap * (TYPES[:, 3] - TYPES[:, 2])
     lower, upper = (
-        side * linprog(side * effect, A_eq=SEEN_IN, b_eq=nearest).fun for side in (1, -1)
+        sign * linprog(sign * effect, A_eq=SEEN_IN, b_eq=nearest).fun for sign in (1, -1)
     )
     return float(lower), float(upper)
 

@@ -24,7 +24,7 @@ def reading(part: Part) -> str:
 
 
 def instrument_gap(scored: Scored, encoder: Encoder) -> float | None:
-    """How far apart the two signs of g are in the instrument's own units, if it is one number."""
+    """How far apart the two signs of g are in the instrument's units, if it is one number."""
     if len(encoder.parts) > 1 or encoder.parts[0].kind != "number":
         return None
     values = encoder.transform(scored.instruments, warn=False)[:, 0] * encoder.scale[0]

@@ -1,7 +1,7 @@
 """How a general instrument moves the treatment, learnt on one-way folds.
 
 The features are the covariates, then the instrument's: its plain ones less their means given the
-covariates, the same as they are, and its numbered labels. Only the push's shape matters, never its
+covariates, the same as they are, and its numbered labels. Only the fit's shape matters, never its
 size, so a weak instrument is shrunk but not dropped.
 """
 
@@ -29,11 +29,11 @@ from ivdl_torch.nn.stacked import Mixture
 from ivdl_torch.rows import Regression, Targeted, training_mask
 
 RIDGE_ROUNDS = 3  # More would let the prior of weak instruments fall to nothing.
-# Standard errors by which a network must add to the push. Its held-out rows chose it, so less would
-# let a row's own treatment into its index.
+# Standard errors by which a network must add to the fit. Its held-out rows chose it, so less would
+# let a row's own treatment into its fitted value.
 CLEAR = 4
-LEVEL_ROWS = 50  # With fewer a label, no network can learn how its push differs with x.
-DONORS = 4  # More centre a network's push better, and each takes a pass.
+LEVEL_ROWS = 50  # With fewer a label, no network can learn how its effect differs with x.
+DONORS = 4  # More centre a network's fit better, and each takes a pass.
 
 
 class Contrast(nn.Module):
@@ -64,7 +64,7 @@ def fit_first_stage(
     has_levels = any(rows.count >= LEVEL_ROWS * category.size for category in labels)
     if not training or not (plain or has_levels) or (not width and len(rows.sample.T) < 3):
         return steady, False
-    push, start = steady, steady
+    fitted, start = steady, steady
 
     def errors(block: Targeted) -> Tensor:
         return (block["target"] - out_of_fold(start, block, rows.folds)).T
@@ -73,11 +73,11 @@ def fit_first_stage(
         return errors(block)[:, 0] * out_of_fold(members, block, rows.folds)[0]
 
     def add_network(recipe: Recipe, training: Training) -> bool:
-        nonlocal push, start
+        nonlocal fitted, start
         network = fit_network(rows, training, recipe, start).members
         contrast = Contrast(network, rows.sample[:DONORS, width:])
         if is_clear := rows.agree(t_statistic(rows, partial(follows, contrast)) > CLEAR):
-            push = summed(push, contrast)
+            fitted = summed(fitted, contrast)
         start = summed(start, network)
         return is_clear
 
@@ -85,7 +85,7 @@ def fit_first_stage(
         add_network(NUISANCE, training)
     if has_levels or has_more_to_learn(rows, errors, training):
         grow(add_network, training)
-    return push, push is not steady
+    return fitted, fitted is not steady
 
 
 def fit_steady(rows: Regression, width: int, plain: int) -> nn.Module:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.learners.fit import every_member
-from ivdl_torch.learners.neural.networks import HINT, fit_network, is_hinted
+from ivdl_torch.learners.neural.networks import AUXILIARY, fit_network, has_auxiliary
 from ivdl_torch.learners.neural.recipes import Recipe, ladder
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import is_guessed, tree_guesses
@@ -49,16 +49,16 @@ def has_more_to_learn(
     rows: Regression, errors: Callable[[Targeted], Tensor], training: Training
 ) -> bool:
     """Whether trees or a trial can guess the held-out ``errors``, of shape ``(rows, 1)``."""
-    hint = HINT if is_hinted(rows) else ()
+    auxiliary = AUXILIARY if has_auxiliary(rows) else ()
 
     def values(block: Targeted) -> Tensor:
-        return torch.column_stack([errors(block), *(read(block, name) for name in hint)])
+        return torch.column_stack([errors(block), *(read(block, name) for name in auxiliary)])
 
     if (sample := Sample.of(rows, values)) is None:
         return False
     if rows.agree(is_guessed(sample, tree_guesses(sample))):
         return True
-    tried = trial(sample, training, hint)
+    tried = trial(sample, training, auxiliary)
     return rows.agree(tried is not None and is_guessed(*tried, TRIAL_EVIDENCE))
 
 

@@ -14,10 +14,10 @@ from ivdl_torch.learners.closed_form.priors import Relevance
 from ivdl_torch.learners.closed_form.screening import MOST_ROWS, screen
 from ivdl_torch.learners.closed_form.shapes import Dictionary
 from ivdl_torch.learners.fit import all_outputs, out_of_fold
-from ivdl_torch.learners.logits import Logistic, Logits, arms_of, regression
+from ivdl_torch.learners.logits import Logistic, Logits, regression, z_values_of
 from ivdl_torch.learners.neural.initial import initial_network
 from ivdl_torch.learners.neural.input_scales import input_scales
-from ivdl_torch.learners.neural.modules import HEADS, OUTPUTS, NuisanceModule, own_arm
+from ivdl_torch.learners.neural.modules import HEADS, OUTPUTS, NuisanceModule, at_own_z
 from ivdl_torch.learners.neural.recipes import NUISANCE, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sample import Sample
@@ -28,7 +28,7 @@ from ivdl_torch.rows import Block, Column, Regression, Rows, leave_out
 
 # Rows for each Newton step of a logistic start. The early ones only have to come close.
 NEWTON_ROWS = (2**13, 2**13, 2**13, 2**13, 2**15, MOST_ROWS)
-RARE_SIDE = 10  # A side that is rarer than one row in so many needs more rows in proportion.
+RARE_VALUE = 10  # A z that is rarer than one row in so many needs more rows in proportion.
 SCALE_ROWS = 2**15  # The nuisances have more signal than the effect, so fewer rows rank the inputs.
 CELL_ROWS = 2**19  # Every member's predictions for these are kept while the cells are fitted.
 
@@ -97,7 +97,7 @@ def with_cells(
         """Of π and μ, since cells bias an average only where both miss them."""
         outputs, errors = out_of_fold(network, block, rows.folds).unbind(), []
         for head in [head for head in heads if head != "uptake"] or heads:
-            given = own_arm(outputs, block["instrument"], head), block[HEADS[head][0]].float()
+            given = at_own_z(outputs, block["instrument"], head), block[HEADS[head][0]].float()
             errors.append(newton_step(*given, head in logistic)[0])
         return torch.stack(errors, dim=1)
 
@@ -114,36 +114,38 @@ def with_cells(
 
 
 def predict(logits: nn.Module, head: str, block: Block) -> Tensor:
-    return own_arm(all_outputs(logits, block).unbind(), block["instrument"], head)
+    return at_own_z(all_outputs(logits, block).unbind(), block["instrument"], head)
 
 
 def fit_start(rows: Regression, head: str, is_logistic: bool) -> Expansion:
     """An additive model of one head, written into that head's outputs."""
-    first, arms = HEADS[head][1], arms_of(head)
+    first, z_values = HEADS[head][1], z_values_of(head)
     unit_weight = design_effect(rows)
-    dictionary = Dictionary.of(rows, screen(rows, unit_weight, arms), SMOOTH_KNOTS)
-    relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, arms)
+    dictionary = Dictionary.of(rows, screen(rows, unit_weight, z_values), SMOOTH_KNOTS)
+    relevance = Relevance(dictionary.lines() + dictionary.bends(), unit_weight, z_values)
     if not is_logistic:
-        sums = fold_sums(rows, dictionary.basis, arms)
-        by_arm = relevance.solve(leave_out(sums.transpose(0, 1)).transpose(0, 1))
+        sums = fold_sums(rows, dictionary.basis, z_values)
+        by_z = relevance.solve(leave_out(sums.transpose(0, 1)).transpose(0, 1))
     else:
-        by_arm = fit_logistic(rows, dictionary.basis, relevance, arms)
-    coefficients = by_arm.new_zeros(*by_arm.shape[1:], OUTPUTS)
-    coefficients[..., first] = by_arm.mean(0)
-    if arms == 2:
-        coefficients[..., first + 1] = (by_arm[1] - by_arm[0]) / 2
+        by_z = fit_logistic(rows, dictionary.basis, relevance, z_values)
+    coefficients = by_z.new_zeros(*by_z.shape[1:], OUTPUTS)
+    coefficients[..., first] = by_z.mean(0)
+    if z_values == 2:
+        coefficients[..., first + 1] = (by_z[1] - by_z[0]) / 2
     return Expansion(dictionary.basis, coefficients.float())
 
 
-def fit_logistic(rows: Regression, basis: Ramps, relevance: Relevance, arms: int) -> Tensor:
-    """Newton steps from each arm's mean. Returns logits' coefficients for each arm."""
-    sums = fold_sums(rows, lambda features: features.new_ones(features.shape[:2])[:, None], arms)
+def fit_logistic(rows: Regression, basis: Ramps, relevance: Relevance, z_values: int) -> Tensor:
+    """The logit's coefficients at each value of z, by Newton steps from the mean there."""
+    sums = fold_sums(
+        rows, lambda features: features.new_ones(features.shape[:2])[:, None], z_values
+    )
     weight, hits = leave_out(sums[..., 0, :].transpose(0, 1)).permute(2, 1, 0)
     logit = torch.logit((hits + 1e-3) / (weight + 2e-3))
     coefficients = nn.functional.pad(logit[..., None], (0, len(basis.column) - 1))
     share = rows.mean(lambda block: block["instrument"])
     for count in NEWTON_ROWS:
-        subset = rows.head(max(count, round(count / (RARE_SIDE * min(share, 1 - share)))))
+        subset = rows.head(max(count, round(count / (RARE_VALUE * min(share, 1 - share)))))
         sums = logistic_sums(subset, basis, coefficients)
         coefficients = relevance.solve(sums, rounds=2, logistic=True)
     return coefficients

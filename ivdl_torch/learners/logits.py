@@ -15,7 +15,7 @@ class Logits(nn.Module):
     """The five outputs of `NuisanceModule`: those of ``start``, corrected head by head.
 
     A correction gives all five outputs, of which its head takes its own, or else the one value
-    that both arms share.
+    that both values of z share.
     """
 
     def __init__(self, start: nn.Module, corrections: Mapping[str, nn.Module | None]) -> None:
@@ -28,7 +28,7 @@ class Logits(nn.Module):
         values = {module: module(features) for module in set(self.corrections.values())}
         for head, module in self.corrections.items():
             first, is_shared = HEADS[head][1], values[module].shape[2] == 1
-            own = slice(first, first + (1 if is_shared else arms_of(head)))
+            own = slice(first, first + (1 if is_shared else z_values_of(head)))
             outputs[..., own] += values[module] if is_shared else values[module][..., own]
         return outputs
 
@@ -51,5 +51,5 @@ def regression(rows: Rows, head: str) -> Regression:
     return rows.regression(lambda block: {"target": block[HEADS[head][0]].float()})
 
 
-def arms_of(head: str) -> int:
+def z_values_of(head: str) -> int:
     return 1 if head == "propensity" else 2

@@ -29,30 +29,30 @@ Start = Callable[[Targeted], Tensor]
 
 def total(rows: Regression, summand: Callable[[Chunk], Tensor], by_fold: bool = False) -> Tensor:
     """Over all chunks. With ``by_fold`` they have shape ``(folds, rows, ...)``."""
-    return total_by_arm(rows, 1, lambda part, _: summand(part), by_fold)[0]
+    return total_by_z(rows, 1, lambda part, _: summand(part), by_fold)[0]
 
 
-def total_by_arm(
-    rows: Regression, arms: int, summand: Callable[[Chunk, int], Tensor], by_fold: bool = False
+def total_by_z(
+    rows: Regression, z_values: int, summand: Callable[[Chunk, int], Tensor], by_fold: bool = False
 ) -> Tensor:
-    """As `total`, with a first axis of two arms for the instrument's sides, or of one for all."""
+    """As `total`, with a first axis for the instrument's two values, or of one for all rows."""
 
-    def add(block: Targeted, arm: int) -> Tensor:
+    def add(block: Targeted, z: int) -> Tensor:
         parts = batches.chunks(block, COLUMNS)
         parts = batches.fold_chunks(block, COLUMNS[:3], rows.folds) if by_fold else parts
-        sums = summand(next(parts), arm).double()
+        sums = summand(next(parts), z).double()
         for part in parts:
-            sums += summand(part, arm)
+            sums += summand(part, z)
         return sums
 
     def stacked(block: Targeted) -> Tensor:
-        if arms == 1:
+        if z_values == 1:
             return add(block, 0)[None]
         columns, sums = {name: read(block, name) for name in COLUMNS}, []
-        for arm in range(arms):
-            index = (block["instrument"] == arm).nonzero().squeeze(1)
+        for z in range(z_values):
+            index = (block["instrument"] == z).nonzero().squeeze(1)
             own = {name: column.index_select(0, index) for name, column in columns.items()}
-            sums.append(add(cast(Targeted, own), arm))
+            sums.append(add(cast(Targeted, own), z))
         return torch.stack(sums)
 
     return rows.total(stacked)

@@ -169,7 +169,7 @@ def tally_study(
     for study in pieces():
         tally = tally or StudyTally(study, instrument_type, treatment_type)
         tally.add(study)
-    if tally and tally.general and tally.general.is_binary:  # Its sides need no learning.
+    if tally and tally.general and tally.general.is_binary:  # It needs no first stage.
         return tally_study(pieces, "binary", treatment_type)
     if tally is None or tally.n_rows < LEAST_ROWS:
         n_rows, dropped = (tally.n_rows, tally.n_dropped) if tally else (0, 0)
@@ -253,9 +253,9 @@ def spread_of(tally: StudyTally, role: str) -> float:
 
 def _instrument_labels(tally: StudyTally, treatment: Labels) -> Labels:
     """Unless the instrument's labels say otherwise, 1 is the one with the greater uptake."""
-    sides = tally.instrument.labels()
+    labels = tally.instrument.labels()
     if tally.instrument.is_plain or tally.treatment_type == "arms":
-        return sides
+        return labels
     if tally.strata or tally.dose:  # The counts cannot tell, so the sample must.
         rows, layout = tally.sample["roles"], tally.sample["layout"]
         recentred = demeaned(rows["instrument"].to_numpy(), layout["stratum"].to_numpy())
@@ -265,9 +265,9 @@ def _instrument_labels(tally: StudyTally, treatment: Labels) -> Labels:
         counts = tally.counts.astype(float)
         together = counts[0, 0] * counts[1, 1] - counts[0, 1] * counts[1, 0]
     # Both number the values in the order first seen.
-    is_same = _order(tally.instrument, sides) == _order(tally.treatment, treatment)
+    is_same = _order(tally.instrument, labels) == _order(tally.treatment, treatment)
     is_reversed = together < 0 if is_same else together > 0
-    return Labels(sides.treated, sides.untreated, sides.role) if is_reversed else sides
+    return Labels(labels.treated, labels.untreated, labels.role) if is_reversed else labels
 
 
 def _order(seen: LabelTally, pair: Labels) -> list[int]:

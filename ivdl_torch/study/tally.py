@@ -65,7 +65,7 @@ class StudyTally:
         self.labels, self.outcomes = first.labels, OutcomeTally()
         self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
         self.copies = None if first.frequency is None else CountTally()
-        self.arm_weights, self.arm_squares, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
+        self.weights_by_z, self.squares_by_z, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
         self.propensity_is_half = True
         self.outcome_mean = self.outcome_squares = 0.0
         self.outcome_values: set[float] = set()
@@ -87,15 +87,15 @@ class StudyTally:
         # A third value is refused after the pass, when its count is known.
         chosen = self._add_treatment(study)
         drawn = self.general.add(study) if self.general else self.instrument.add(study.instrument)
-        treated, arm = (chosen > 0) & (not self.dose), (drawn > 0) & (not self.general)
+        treated, z = (chosen > 0) & (not self.dose), (drawn > 0) & (not self.general)
         weight, copies = study.weights, study.copies
-        self.counts += np.bincount(2 * arm + treated, copies, 4).reshape(2, 2).astype(np.int64)
-        self.arm_weights += np.bincount(arm, weight, 2)
+        self.counts += np.bincount(2 * z + treated, copies, 4).reshape(2, 2).astype(np.int64)
+        self.weights_by_z += np.bincount(z, weight, 2)
         with np.errstate(over="ignore"):
-            self.arm_squares += np.bincount(arm, weight**2 / copies, 2)
+            self.squares_by_z += np.bincount(z, weight**2 / copies, 2)
         if (use := weight > 0).any():  # A row of no weight may hold anything, such as a code.
             self._add_outcome(study.outcome.to_numpy()[use])
-            self.outcomes.add(study.outcome.to_numpy()[use], arm[use], copies[use])
+            self.outcomes.add(study.outcome.to_numpy()[use], z[use], copies[use])
             self.n_counted += int(copies[use].sum())
         if self.strata:
             amounts = {"outcome": study.outcome.to_numpy()} | (
@@ -106,18 +106,18 @@ class StudyTally:
             self.strata.add_offers(study, drawn, len(self.general.seen))
         if self.copies:
             self.copies.add(study)
-        self.weighted_rows += np.bincount(arm[weight > 0], minlength=2)
+        self.weighted_rows += np.bincount(z[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
             for place, seen in enumerate(self.clusters):
                 if len(seen) < MOST_CLUSTERS:
-                    new = codes[(arm == place) & (weight > 0)]
+                    new = codes[(z == place) & (weight > 0)]
                     self.clusters[place] = pd.unique(np.concatenate([seen, new]))
         if "propensity" in study.known:
             self.total_propensity += float(study.known["propensity"] @ weight)
             self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
         chosen = treated if self.treatment_type == "binary" else chosen
-        self._add_sample(study, chosen, drawn if self.general else arm)
+        self._add_sample(study, chosen, drawn if self.general else z)
         self.n_rows += len(study)
 
     @property
@@ -131,7 +131,7 @@ class StudyTally:
 
     @property
     def total_weight(self) -> float:
-        return float(self.arm_weights.sum())
+        return float(self.weights_by_z.sum())
 
     @property
     def n_clusters(self) -> int | None:
@@ -144,8 +144,8 @@ class StudyTally:
         if not self.is_binary:
             return ""
         cells = sorted(
-            f"instrument {arm} and treatment {choice}: {self.counts[row, column]:,}"
-            for row, arm in enumerate(self.instrument.quoted)
+            f"instrument {z} and treatment {choice}: {self.counts[row, column]:,}"
+            for row, z in enumerate(self.instrument.quoted)
             for column, choice in enumerate(self.treatment.quoted)
         )
         return f"Rows with {'; '.join(cells)}."
@@ -173,11 +173,11 @@ class StudyTally:
             if len(self.outcome_values) <= 2:
                 self.outcome_values.update(pd.unique(values)[:3].tolist())
 
-    def _add_sample(self, study: Study, treated: np.ndarray, arm: np.ndarray) -> None:
+    def _add_sample(self, study: Study, treated: np.ndarray, z: np.ndarray) -> None:
         """Keep the rows of lowest random priority: a uniform sample, however pieces are sorted."""
         priorities = self._random.random(len(study))
         rows = _lowest(priorities)
-        roles = {"outcome": study.outcome.to_numpy(), "treatment": treated, "instrument": arm}
+        roles = {"outcome": study.outcome.to_numpy(), "treatment": treated, "instrument": z}
         sample = {
             "covariate": study.covariates.iloc[rows],
             "control": study.controls.iloc[rows],

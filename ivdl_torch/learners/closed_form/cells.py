@@ -67,7 +67,7 @@ def finest_columns(sample: Sample) -> list[list[int]]:
 
 
 def excess_squares(cell: np.ndarray, sample: Sample, errors: np.ndarray) -> float:
-    """How much more of the errors the cells' means explain than chance would, less its doubt.
+    """How much more of the errors the cells' means explain than chance would, less its error.
 
     Only rows of different clusters count, since no model sees a held-out row's own cluster.
     """

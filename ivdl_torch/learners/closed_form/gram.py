@@ -1,6 +1,6 @@
 """Sums of products, which are all that a closed-form learner reads of the rows.
 
-Their shape is ``(arms, members, terms + 1, terms + 1)``, with the constant first, the target last.
+Their shape is ``(z values, members, terms + 1, terms + 1)``: the constant first, the target last.
 """
 
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ivdl_torch.learners.sums import TINY, newton_step, total_by_arm
+from ivdl_torch.learners.sums import TINY, newton_step, total_by_z
 from ivdl_torch.rows import Regression, Targeted, leave_out, training_mask
 
 SANDWICH_ROWS = 2**16  # A noise ratio needs only to be rough.
@@ -16,26 +16,26 @@ SANDWICH_ROWS = 2**16  # A noise ratio needs only to be rough.
 Basis = Callable[[Tensor], Tensor]
 
 
-def fold_sums(rows: Regression, basis: Basis, arms: int = 1) -> Tensor:
+def fold_sums(rows: Regression, basis: Basis, z_values: int = 1) -> Tensor:
     """The sums over each fold's own rows."""
 
-    def summand(part: Targeted, arm: int) -> Tensor:
+    def summand(part: Targeted, z: int) -> Tensor:
         return products(basis(part["features"]), part["target"], part["weight"])
 
-    return total_by_arm(rows, arms, summand, by_fold=True)
+    return total_by_z(rows, z_values, summand, by_fold=True)
 
 
 def logistic_sums(rows: Regression, basis: Basis, coefficients: Tensor) -> Tensor:
-    """Each member's sums for a Newton step from ``coefficients``, ``(arms, members, terms)``."""
+    """The sums for a Newton step from ``coefficients``, ``(z values, members, terms)``."""
 
-    def linearised(part: Targeted, arm: int) -> Tensor:
+    def linearised(part: Targeted, z: int) -> Tensor:
         terms = basis(part["features"][None])
-        logit = coefficients[arm].float() @ terms[0]
+        logit = coefficients[z].float() @ terms[0]
         error, curvature = newton_step(logit, part["target"], binary=True)
         weight = part["weight"] * training_mask(part["fold"], rows.folds) * curvature
         return products(terms, logit + error / curvature, weight)
 
-    return total_by_arm(rows, len(coefficients), linearised)
+    return total_by_z(rows, len(coefficients), linearised)
 
 
 def products(terms: Tensor, target: Tensor, weight: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def with_intercept(slopes: Tensor, means: Tensor) -> Tensor:
 def noise_ratios(rows: Regression, basis: Basis, sums: Tensor, slopes: Tensor) -> Tensor:
     """Shape ``(members, shapes)``: how many times noisier than usual the rows of a shape are.
 
-    It is the sandwich variance over the plain one, and at least 1. ``sums`` have one arm.
+    It is the sandwich variance over the plain one, and at least 1. ``sums`` pool z.
     """
     mean = rows.mean(lambda block: block["target"])
     noisy = rows.head(SANDWICH_ROWS).view(

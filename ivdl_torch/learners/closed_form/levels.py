@@ -32,7 +32,7 @@ def fit_levels(
     """Random effects that add to ``start``, each with the variance that its levels show.
 
     ``unshrunk`` marks the categories that the instrument follows, whose effects should be unbiased
-    rather than close. They are fitted together with the gap between its arms, or would absorb some.
+    rather than close. They are fitted together with the contrast in z, or would absorb some.
     ``always`` gives effects even to levels that do not clearly differ.
     """
     tables = [rows.sample.new_zeros(rows.folds, 1 + each.size, 1) for each in rows.categories]
@@ -48,14 +48,14 @@ def fit_levels(
             if sweep and priors[place].isinf().all():
                 continue
             sums = level_sums(rows, predict, rows.categories[place], binary)
-            gradient, curvature, squares, weight, sides, agreement = sums
+            gradient, curvature, squares, weight, signs, agreement = sums
             if unshrunk and unshrunk[place]:
                 priors[place] = torch.full_like(gap, TOKEN_PRIOR * unit_weight)
-                lean = sides / curvature.clamp(min=TINY)
-                within = (curvature - lean * sides).sum(1, keepdim=True) + unit_weight
+                lean = signs / curvature.clamp(min=TINY)
+                within = (curvature - lean * signs).sum(1, keepdim=True) + unit_weight
                 step = (agreement - lean * gradient).sum(1, keepdim=True) / within
                 gap += step
-                gradient = gradient - step * sides
+                gradient = gradient - step * signs
             elif not sweep:
                 priors[place] = prior_weight(
                     gradient, curvature, squares, weight, unit_weight, always
@@ -74,8 +74,8 @@ def level_sums(rows: Regression, start: Start, category: Category, binary: bool)
         sums = rows.sample.new_zeros(6, rows.folds, 1 + category.size, dtype=torch.float64)
         error, curvature = newton_step(start(block), block["target"], binary)
         weight = block["weight"] * training_mask(block["fold"], rows.folds, rows.one_way)
-        level, side = level_index(block["features"], *category), 2 * block["instrument"] - 1
-        terms = error, curvature, error**2, torch.ones_like(side), side, side * error
+        level, sign = level_index(block["features"], *category), 2 * block["instrument"] - 1
+        terms = error, curvature, error**2, torch.ones_like(sign), sign, sign * error
         for place, term in enumerate(terms):
             sums[place].index_add_(1, level, (weight * term).double())
         return sums
@@ -100,10 +100,11 @@ def prior_weight(
     )
     dispersion, mean_curvature = squares / information, information / weight
     between = (gradient.square() / curvature.clamp(min=TINY)).sum(1, keepdim=True)
-    excess, doubt = between - seen * unit_weight * dispersion, (2 * seen).sqrt()
-    excess = excess.maximum(doubt * unit_weight * dispersion) if always else excess
+    excess = between - seen * unit_weight * dispersion
+    stderr = (2 * seen).sqrt() * unit_weight * dispersion
+    excess = excess.maximum(stderr) if always else excess
     left = information - seen * unit_weight * mean_curvature
     variance = excess / left.maximum(information / MOST_SPENT)
     noise = (dispersion - variance * mean_curvature).maximum(dispersion / MOST_SIGNAL)
-    is_clear = excess > (0 if always else LEAST_EVIDENCE * doubt * unit_weight * dispersion)
+    is_clear = excess > (0 if always else LEAST_EVIDENCE * stderr)
     return torch.where(is_clear, unit_weight * noise / variance, math.inf)

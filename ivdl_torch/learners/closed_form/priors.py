@@ -1,6 +1,6 @@
 """Bayesian fits from sums of products. Priors are learnt, so there is no penalty to tune.
 
-Both take sums as in `gram`, and give coefficients of shape ``(arms, members, terms)``.
+Both take sums as in `gram`, and give coefficients of shape ``(z values, members, terms)``.
 """
 
 import torch
@@ -22,18 +22,18 @@ STRENGTHS = (6, 30, 200, 4000)
 class Relevance:
     """A normal prior for each group of shapes, with the variance that the evidence favours.
 
-    With two arms each shape enters twice: shared, and as a contrast with a prior of its own.
+    With two values of z each shape enters twice: shared, and as a contrast with a prior of its own.
     The variances follow MacKay's updates, and carry over from one call to the next.
     """
 
-    def __init__(self, shapes: Shapes, unit_weight: float, arms: int = 1) -> None:
+    def __init__(self, shapes: Shapes, unit_weight: float, z_values: int = 1) -> None:
         # Each member's own shapes are packed to the front, so the systems stay small.
         count = int(shapes.allowed.sum(1).max())
         own = shapes.allowed.byte().argsort(dim=1, descending=True, stable=True)[:, :count]
         self.design = shapes.slopes.T[own].mT[None]
         self.unit_weight, self.allowed = unit_weight, shapes.allowed.gather(1, own)
         group = shapes.group[own]
-        if arms == 2:
+        if z_values == 2:
             signs = shapes.slopes.new_tensor([-1, 1])[:, None, None, None]
             self.design = torch.cat([self.design.expand(2, -1, -1, -1), signs * self.design], dim=3)
             self.allowed, group = self.allowed.repeat(1, 2), torch.cat([group, ~group], dim=1)

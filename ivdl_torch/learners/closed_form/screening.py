@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ivdl_torch.learners.sums import TINY, total_by_arm
+from ivdl_torch.learners.sums import TINY, total_by_z
 from ivdl_torch.rows import Regression, Targeted, leave_out
 from ivdl_torch.rows.storage import send
 
@@ -25,13 +25,13 @@ class Screen:
     curved: Tensor
 
 
-def screen(rows: Regression, unit_weight: float, arms: int = 1) -> Screen:
+def screen(rows: Regression, unit_weight: float, z_values: int = 1) -> Screen:
     """Rank the columns by how much the target's mean differs between their bins."""
     ordered = rows.sorted_sample
     cuts = ordered[:, np.arange(1, BINS) * (ordered.shape[1] - 1) // BINS]
     # A cut at the largest value would miss a rare lower one.
     cuts = np.where(cuts < ordered[:, -1:], cuts, ordered[:, :1])
-    sums = bin_sums(rows.head(MOST_ROWS), send(np.sort(cuts), rows.device), arms)
+    sums = bin_sums(rows.head(MOST_ROWS), send(np.sort(cuts), rows.device), z_values)
     evidence = bin_evidence(sums, unit_weight)
     curve_evidence = evidence * send(rows.can_bend, rows.device)
     curved = among_largest(curve_evidence, MOST_CURVED) & (curve_evidence > CURVE_EVIDENCE)
@@ -39,10 +39,10 @@ def screen(rows: Regression, unit_weight: float, arms: int = 1) -> Screen:
     return Screen(among_largest(evidence, FREE_LINEAR) | linear | curved, curved)
 
 
-def bin_sums(rows: Regression, cuts: Tensor, arms: int) -> Tensor:
-    """Weighted sums of 1, the target and its square: ``(3, arms, members, columns, bins)``."""
+def bin_sums(rows: Regression, cuts: Tensor, z_values: int) -> Tensor:
+    """Weighted sums of 1, the target and its square: ``(3, z values, members, columns, bins)``."""
 
-    def above_cuts(part: Targeted, arm: int) -> Tensor:
+    def above_cuts(part: Targeted, z: int) -> Tensor:
         features, target, weight = part["features"], part["target"], part["weight"]
         powers = torch.stack([weight, weight * target, weight * target.square()], dim=1)
         above = torch.empty_like(features)
@@ -50,7 +50,7 @@ def bin_sums(rows: Regression, cuts: Tensor, arms: int) -> Tensor:
         whole = powers.sum(2, keepdim=True).expand(-1, -1, len(cuts))
         return torch.stack([whole, *sums, torch.zeros_like(whole)], dim=3)
 
-    sums = total_by_arm(rows, arms, above_cuts, by_fold=True)
+    sums = total_by_z(rows, z_values, above_cuts, by_fold=True)
     return -leave_out(sums.transpose(0, 1)).transpose(0, 1).diff(dim=4).movedim(2, 0)
 
 

@@ -217,10 +217,10 @@ class EffectModule(StackedModule):
         return {"target": row_loss(prediction, batch["target"], self.binary)}
 
 
-class HintedModule(StackedModule):
+class AuxiliaryModule(StackedModule):
     """As `EffectModule`, with a second output that learns the slope of ``hint_y`` on ``hint_x``.
 
-    The hint only shapes the hidden units. What the first output makes of them is up to ``target``.
+    That auxiliary head only shapes the hidden units. The first output's use of them is its own.
     """
 
     aids = ("hint",)  # Its slope is confounded.
@@ -237,7 +237,7 @@ class HintedModule(StackedModule):
 
 
 class NuisanceModule(StackedModule):
-    """The first stage: heads for the propensity, and for the outcome and uptake in each arm.
+    """The nuisances: heads for the propensity, and for the outcome and uptake at each z.
 
     The network has five outputs: the propensity's logit, then for the outcome and for the uptake's
     logit a shared part and a contrast that is added where z = 1 and subtracted where z = 0. The
@@ -264,8 +264,8 @@ class NuisanceModule(StackedModule):
         values = {}
         for head in self.heads:
             outputs = self.best_outputs(head, features).T
-            for name, side in SIDES[head].items():
-                value = own_arm(outputs.unbind(), torch.tensor(side, device=features.device), head)
+            for name, z in SIDES[head].items():
+                value = at_own_z(outputs.unbind(), torch.tensor(z, device=features.device), head)
                 values[name] = value.sigmoid() if self.is_logit[head] else value
         return values
 
@@ -273,9 +273,9 @@ class NuisanceModule(StackedModule):
         return self.losses_of(self.outputs(network, batch).mT.unbind(1), batch)
 
     def losses_of(self, outputs: Sequence[Tensor], batch: Batch) -> dict[str, Tensor]:
-        side = batch["instrument"].bool()
+        z = batch["instrument"].bool()
         return {
-            head: row_loss(own_arm(outputs, side, head), batch[HEADS[head][0]], self.is_logit[head])
+            head: row_loss(at_own_z(outputs, z, head), batch[HEADS[head][0]], self.is_logit[head])
             for head in self.heads
         }
 
@@ -293,12 +293,12 @@ def on_plain_rows(network: nn.Module, features: Tensor) -> Tensor:
     return network(features[0]).reshape(1, features.shape[1], -1)
 
 
-def own_arm(outputs: Sequence[Tensor], side: Tensor, head: str) -> Tensor:
-    """A head's prediction for the arm of the instrument that each row is in."""
+def at_own_z(outputs: Sequence[Tensor], z: Tensor, head: str) -> Tensor:
+    """A head's prediction at each row's own value of the instrument."""
     first = HEADS[head][1]
     if head == "propensity":
         return outputs[first]
-    return outputs[first] + signed(side, outputs[first + 1])
+    return outputs[first] + signed(z, outputs[first + 1])
 
 
 def row_loss(prediction: Tensor, target: Tensor, binary: bool) -> Tensor:

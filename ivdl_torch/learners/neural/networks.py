@@ -13,15 +13,15 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.neural.initial import initial_network
 from ivdl_torch.learners.neural.input_scales import input_scales
-from ivdl_torch.learners.neural.modules import EffectModule, HintedModule
+from ivdl_torch.learners.neural.modules import AuxiliaryModule, EffectModule
 from ivdl_torch.learners.neural.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import TINY, independent_rows
 from ivdl_torch.nn.stacked import Copies, Rescaled
 from ivdl_torch.rows import Column, Regression, Rows
 
-LEAST_VARIANCE = 0.01  # Where the treatment varies less given the instrument, the hint fades out.
-HINT: tuple[Column, ...] = ("hint_x", "hint_y")
+LEAST_VARIANCE = 0.01  # Where the treatment varies less given z, the auxiliary head fades out.
+AUXILIARY: tuple[Column, ...] = ("hint_x", "hint_y")
 
 
 def fit_network(
@@ -36,7 +36,7 @@ def fit_network(
     Given ``members``, it has one for only so many of the folds.
     """
     plan = recipe.plan(rows, training, independent_rows(rows))
-    outputs = 2 if is_hinted(rows) else 1
+    outputs = 2 if has_auxiliary(rows) else 1
     scales, rows = input_scales(rows)[:members], replace(rows, folds=members or rows.folds)
     network = initial_network(rows, plan, outputs, training.generator(), scales)
     return train(network, rows, training, plan, start=start)
@@ -78,10 +78,10 @@ def train(
     if start is not None:  # A copy, since training changes its mode.
         start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
-    if is_hinted(rows):
-        hinted = HintedModule(network, plan.schedule, start)
-        training.run(hinted, with_plain_hint(rows), [*names, *HINT], plan.batch_size)
-        best = hinted.best["target"].first_output()  # type: ignore[operator]
+    if has_auxiliary(rows):
+        module = AuxiliaryModule(network, plan.schedule, start)
+        training.run(module, with_plain_auxiliary(rows), [*names, *AUXILIARY], plan.batch_size)
+        best = module.best["target"].first_output()  # type: ignore[operator]
     else:
         module = EffectModule(network, plan.schedule, binary, start)
         training.run(module, rows, names, plan.batch_size)
@@ -110,12 +110,12 @@ def seeded(rows: Rows, training: Training) -> Iterator[None]:
         yield
 
 
-def is_hinted(rows: Regression) -> bool:
-    return HINT[0] in rows.first
+def has_auxiliary(rows: Regression) -> bool:
+    return AUXILIARY[0] in rows.first
 
 
-def with_plain_hint(rows: Regression) -> Regression:
-    """With the hint's mean slope removed, and both of its columns of about unit size."""
+def with_plain_auxiliary(rows: Regression) -> Regression:
+    """With the auxiliary regression's mean slope removed, and its columns of about unit size."""
     across = rows.mean(lambda block: block["hint_x"].square())
     slope = rows.mean(lambda block: block["hint_x"] * block["hint_y"]) / (across + TINY)
     noise = rows.mean(lambda block: (block["hint_y"] - slope * block["hint_x"]).square())

@@ -33,9 +33,9 @@ def about_propensity(tally: StudyTally, instrument: Labels) -> Iterator[str]:
     if "propensity" not in tally.known or tally.strata:
         return
     place = list(tally.instrument.spellings).index(key_of(instrument.treated))
-    total = tally.arm_weights.sum()
-    share, stated = tally.arm_weights[place] / total, tally.total_propensity / total
-    variance = np.square([1 - share, share]) @ tally.arm_squares[[place, 1 - place]] / total**2
+    total = tally.weights_by_z.sum()
+    share, stated = tally.weights_by_z[place] / total, tally.total_propensity / total
+    variance = np.square([1 - share, share]) @ tally.squares_by_z[[place, 1 - place]] / total**2
     if tally.n_clusters:
         variance = max(variance, share * (1 - share) / tally.n_clusters)
     if abs(stated - share) > MOST_MISMATCH * math.sqrt(variance):
@@ -46,11 +46,9 @@ def about_propensity(tally: StudyTally, instrument: Labels) -> Iterator[str]:
         )
         return
     rows = tally.sample["layout"]
-    side = tally.sample["roles"]["instrument"].to_numpy() == place
+    z = tally.sample["roles"]["instrument"].to_numpy() == place
     lean = rows["propensity"] - np.average(rows["propensity"], weights=rows["weight"] + 1e-300)
-    misses = (
-        (rows["weight"] * lean * (side - rows["propensity"])).groupby(rows["unit"].values).sum()
-    )
+    misses = (rows["weight"] * lean * (z - rows["propensity"])).groupby(rows["unit"].values).sum()
     tilt = misses.sum() / ((rows["weight"] * lean**2).sum() or math.inf)
     is_clear = abs(misses.sum()) > MOST_MISMATCH * np.linalg.norm(misses - misses.mean())
     if lean.std() > 1e-6 and abs(tilt) > MOST_TILT and is_clear:
@@ -73,10 +71,10 @@ def about_attrition(tally: StudyTally) -> Iterator[str]:
     # Rows that lack a stratum are all lost, and can be compared only with everyone.
     has_stratum, size = cells["stratum"] != BLANK, strata["rows"].clip(lower=1)
     share = (strata["ones"] / size).where(has_stratum, cells["ones"].sum() / cells["rows"].sum())
-    rate, push = strata["lost"] / size, (cells["arm"] == keys[1]) - share
-    excess = push * (cells["lost"] - cells["rows"] * rate * has_stratum)
+    rate, recentred = strata["lost"] / size, (cells["arm"] == keys[1]) - share
+    excess = recentred * (cells["lost"] - cells["rows"] * rate * has_stratum)
     spread = (rate * (1 - rate) * size / (size - 1).clip(lower=1)).where(has_stratum, 1)
-    variance = (push**2 * cells["rows"] * spread).sum()
+    variance = (recentred**2 * cells["rows"] * spread).sum()
     for way in tally.names.keys() & GROUPINGS[1:]:
         by_cluster = excess[cells[way] != BLANK].groupby(cells[way]).sum()
         variance = max(variance, np.square(by_cluster - by_cluster.mean()).sum())

@@ -25,14 +25,14 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
     tables = (tally.sample[role][use] for role in ("covariate", "control"))
     codes = {name: pd.factorize(column)[0] for table in tables for name, column in table.items()}
     roles = tally.sample["roles"][use]
-    side, outcome = roles["instrument"].to_numpy(), pd.factorize(roles["outcome"])[0]
-    least = LEAST_REPEATED * len(side) * len(layout) / tally.n_rows
+    z, outcome = roles["instrument"].to_numpy(), pd.factorize(roles["outcome"])[0]
+    least = LEAST_REPEATED * len(z) * len(layout) / tally.n_rows
     remedy = "as groups (cluster in a config)" + ", in place of the present ones" * (
         tally.n_clusters is not None
     )
-    repeating = {name: each for name, each in codes.items() if len(side) - each.max() > least}
+    repeating = {name: each for name, each in codes.items() if len(z) - each.max() > least}
     for key in joint_keys([outcome, *repeating.values()]):
-        if shared_draws(key, side, least) >= LEAST_PEOPLE:
+        if shared_draws(key, z, least) >= LEAST_PEOPLE:
             yield (
                 f"Rows repeat: those that agree in {tally.names['outcome']!r} and most columns "
                 f"also agree in {tally.names['instrument']!r}, far beyond chance. If one person is "
@@ -45,7 +45,7 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
         together = f"{', '.join(list(keys)[:MOST_NAMED])} together"
         keys[together] = next(joint_keys(list(keys.values())))
     for name, key in keys.items():
-        if count := shared_draws(key, side, least):
+        if count := shared_draws(key, z, least):
             yield (
                 f"{tally.instrument.subject} is constant within the values of {name} "
                 f"({count:,} of them), so it was probably drawn for clusters of rows, and the "
@@ -56,7 +56,7 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
     are_counts = (weight % 1 == 0).all() and weight.mean() >= LEAST_MEAN_COUNT
     if not (tally.is_weighted and "frequency" not in tally.names and are_counts):
         return
-    parts = [outcome, side, roles["treatment"], *codes.values()]
+    parts = [outcome, z, roles["treatment"], *codes.values()]
     cells = np.prod([len(np.unique(key)) for key in parts], dtype=float)
     if cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(parts), axis=0)):
         yield (
@@ -73,15 +73,15 @@ def joint_keys(columns: list[np.ndarray]) -> Iterator[np.ndarray]:
     yield from (whole, *(whole - each for each in hashes[1:MOST_LEFT_OUT]))
 
 
-def shared_draws(key: np.ndarray, side: np.ndarray, least_repeats: float) -> int:
+def shared_draws(key: np.ndarray, z: np.ndarray, least_repeats: float) -> int:
     """The number of repeated keys, if the instrument all but never varies within one. Else 0."""
     place = pd.factorize(key)[0]
-    size, one_of_each = np.bincount(place), np.empty(len(place), side.dtype)
+    size, one_of_each = np.bincount(place), np.empty(len(place), z.dtype)
     if len(place) - len(size) <= least_repeats:
         return 0
-    one_of_each[place] = side
-    mixed = len(np.unique(place[side != one_of_each[place]]))
-    counts = np.unique(side[size[place] > 1], return_counts=True)[1]
+    one_of_each[place] = z
+    mixed = len(np.unique(place[z != one_of_each[place]]))
+    counts = np.unique(z[size[place] > 1], return_counts=True)[1]
     shares, size = np.sort(counts)[-MOST_SHARES:, None] / counts.sum(), size[size > 1]
     chance = 1 - (shares**size).sum(0)
     noise = np.sqrt(chance @ (1 - chance) + 0.25)
