@@ -1,6 +1,7 @@
-"""The whole fit: design → nuisances → scores → effect. Start reading here.
+"""The fit: design → nuisances → compliance → preliminary effect → effect. Start reading here.
 
 Each stage gives the rows with more columns, and leaves those that it was given as they are.
+`stages.scores` then makes scores of those, and `inference.totals` the ATE and the LATE.
 """
 
 from collections.abc import Iterator
@@ -27,19 +28,20 @@ class FittedContrast(NamedTuple):
 
 def fit_contrasts(loaded: Rows, design: Design, runner: Runner) -> Iterator[FittedContrast]:
     """Fit the CATE of each contrast: one for a binary treatment or a dose, several for arms."""
-    rows = design.absorbing.without_unusable(loaded)
+    rows = design.absorbing.without_unusable(loaded)  # Strata with a constant instrument.
     rows = design.outcome.transform(rows, design, runner)
-    rows = design.instrument.recentre(rows, design, runner)
+    rows = design.instrument.recentre(rows, design, runner)  # A binary one waits for π.
     for contrast in design.treatment.contrasts(rows, design, runner):
         yield fit_contrast(*contrast)
 
 
 def fit_contrast(rows: Rows, design: Design, runner: Runner) -> FittedContrast:
-    # π, μ and p, which give the AIPW scores N and D. The LATE is their ratio under `weights.LATE`.
+    # π, μ and p, for the AIPW scores N and D. The LATE is mean N / mean D, under `weights.LATE`.
     cross_fitted, design, splits = fit_nuisances(rows, design, runner)
-    runner = runner.after_growth(splits.tangled)
-    # δ and Δ̃, which give the effect score Γ. The ATE is its mean under `weights.POPULATION`.
+    runner = runner.after_growth(splits.tangled)  # If those needed large networks, so may these.
+    # δ, the first stage at x.
     derived = runner.run("compliance", fit_compliance, cross_fitted, design)
+    # Δ̃, which completes the effect score Γ. The ATE is its mean under `weights.POPULATION`.
     with_preliminary = runner.run("preliminary", fit_preliminary, derived, design)
     # The CATE, which is the regression of a pseudo-outcome on X under `weights.LOSS`.
     finished, last_stage = runner.run("effect", fit_final, with_preliminary, design)

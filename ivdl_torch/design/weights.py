@@ -1,12 +1,12 @@
 """The weights under which a mean can be taken, each by name.
 
-=============  ==============================  ==================================
-name           a row counts by                 it is that of
-=============  ==============================  ==================================
-`POPULATION`   its sample weight and count     the ATE, and the level of δ
-`LATE`         that, times its stratum's say   the means of N and D in the LATE
-`LOSS`         that, times precision and ω     the regression that fits the CATE
-=============  ==============================  ==================================
+==============  ==========================================  ===========================
+name            a row counts by                             used for
+==============  ==========================================  ===========================
+`POPULATION`    its sample weight and frequency weight      the ATE, and the mean of δ
+`LATE`          that, times its `late_factor`               the LATE: mean N / mean D
+`LOSS`          that, times its precision and ω, capped     the regression for the CATE
+==============  ==========================================  ===========================
 """
 
 from collections.abc import Callable
