@@ -26,7 +26,7 @@ class Adjuster:
     def __init__(self, scored: Scored) -> None:
         rows, schema = scored.scores, scored.schema
         self.z, self.omega = rows["instrument"].to_numpy(bool), rows["instrument_weight"].values
-        self.weight = rows["weight"].to_numpy()
+        self.weight, self.size = rows["weight"].to_numpy(), np.asarray(rows.get("tilt", 1.0))
         self.late_weight = (
             rows["late_weight"].to_numpy() if "late_weight" in rows else np.ones(len(rows))
         )
@@ -46,7 +46,7 @@ class Adjuster:
         if self.stratum is not None:
             level = group_means(error, self.stratum, self.weight)
             fits, error = fits + level, error - level
-        return fits + np.stack([~self.z, self.z]) * self.omega * error
+        return self.size * fits + np.stack([~self.z, self.z]) * self.omega * error
 
     def score(self, values: np.ndarray) -> np.ndarray:
         """N[v], weighted as the LATE's scores are."""
@@ -55,7 +55,8 @@ class Adjuster:
 
     def implied_weights(self) -> np.ndarray:
         """The h for which the weighted sum of N[v] is h · v, whatever v."""
-        zero, one = self.masses * (1 + self.fitted(self.weight * self.late_weight - self.masses))
+        everyone = self.weight * self.late_weight * self.size
+        zero, one = self.masses * (1 + self.fitted(everyone - self.masses))
         return one - zero
 
     def fitted(self, weighted: np.ndarray) -> np.ndarray:
