@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -197,6 +198,12 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if isinstance(value, str) and re.fullmatch(r"<\w+>", value):
+        raise InputError(
+            f"{name} was your own {value[1:-1]}, of which a saved model keeps only the name among "
+            "its settings. Give it again, or pickle the model, which keeps it.",
+            key=name,
+        )
     is_model = hasattr(value, "fit") or hasattr(value, "forward")
     if not is_model or isinstance(value, type):
         check_choice(name, value, choices)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,7 @@ from ivdl_torch.errors import InputError
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
 WRITTEN |= {"comparison.md", "comparison.tex"}
-MODEL_FILES = (".json", ".safetensors", ".skops", ".arrow")
+MODEL_FILES = re.compile(r".*\.(json|safetensors|skops)|rows-\d+\.arrow")
 LOCK, STAGES, STAGING = "lock", "stages", "staging"
 FINISHED = f"{STAGES}/rank-*/finished/[!.]*"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -51,7 +52,7 @@ def check_run_folder(request: Training) -> None:
         )
     _refuse_others(output, held - WRITTEN)
     saved = _contents(output / "model")
-    _refuse_others(output / "model", {name for name in saved if not name.endswith(MODEL_FILES)})
+    _refuse_others(output / "model", {name for name in saved if not MODEL_FILES.fullmatch(name)})
 
 
 def check_apart(source: Path, output: Path, role: str) -> None:

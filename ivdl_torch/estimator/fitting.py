@@ -79,9 +79,10 @@ def fit(
         loaded = load(pieces, design, tally.strata, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
         rows, linears = loaded.rows, linear_sums(loaded.rows, design)
+        runner = Runner(settings, training, workspace.stage)
         if inputs is not None:
-            rows, training = train_encoder(rows, design, parameters["encoder"], inputs, training)
-        contrasts = fit_contrasts(rows, design, Runner(settings, training, workspace.stage))
+            rows, runner = train_encoder(rows, design, parameters["encoder"], inputs, runner)
+        contrasts = fit_contrasts(rows, design, runner)
         parts, joint = [], rows.extended()
         for contrast, linear in zip(contrasts, linears, strict=True):
             finished, design, runner, splits, last = contrast
@@ -184,7 +185,8 @@ def honest_halves(fitted: Fitted, trainer: Mapping[str, Any] | None) -> Halves:
 @isolated()
 def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, EffectNetwork]:
     scores, schema, least = kept.scored.scores, kept.scored.schema, 2 * kept.rows.folds
-    distinct, unit = np.unique(scores.get("cluster", scores.index), return_inverse=True)
+    together = "row" if schema.copies_stay_together else "cluster"
+    distinct, unit = np.unique(scores.get(together, scores.index), return_inverse=True)
     if len(distinct) < least:
         raise InputError(f"An honest tree needs {least} clusters; there are {len(distinct)}.")
     every = max(2, min(len(unit) // CHOOSING_ROWS, len(distinct) // CHOOSING_CLUSTERS))
@@ -199,9 +201,13 @@ def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, Eff
 
 
 def settings_of(parameters: Mapping[str, Any]) -> Settings:
+    return Settings(**setting_values(parameters))
+
+
+def setting_values(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """A model of an earlier release lacks the later settings."""
     names = {entry.name for entry in fields(Settings)}
-    return Settings(**{name: value for name, value in parameters.items() if name in names})
+    return {name: value for name, value in parameters.items() if name in names}
 
 
 def alone(kept: Kept, parameters: Mapping[str, Any]) -> Training:

@@ -23,7 +23,7 @@ from ivdl_torch.estimator import fitting, new_rows
 from ivdl_torch.estimator.candidates import rank_models
 from ivdl_torch.estimator.each_instrument import overidentification_test
 from ivdl_torch.estimator.encoders import fit_arrays, with_frozen
-from ivdl_torch.estimator.fitting import honest_halves, settings_of
+from ivdl_torch.estimator.fitting import honest_halves, setting_values
 from ivdl_torch.estimator.refusals import check_applies
 from ivdl_torch.inference import ComplierEstimate, Estimate, Summary
 from ivdl_torch.inference.bounds import ate_bounds
@@ -190,8 +190,11 @@ class IVDL(BaseEstimator):
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:
             raise InputError(f"refit changes only {', '.join(LAST_STAGE)}; not {others[0]}.")
         if (kept := fitted.parts[0].kept) is None or kept.rows.count < fitted.schema.n_rows:
-            raise InputError("A loaded, streamed or shared model lacks nuisance values. Call fit.")
-        model = clone(self).set_params(**vars(settings_of(fitted.parameters)))
+            raise InputError(
+                "refit needs the nuisance values of every row. A streamed or shared model lacks "
+                "them, as does one that was saved without rows=True. Call fit."
+            )
+        model = clone(self).set_params(**setting_values(fitted.parameters))
         model.set_params(**{"better": self.better} | changes)
         return model._keep(with_frozen(fitting.refit(fitted, model._parameters()), fitted.frozen))
 
@@ -482,16 +485,16 @@ class IVDL(BaseEstimator):
         attributes = vars(IVDL()) | migrated(state)
         if saved := attributes.pop("_saved", None):
             attributes["_fitted"] = unpickled(saved)
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         memo[id(self)] = twin = copy.copy(self)
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     def __sklearn_is_fitted__(self) -> bool:

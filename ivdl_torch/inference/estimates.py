@@ -134,7 +134,8 @@ class ComplierEstimate(Estimate):
         """
         bound = critical_value(alpha, self.degrees) ** 2
         means = self.reduced_form.value, self.first_stage.value
-        return union(part for each in self._covariances for part in accepted(*means, each, bound))
+        parts = [part for each in self._covariances for part in accepted(*means, each, bound)]
+        return union(parts) or [(self.value, self.value)]  # Only where there is no noise.
 
 
 def accepted(
@@ -148,7 +149,9 @@ def accepted(
     discriminant = b * b - a * c
     if not math.isfinite(discriminant) or a == 0 or (a < 0 and discriminant <= 0):
         return [(-math.inf, math.inf)]
-    root = math.sqrt(max(discriminant, 0))
+    if discriminant < 0:  # A covariance under two ways of clusters can be indefinite.
+        return []
+    root = math.sqrt(discriminant)
     lower, upper = sorted([(b - root) / a, (b + root) / a])
     return [(lower, upper)] if a > 0 else [(-math.inf, lower), (upper, math.inf)]
 

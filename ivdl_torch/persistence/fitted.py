@@ -133,7 +133,8 @@ def fitted_from(
     saved: dict[str, Any], networks: Any, files: Mapping[str, bytes], parameters: dict[str, Any]
 ) -> Fitted:
     """The inverse of `content_of` and `networks_of`."""
-    network, frozen = networks if isinstance(networks, nn.ModuleList) else (networks, None)
+    both: Any = networks if isinstance(networks, nn.ModuleList) else (networks, None)
+    network, frozen = both
     schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
     rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
     whole = Fitted(parameters, schema, network, totals, *rest, frozen=frozen)

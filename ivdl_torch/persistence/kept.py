@@ -11,7 +11,7 @@ import torch
 
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
-from ivdl_torch.persistence.tables import frame_bytes, read_frame
+from ivdl_torch.persistence.tables import as_category, frame_bytes, read_frame
 from ivdl_torch.rows import Category, Rows
 from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.inputs import Inputs
@@ -52,7 +52,13 @@ class Writer:
         if frame is None:
             return None
         self.files[name := f"rows-{len(self.files)}.arrow"] = frame_bytes(frame)
-        return {"file": name, "columns": [str(column) for column in frame.columns]}
+        # Arrow's own categories lose intervals, periods and time zones.
+        categories = {
+            str(place): {"levels": self.frame(as_frame(kind.categories)), "ordered": kind.ordered}
+            for place, kind in enumerate(frame.dtypes)
+            if isinstance(kind, pd.CategoricalDtype)
+        }
+        return {"file": name, "columns": list(map(str, frame.columns)), "categories": categories}
 
     def contrast(self, kept: Kept) -> Record:
         rows, splits, (moments, rank) = kept.rows, kept.splits, kept.linear
@@ -84,11 +90,12 @@ def written_rows(contrasts: Sequence[Kept]) -> tuple[Record, dict[str, bytes]]:
         "covariates": writer.frame(scored.covariates),
         "instruments": writer.frame(scored.instruments),
         "index": writer.frame(index),
+        "is_multi_index": isinstance(scored.index, pd.MultiIndex),
         "contrasts": [writer.contrast(kept) for kept in contrasts],
     }
     if inputs is not None:
-        arrays = {"array": writer.array(inputs.array), "places": writer.array(inputs.places)}
-        record["inputs"] = arrays | {"are_whole": inputs.dtype == torch.int64}
+        in_use = writer.array(inputs.array[inputs.places])
+        record["inputs"] = {"array": in_use, "are_whole": inputs.dtype == torch.int64}
     return record, writer.files | {ARRAYS: safetensors.numpy.save(writer.arrays)}
 
 
@@ -97,18 +104,24 @@ def read_rows(record: Record, files: Mapping[str, bytes], schemas: Sequence[Sche
     arrays = safetensors.numpy.load(files[ARRAYS])
     positions = pd.Index(arrays[record["positions"]])
 
-    def frame(saved: Record | None, index: pd.Index | None = positions) -> Any:
-        return saved and read_frame(files[saved["file"]], saved["columns"], index)
+    def frame(saved: Record | None) -> Any:
+        return saved and stored_frame(saved, files).reindex(range(len(positions))).set_axis(
+            positions
+        )
 
     covariates, instruments = frame(record["covariates"]), frame(record["instruments"])
-    index, inputs = frame(record["index"], None), record.get("inputs")
+    index, inputs = record["index"], record.get("inputs")
     if index is not None:
+        levels = stored_frame(index, files)
         index = (
-            pd.MultiIndex.from_frame(index) if index.shape[1] > 1 else pd.Index(index.iloc[:, 0])
+            pd.MultiIndex.from_frame(levels) if record["is_multi_index"] else pd.Index(levels["0"])
         )
     if inputs is not None:
-        dtype = torch.int64 if inputs["are_whole"] else torch.float32
-        inputs = Inputs(arrays[inputs["array"]], dtype, arrays[inputs["places"]])
+        array, dtype = (
+            arrays[inputs["array"]],
+            torch.int64 if inputs["are_whole"] else torch.float32,
+        )
+        inputs = Inputs(array, dtype, np.arange(len(array)))
 
     def contrast(saved: Record, schema: Schema) -> Kept:
         splits, linear = saved["splits"], saved["linear"]
@@ -124,6 +137,14 @@ def read_rows(record: Record, files: Mapping[str, bytes], schemas: Sequence[Sche
         )
 
     return [contrast(*each) for each in zip(record["contrasts"], schemas, strict=True)]
+
+
+def stored_frame(saved: Record, files: Mapping[str, bytes]) -> pd.DataFrame:
+    frame = read_frame(files[saved["file"]])
+    for place, category in saved["categories"].items():
+        levels = stored_frame(category["levels"], files)["0"]
+        frame[place] = as_category(frame[place], levels, category["ordered"])
+    return frame.set_axis(saved["columns"], axis="columns")
 
 
 def read_blocks(saved: Record, arrays: Mapping[str, np.ndarray]) -> Rows[Finished]:

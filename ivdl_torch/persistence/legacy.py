@@ -11,8 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ivdl_torch.checks.review import summarise
 from ivdl_torch.design import resolve
+from ivdl_torch.inference.comparison import comparison
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.summary import Summary
+from ivdl_torch.inference.totals import Totals
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.persistence.kept import Kept
 from ivdl_torch.persistence.parts import Parts
@@ -77,8 +81,19 @@ def from_first_release(state: dict[str, Any]) -> Fitted:
             result.seed,
             list(state.get("_split", ())),
         )
-    rest = (state[name] for name in ("totals_", "summary_", "history_", "reading_"))
-    return Fitted(parameters, schema, rebuilt(state["network_"]), *rest, kept=kept)  # type: ignore[misc]
+    network, totals, summary = rebuilt(state["network_"]), state["totals_"], state["summary_"]
+    summary = completed(summary, kept) if kept else summary
+    rest = state["history_"], state["reading_"]
+    return Fitted(parameters, schema, network, totals, summary, *rest, kept)
+
+
+def completed(summary: Summary, kept: Kept) -> Summary:
+    """With the entries that came later, which the report and the table for a paper need."""
+    old, scored, totals = summary.to_dict(), kept.scored, Totals.of(kept.scored.scores)
+    compared = comparison(*kept.linear, scored.schema.n_rows, totals, ())
+    entries = {"choices": old["choices"], "better": "higher", "comparison": compared, "starved": []}
+    new = summarise(totals, scored, entries, kept.splits.leftover, [], "unmeasured", ()).to_dict()
+    return Summary(new | old | {"diagnostics": new["diagnostics"] | old["diagnostics"]})
 
 
 def from_second_release(fitted: Fitted) -> Fitted:

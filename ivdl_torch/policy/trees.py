@@ -34,7 +34,12 @@ class Condition:
 
     @property
     def text(self) -> str:
-        return f"{self.name} {self.relation} {self.value}{' (or missing)' * self.or_missing}"
+        words = filter(None, [self.name, self.relation, self.value])
+        return " ".join(words) + " (or missing)" * self.or_missing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1.0 holds the words as one ``text``."""
+        vars(self).update({"name": state.pop("text", ""), "relation": "", "value": ""} | state)
 
 
 Path = tuple[Condition, ...]

@@ -51,6 +51,10 @@ def render(model: "IVDL", cost: float = 0.0) -> str:
         "picture": picture,
     }
     models = [model.for_arm(arm) for arm in model.arms_] if model.fitted_.arms else [model]
+    parts = [
+        analyses(each, cost) | findings(each) | {"suffix": f"-{place + 1}" * bool(place)}
+        for place, each in enumerate(models)
+    ]
     has_curves = trust_plots.trained_stages(model)
     return environment.get_template("page.html.jinja").render(
         summary=content,
@@ -65,10 +69,7 @@ def render(model: "IVDL", cost: float = 0.0) -> str:
         is_sound=style.is_sound,
         study=list(text.study(content)),
         version=__version__,
-        parts=[
-            findings(each) | analyses(each, cost) | {"suffix": f"-{place + 1}" * bool(place)}
-            for place, each in enumerate(models)
-        ],
+        parts=parts,
         whole={
             "plots": {"training": trust_plots.plot_training(model)} if has_curves else {},
             "suffix": "",

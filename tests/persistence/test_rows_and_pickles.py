@@ -2,6 +2,7 @@ import io
 import pickle
 import subprocess
 import sys
+from datetime import date, datetime
 from pathlib import Path
 
 import joblib
@@ -14,6 +15,7 @@ from general_fits import fitted
 from sklearn.linear_model import Ridge
 
 from ivdl_torch import IVDL, InputError
+from ivdl_torch.report import write_report
 
 RELEASED = Path(__file__).parents[1] / "saved_models"
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
@@ -60,6 +62,42 @@ def test_a_model_that_is_stored_with_its_rows_answers_every_question(awkward, st
     assert str(twin.subgroup_tree()) == str(model.subgroup_tree())
     with pytest.raises(InputError, match="index of by differs"):
         twin.ate_by((X["x0"] > 0).iloc[::-1])
+
+
+DAYS = pd.date_range("2020-01-01", periods=3, tz="Europe/Paris")
+UNLIKE_ARROW = {
+    "intervals": pd.cut([1, 2, 3], 3),
+    "periods": pd.Categorical(pd.period_range("2020-01", periods=3, freq="M")),
+    "zoned": pd.Categorical(DAYS),
+    "mixed": pd.Categorical([1, "a", 2.5]),
+    "times": pd.Series([date(2020, 1, 1), datetime(2021, 1, 1, 12), datetime(2021, 1, 1, 18)]),
+    "tuples": pd.Series([("a", "b"), ("c", "d"), ("e", "f")]),
+}
+
+
+@pytest.mark.parametrize("stored", [through_a_folder, through_a_pickle])
+def test_columns_that_arrow_would_change_give_the_same_answers(stored, tmp_path):
+    data, known = study(300)
+    draws = np.random.default_rng(0).integers(3, size=(len(UNLIKE_ARROW), 300))
+    columns = {
+        name: pd.Series(values).array.take(places)
+        for (name, values), places in zip(UNLIKE_ARROW.items(), draws, strict=True)
+    }
+    X = pd.DataFrame(columns, pd.MultiIndex.from_arrays([np.arange(300)]))
+    roles = {name: np.asarray(values) for name, values in data.items()}
+    model = fit(roles | {"X": X}, {k: np.asarray(v) for k, v in known.items()}, final="linear")
+    twin = stored(model, tmp_path)
+    pd.testing.assert_frame_equal(twin.projection(), model.projection())
+    for by in (*UNLIKE_ARROW, X["mixed"] == "a"):
+        assert twin.ate_by(by)["value"].tolist() == model.ate_by(by)["value"].tolist()
+
+
+def test_a_loaded_model_says_that_it_lacks_the_users_last_stage_and_takes_another(tmp_path):
+    model = fit(*study(200), final=Ridge())
+    twin = through_a_folder(model, tmp_path)
+    assert twin.refit(final="linear").summary() == model.refit(final="linear").summary()
+    with pytest.raises(InputError, match="final was your own Ridge"):
+        twin.subgroup_tree()
 
 
 @pytest.mark.parametrize("stored", [through_a_folder, through_a_pickle])
@@ -117,7 +155,7 @@ def test_a_pickle_of_a_later_format_is_refused_with_advice(awkward):
 @pytest.mark.parametrize(
     "path", sorted(RELEASED.glob("*/answers.pkl")), ids=lambda p: p.parent.name
 )
-def test_the_pickles_of_every_release_answer_as_they_did(path):
+def test_the_pickles_of_every_release_answer_as_they_did(path, tmp_path):
     stored = pickle.loads(path.read_bytes())
     assert stored["unfitted"].get_params() == IVDL(folds=2, repeats=1).get_params()
     for name, (model, answers) in stored["models"].items():
@@ -133,6 +171,8 @@ def test_the_pickles_of_every_release_answer_as_they_did(path):
     default = stored["models"]["auto"][0]
     assert default.compliers().share.value > 0
     assert default.policy_tree().recommend(stored["X"]).shape == (len(stored["X"]),)
+    write_report(default, tmp_path / "report.html")
+    assert "region" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @needs_pandas_3
@@ -141,3 +181,14 @@ def test_the_first_releases_pickle_opens_in_a_program_that_imported_nothing():
     path = RELEASED / "format_1/answers.pkl"
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['unfitted'].better)"
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "higher\n"
+
+
+@needs_pandas_3
+@pytest.mark.slow
+def test_the_first_releases_trees_open_without_their_model():
+    code = (
+        "import pickle, sys; trees, X, answers = pickle.load(open(sys.argv[1], 'rb')); "
+        "print([(str(tree), tree.leaf(X).tolist()) for tree in trees] == answers)"
+    )
+    path = RELEASED / "format_1/trees.pkl"
+    assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "True\n"

@@ -78,6 +78,7 @@ def train(
     if start is not None:  # A copy, since training changes its mode.
         start = Rescaled(copy.deepcopy(start).train(), 0.0, 1 / scale, logistic=False)
     names: list[Column] = ["features", "target", "weight"]
+    module: AuxiliaryModule | EffectModule
     if has_auxiliary(rows):
         module = AuxiliaryModule(network, plan.schedule, start)
         training.run(module, with_plain_auxiliary(rows), [*names, *AUXILIARY], plan.batch_size)
