@@ -14,16 +14,12 @@ from ivdl_torch.design.recentred import BALANCED, BY_SIZE, Recentred, nuisance_r
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.groupwise import nestedness
 from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Block, Category, Column, Columns, Kind, Rows, read
+from ivdl_torch.rows import Block, Category, Column, Columns, Kind, Rows, Values, read
 from ivdl_torch.rows.columns import CrossFitted
 from ivdl_torch.rows.storage import send
-from ivdl_torch.study.strata import hidden_variance
 
 if TYPE_CHECKING:
     from ivdl_torch.design.instrument import Instrument
-
-# From a block, a value or a vector for each row.
-Values = Callable[[Any], Tensor]
 
 # The margin's cap, as a part of the rarer value's share, or a rare instrument would be all clipped.
 MOST_MARGIN = 1 / 4
@@ -205,7 +201,8 @@ class Strata(Absorbing):
         return partial(clipped, 0.0)  # A stratum's own share is exact.
 
     def keep_small_whole(self, rows: Rows, seed: int) -> None:
-        is_small = ~self._are_large(rows).cpu().numpy()
+        sizes = self._sizes(rows).cpu().numpy()
+        is_small = (sizes > 0) & (sizes < FEW_UNITS)
         if is_small.sum() >= MANY_STRATA:
             self.deal_whole(rows, seed, is_small)
 
@@ -226,25 +223,34 @@ class Strata(Absorbing):
         rows.store(fold)
 
     def as_category(self, rows: Rows[Kind]) -> Rows[Kind]:
-        is_large = self._are_large(rows)
-        if not self.identifies_alone or int(is_large.sum()) < 2:
+        sizes = self._sizes(rows)
+        is_large = sizes >= FEW_UNITS
+        number = (is_large.cumsum(0) * is_large).float()  # The small strata share a 0.
+        if not self.identifies_alone or len(number[sizes > 0].unique()) < 2:
             return rows
-        number = (is_large.cumsum(0) * is_large).float()
 
         def features(block: Block) -> Tensor:
             return torch.cat([block["features"], number[block["stratum"], None]], dim=1)
 
+        def across_clusters(block: Block) -> Columns:
+            """A stratum that lies in one fold would be new to the member that predicts it."""
+            order = torch.arange(len(block["position"]), device=rows.device)
+            return {"fold": (order % rows.folds).to(torch.int8), "cluster": block["position"]}
+
+        seen = rows.view(across_clusters) if self.within_clusters else rows
         strata = Category(rows.sample.shape[1], 0, int(is_large.sum()))
-        return rows.reading(features, [*rows.categories, strata])
+        return seen.reading(features, [*rows.categories, strata])
 
-    def _are_large(self, rows: Rows) -> Tensor:
-        """For each stratum. Its rows' ``inflation`` tells how many units it has."""
-        most = float(hidden_variance(np.array(FEW_UNITS)))
+    def _sizes(self, rows: Rows) -> Tensor:
+        """Each stratum's independent units, or its rows if it lies within one cluster."""
 
-        def is_large(block: Block) -> Tensor:
-            return (block["inflation"] > 1) & (block["inflation"] <= most)
+        def counted(block: Block) -> Tensor:
+            has_weight = (block["weight"] > 0).double()
+            return has_weight.new_zeros(self.count).index_add_(0, block["stratum"], has_weight)
 
-        return group_sums(rows, self.group, self.count, is_large)[1][:, 0] > 0
+        # A stratum of m units has an inflation of m / (m − 1).
+        weights, sums = group_sums(rows, self.group, self.count, lambda b: b["inflation"] - 1)
+        return torch.where(sums > 0, 1 + weights / sums, rows.total(counted)[:, None]).round()[:, 0]
 
     def unit_scale(self, rows: Rows, values: Values) -> float:
         within = self.demeaned(rows, values)

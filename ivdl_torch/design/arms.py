@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ivdl_torch import functional
-from ivdl_torch.design.absorbing import Values
 from ivdl_torch.design.first_stage.centring import LEAST_SIZE
 from ivdl_torch.design.first_stage.learning import store_sign_and_size
 from ivdl_torch.design.residuals import kept, residuals
@@ -24,7 +23,7 @@ from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.shrinking import shrunken
 from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Columns, Rows, assign_folds
+from ivdl_torch.rows import Columns, Rows, Values, assign_folds
 from ivdl_torch.rows.columns import FirstStage, Separated
 from ivdl_torch.settings import Settings
 

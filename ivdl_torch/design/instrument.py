@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.design.absorbing import coin_variance
-from ivdl_torch.design.first_stage.cells import small_cells_differ, with_cells, with_strata
+from ivdl_torch.design.first_stage.cells import small_cells_differ, with_strata, without_small_cells
 from ivdl_torch.design.first_stage.learning import learn_recentred, store_sign_and_size
 from ivdl_torch.design.first_stage.linear import linear_first_stage
 from ivdl_torch.design.first_stage.variance import with_many_instrument_variance
@@ -154,7 +154,8 @@ class Learnt(Instrument):
             rows.store(lambda block: {"late_weight": block["mean_size"]})
 
     def for_compliance(self, rows: Rows[Kind], design: "Design") -> Rows[Kind]:
-        return with_cells(rows, design.absorbing, small_cells_differ(rows))
+        masked = without_small_cells(rows, design.absorbing, small_cells_differ(rows))
+        return self.with_strata(masked, design)
 
     def with_strata(self, rows: Rows[Kind], design: "Design") -> Rows[Kind]:
         return with_strata(rows, design.absorbing, small_cells_differ(rows))

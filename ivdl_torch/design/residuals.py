@@ -5,13 +5,13 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
-from ivdl_torch.design.absorbing import Absorbing, Values
+from ivdl_torch.design.absorbing import Absorbing
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.auto import fit_auto, fit_growing
 from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.growing import has_more_to_learn
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.rows import Block, Rows
+from ivdl_torch.rows import Block, Rows, Values
 
 
 @contextmanager

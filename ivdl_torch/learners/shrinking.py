@@ -1,22 +1,17 @@
 """Keep as much of a fit's variation as its held-out rows bear out."""
 
-from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Column, Regression, Targeted, cluster_sums
+from ivdl_torch.rows import Column, Regression, Targeted, Values, cluster_sums
 
 # The squared t statistic that variation needs is the first number, plus the second over the first
 # stage's F: the weaker the instrument, the more harm comes from noise in δ and Δ̃.
 LEAST_EVIDENCE, WEAK_EVIDENCE = 2, 150
 MOST_SLOPE = 1.5  # A shrunken fit may be stretched this far. More would magnify its noise.
-
-
-Values = Callable[[Any], Tensor]
 
 
 def shrink(

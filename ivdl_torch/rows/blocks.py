@@ -26,6 +26,7 @@ SAMPLE_ROWS = 2**14
 Held = TypeVar("Held", bound=Block, covariant=True, default=Block)
 Item = TypeVar("Item")
 Reader = Callable[[Block, Column], Tensor]
+Values = Callable[[Any], Tensor]  # From a block, a value or a vector for each row.
 
 
 class Category(NamedTuple):

@@ -1,6 +1,7 @@
 """The compliance δ, which is the first stage at x, with its floor, and the mean outcome μ̄."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ivdl_torch.learners.mixing import stack
 from ivdl_torch.learners.neural.recipes import COMPLIANCE
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import regress, seen_by
-from ivdl_torch.learners.shrinking import shrink
+from ivdl_torch.learners.shrinking import shrink, shrunken
 from ivdl_torch.rows import Block, Column, Columns, Kind, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived
 from ivdl_torch.settings import Settings
@@ -47,9 +48,11 @@ def fit_compliance(
         rows.store(lambda block: {"raw_compliance": block["uptake_1"] - block["uptake_0"]})
         if routes.compliance not in ("auto", "difference"):
             fit_directly("raw_compliance", compliance_regression)
-        # The user's own uptakes are taken as they are.
-        elif routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
+        # The user's own uptakes are not second-guessed, but they know nothing of the strata.
+        if routes.compliance == routes.uptake == "auto" and "uptake_0" not in schema.known:
             mix_compliance(rows, design, training.at("compliance"))
+        else:
+            add_strata_effects(rows, design)
     if design.treatment.is_two_valued:
         rows.store(lambda block: {"raw_compliance": block["raw_compliance"].clamp(-1, 1)})
     size = POPULATION.mean(rows, lambda block: block["raw_compliance"].abs())
@@ -81,6 +84,22 @@ def mix_compliance(given: Rows[Derived], design: Design, training: Training) -> 
     # With the mean of D as its level, a flat δ makes the ATE the ratio of the means of N and D.
     gap = POPULATION.mean(rows, lambda block: aipw_scores(block)[1] - block["raw_compliance"])
     rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + gap})
+
+
+def add_strata_effects(given: Rows[Derived], design: Design) -> None:
+    """Add to δ what it clearly misses in each stratum, or the ATE would count those by uptake."""
+    rows = design.instrument.with_strata(given.narrow(0), design)
+    if not rows.categories:
+        return
+
+    def less_compliance(block: Any) -> Columns:
+        return {"target": block["target"] - block["raw_compliance"]}
+
+    errors = rows.regression(compliance_regression).view(less_compliance)
+    members, strength = fit_auto(errors).members, stored_average(rows).strength
+    effects = shrunken(errors, lambda block: out_of_fold(members, block, rows.folds)[0], strength)
+    level = errors.mean(effects)
+    rows.store(lambda block: {"raw_compliance": block["raw_compliance"] + effects(block) - level})
 
 
 def enough_of(rows: Rows[Kind], strength: float) -> Rows[Kind]:

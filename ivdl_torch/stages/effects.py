@@ -140,9 +140,7 @@ def store_precision(rows: Rows[Finished], design: Design) -> None:
     if not (schema.controls.width or design.absorbing.factors):
         rows.store(lambda block: {"precision": row_precision(block)})
         return
-    logarithm = rows.regression(
-        lambda b: {"target": Recentred.of(b).precision(b["compliance"]).log()}
-    )
+    logarithm = rows.regression(lambda block: {"target": row_precision(block).log()})
     regression = logarithm.narrow(schema.covariates.width)
     store_out_of_fold(regression, "precision", fit_auto(regression).members)
     most = design.treatment.most_variance

@@ -12,20 +12,22 @@ from torch import nn
 from ivdl_torch.design import Design
 from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.encoders import by_position, fit_nuisances
-from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Block, Columns, Rows
 from ivdl_torch.rows.blocks import pool
 from ivdl_torch.rows.columns import changed
 from ivdl_torch.rows.inputs import Inputs
+from ivdl_torch.runner import Runner
+from ivdl_torch.stages.splits import within_groups
 
 
 def train_encoder(
-    given: Rows[Block], design: Design, encoder: nn.Module, inputs: Inputs, training: Training
-) -> tuple[Rows[Block], Training]:
-    """The rows with more features, and a ``training`` that holds the trunk."""
-    rows, own = given.extended(), training.at("encoder")
+    given: Rows[Block], design: Design, encoder: nn.Module, inputs: Inputs, runner: Runner
+) -> tuple[Rows[Block], Runner]:
+    """The rows with more features, and a ``runner`` whose training holds the trunk."""
+    rows, own = given.extended(), runner.training.at("encoder")
     design.deal_folds(rows, own.seed)
-    trunk = fit_nuisances(encoder, inputs, rows.pooled(), own, not design.treatment.is_two_valued)
+    within = within_groups(design.absorbing.without_unusable(rows), design, runner.settings)
+    trunk = fit_nuisances(encoder, inputs, within.pooled(), own, not design.treatment.is_two_valued)
 
     def found(block: Block) -> Columns:
         pooled = changed(block, {"features": pool(block["features"], rows.categories)})
@@ -35,4 +37,4 @@ def train_encoder(
 
     rows.store(found)
     wider = rows.reading(lambda block: block["features"], rows.categories)
-    return wider, replace(training, trunk=trunk)
+    return wider, replace(runner, training=replace(runner.training, trunk=trunk))

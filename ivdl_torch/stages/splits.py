@@ -5,6 +5,7 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from ivdl_torch.design import Design, resolve
 from ivdl_torch.design.detection import detect_strata
@@ -50,8 +51,7 @@ def fit_nuisances(
 def average_splits(given: Rows, design: Design, runner: Runner) -> tuple[Rows[CrossFitted], Splits]:
     """Cross-fit the nuisances on each set of folds, and give the means of their values."""
     settings, schema = runner.settings, design.schema
-    within = design.absorbing.with_propensity(given, design.instrument)
-    within = design.absorbing.hidden(within, learnt_levels(design, settings))
+    within = within_groups(given, design, settings)
     rows, first = runner.run("nuisance", cross_fit, within, design)
     found, averages = [first], [stored_average(rows)]
 
@@ -74,12 +74,19 @@ def average_splits(given: Rows, design: Design, runner: Runner) -> tuple[Rows[Cr
     return replace(rows, views=given.views), splits
 
 
+def within_groups(rows: Rows, design: Design, settings: Settings) -> Rows:
+    """A view with the π that any strata fix, and without their levels of what is to be learnt."""
+    rows = design.absorbing.with_propensity(rows, design.instrument)
+    return design.absorbing.hidden(rows, learnt_levels(design, settings))
+
+
 def learnt_levels(design: Design, settings: Settings) -> list[Column]:
-    """The columns that a built-in head regresses. A model of the user's may be a classifier."""
+    """The columns that a network regresses. A scikit-learn model may need classes or counts."""
     targets: dict[str, Column] = {"outcome": "outcome"}
     targets |= {} if design.treatment.is_two_valued else {"uptake": "treatment"}
     learnt = (head for head in unknown_heads(design.schema) if head in targets)
-    return [targets[head] for head in learnt if isinstance(getattr(settings.nuisances, head), str)]
+    routes = settings.nuisances
+    return [targets[head] for head in learnt if isinstance(getattr(routes, head), str | nn.Module)]
 
 
 def usual_repeats(settings: Settings, schema: Schema, first: Average) -> int:

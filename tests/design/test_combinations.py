@@ -8,6 +8,7 @@ import pytest
 from fits import fit, study
 from lotteries import trial
 from scipy import sparse
+from sklearn.linear_model import LinearRegression
 
 from ivdl_torch import read_table
 from ivdl_torch.design.partialling import solve_levels
@@ -35,6 +36,36 @@ def test_sites_that_differ_in_odds_uptake_and_effect_count_alike_in_the_ate(is_d
     assert model.ate().value == pytest.approx(3, abs=0.12)  # Three errors of the ideal estimator.
     by_kind = model.scores_["compliance"].groupby(data["X"]["kind"]).mean()
     assert by_kind.to_numpy() == pytest.approx([0.7, 0.2], abs=0.03)
+
+
+@pytest.mark.parametrize("route", ["difference", "direct", LinearRegression()], ids=str)
+def test_sites_count_alike_in_the_ate_by_whichever_route_compliance_is_learnt(route):
+    data = sites([0.7, 0.2]) | {"X": np.random.default_rng(1).normal(size=(60_000, 1))}
+    model = fit(data, nuisances={"compliance": route}, **QUICK)
+    assert model.ate().value == pytest.approx(3, abs=0.2)  # By uptake, they would give 1.9.
+
+
+def test_sites_that_are_also_the_clusters_count_alike_in_the_ate():
+    data = sites([0.7, 0.2]) | {"X": None}
+    model = fit(data | {"groups": data["strata"]}, **QUICK)
+    assert model.ate().value == pytest.approx(3, abs=0.2)
+    assert model.ate().stderr == pytest.approx(2 / 19**0.5, rel=0.25)  # The sites' own spread.
+
+
+def test_one_large_stratum_is_told_apart_from_many_small_ones():
+    random, rows = np.random.default_rng(0), np.arange(20_000)
+    is_small, hidden, z = rows >= 10_000, random.random(20_000), rows % 2
+    a = hidden < 0.1 + np.where(is_small, 0.2, 0.7) * z
+    y = np.where(is_small, 5, 1) * a + (0.5 - hidden) + 0.5 * random.normal(size=20_000)
+    data = {"X": None, "y": y, "treatment": a, "instrument": z, "strata": is_small * (rows // 10)}
+    assert fit(data, **QUICK).ate().value == pytest.approx(3, abs=0.2)
+
+
+def test_strata_without_a_say_do_not_draw_a_few_small_ones_into_one_fold():
+    stratum = np.r_[np.arange(60) // 15, 4 + np.arange(200) // 2]
+    data = trial(260, instrument=np.r_[np.arange(60) % 2, np.zeros(200, int)])
+    scores = fit(data | {"strata": stratum}, **QUICK).scores_
+    assert (scores["fold"][:60].groupby(stratum[:60]).nunique() > 1).all()
 
 
 @pytest.mark.parametrize("final", ["auto", "linear"])
@@ -120,6 +151,19 @@ def test_a_level_of_the_dose_in_each_stratum_changes_nothing():
         first, second = getattr(plain, average)(), getattr(raised, average)()
         assert second.value == pytest.approx(first.value, abs=first.stderr / 5)
         assert second.stderr == pytest.approx(first.stderr, rel=0.02)
+
+
+def test_small_strata_whose_instrument_differs_in_spread_bias_nothing_as_a_control():
+    data, random = doses(4000, 100, continuous=True), np.random.default_rng(1)
+    z = data["instrument"] * np.where(data["strata"] % 2, 2, 0.1)
+    hidden = random.normal(size=4000)
+    dose = z + hidden + 0.5 * random.normal(size=4000)
+    y = dose + 2 * hidden + 3 * random.normal(size=4000)
+    data |= {"instrument": z, "treatment": dose, "y": y, "controls": pd.Categorical(data["strata"])}
+    model = fit(data, instrument_type="general", treatment_type="dose", **QUICK)
+    linear = model.compare().loc["2sls"]
+    assert model.late().stderr == pytest.approx(linear["stderr"], rel=0.1)
+    assert model.ate().value == pytest.approx(1, abs=2 * model.ate().stderr)
 
 
 def test_the_copies_of_a_counted_row_do_not_teach_each_other():

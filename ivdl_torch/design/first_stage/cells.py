@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ivdl_torch.design.absorbing import ROUNDING, SAMPLE_ROWS, Absorbing, Values
+from ivdl_torch.design.absorbing import ROUNDING, SAMPLE_ROWS, Absorbing
 from ivdl_torch.design.first_stage.folds import hashed
 from ivdl_torch.design.residuals import kept
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.sums import TINY, t_statistic
-from ivdl_torch.rows import Block, Kind, Rows, read
+from ivdl_torch.rows import Block, Kind, Rows, Values, read
 from ivdl_torch.rows.storage import send
 from ivdl_torch.study.strata import LEAST_STRATUM
 
@@ -41,20 +41,24 @@ def with_strata(rows: Rows[Kind], absorbing: Absorbing, small: bool) -> Rows[Kin
 
 
 def with_cells(rows: Rows[Kind], absorbing: Absorbing, small: bool) -> Rows[Kind]:
-    """A view of the features that tell cells apart, or the same rows if that changes nothing."""
+    """A view with the cells that the first stage tells apart, whose folds must stay as they are."""
+    masked = without_small_cells(rows, absorbing, small)
+    return masked if absorbing.within_clusters else with_strata(masked, absorbing, small)
+
+
+def without_small_cells(rows: Rows[Kind], absorbing: Absorbing, small: bool) -> Rows[Kind]:
+    """A view without the features of small cells, or the same rows if that changes nothing."""
     least, ordered = least_cell(rows, small), rows.sorted_sample
     is_shown = (ordered != ordered[:, ordered.shape[1] // 2, None]).mean(1) * rows.count >= least
     for each in rows.categories:
         is_shown[each.start : each.numbered.stop] = rows.count >= least * each.size
     if not absorbing.identifies_alone:
         is_shown &= varies_within(rows, absorbing)
-    if not is_shown.all():
-        mask = send(is_shown, rows.device)
-        shown = [
-            each for each in rows.categories if is_shown[each.start : each.numbered.stop].all()
-        ]
-        rows = rows.reading(lambda block: block["features"] * mask, shown)
-    return with_strata(rows, absorbing, small)
+    if is_shown.all():
+        return rows
+    mask = send(is_shown, rows.device)
+    shown = [each for each in rows.categories if is_shown[each.start : each.numbered.stop].all()]
+    return rows.reading(lambda block: block["features"] * mask, shown)
 
 
 def varies_within(rows: Rows, absorbing: Absorbing) -> np.ndarray:

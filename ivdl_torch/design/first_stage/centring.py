@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from ivdl_torch.design.absorbing import Values
 from ivdl_torch.design.first_stage.cells import cells_differ, with_cells
 from ivdl_torch.design.residuals import kept, residuals
 from ivdl_torch.design.weights import POPULATION
@@ -20,7 +19,7 @@ from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import every_member
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import TINY
-from ivdl_torch.rows import Block, Columns, Rows, training_mask
+from ivdl_torch.rows import Block, Columns, Rows, Values, training_mask
 from ivdl_torch.rows.folds import ONE_WAY_FOLDS, TEACHERS
 from ivdl_torch.study.inputs import describe
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ivdl_torch.design.absorbing import ROUNDING, Values
+from ivdl_torch.design.absorbing import ROUNDING
 from ivdl_torch.design.first_stage.centring import Determined
 from ivdl_torch.design.residuals import kept, residuals
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import has_pattern
-from ivdl_torch.rows import Block, Category, Rows
+from ivdl_torch.rows import Block, Category, Rows, Values
 
 if TYPE_CHECKING:
     from ivdl_torch.design.resolved import Design

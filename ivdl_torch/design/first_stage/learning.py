@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ivdl_torch.design.absorbing import Values
 from ivdl_torch.design.first_stage.centring import store_recentred
 from ivdl_torch.design.first_stage.features import with_instruments
 from ivdl_torch.design.first_stage.folds import deal_one_way
@@ -23,7 +22,7 @@ from ivdl_torch.learners.first_stage import fit_first_stage
 from ivdl_torch.learners.fit import every_member, store_out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import t_statistic
-from ivdl_torch.rows import Block, Column, Columns, Rows, assign_folds, read
+from ivdl_torch.rows import Block, Column, Columns, Rows, Values, assign_folds, read
 from ivdl_torch.rows.columns import FirstStage
 from ivdl_torch.settings import Settings
 

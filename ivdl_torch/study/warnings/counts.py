@@ -10,7 +10,7 @@ from ivdl_torch.study.roles import Study
 MOST_KEYS = 10_000  # Those of lowest hash are kept, which is a fair sample in any number of pieces.
 MOSTLY = 0.8  # Of the copies. In a real table of counts, next to none is without a neighbour.
 LARGE_COUNT = 4  # From this mean count on, taking means for people halves the errors.
-MANY_ROWS = 100  # Fewer cannot be dealt whole into even folds.
+MANY_ROWS = 100  # The copies of fewer rows cannot be dealt together into even folds.
 SUMS = {"rows": "sum", "further": "sum", "outcome": "first"}
 
 
