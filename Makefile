@@ -6,6 +6,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # The tests compare digit for digit, which holds only on one kind of device.
 ON_CPU := CUDA_VISIBLE_DEVICES= $(ONE_THREAD)
+WORKERS := -n 2 --dist worksteal
 DEVICE := $(PYTHON) -m benchmarks.device
 
 .PHONY: demo test slow gpu lint docs notebooks lowest
@@ -14,10 +15,10 @@ demo: $(VENV)/.core
 	$(BIN)/python -m ivdl_torch.train --config configs/401k.yaml --overwrite
 
 test: $(VENV)/.test
-	$(ON_CPU) $(BIN)/python -m pytest -n 2
+	$(ON_CPU) $(BIN)/python -m pytest $(WORKERS)
 
 slow: $(VENV)/.test
-	$(ON_CPU) $(BIN)/python -m pytest -n 2 -m slow
+	$(ON_CPU) $(BIN)/python -m pytest $(WORKERS) -m slow
 
 # In the environment at hand, whose PyTorch suits the GPU. It needs the package and pytest.
 gpu:
@@ -47,7 +48,7 @@ lowest:
 	$(VENV)-lowest/bin/python -m pip install uv  # pip's own search for such a set can fail.
 	$(VENV)-lowest/bin/uv pip install --python $(VENV)-lowest/bin/python \
 		--constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
-	$(ON_CPU) $(VENV)-lowest/bin/python -m pytest -n 2 --ignore tests/benchmarks
+	$(ON_CPU) $(VENV)-lowest/bin/python -m pytest $(WORKERS) --ignore tests/benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,6 +26,7 @@ def anchors_of(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page) and page != TUTORIAL], ids=lambda p: p.name
 )
@@ -47,6 +48,7 @@ def test_every_link_within_the_project_leads_somewhere(page):
         assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
 
 
+@pytest.mark.slow
 def test_the_tutorial_finds_the_true_effect_and_the_right_rule(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(EXAMPLE, "docs/example")

@@ -42,6 +42,7 @@ def test_rd_needs_only_one_of_its_two_nuisances(chance, main_effect):
     assert effect([[0]]) == pytest.approx(1.7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_each_of_the_eight_methods_follows_the_effect_and_ours_solve_the_papers_least_squares():
     data, fresh = (simulate("setting_1", 1500, random_state=seed) for seed in (0, 1))

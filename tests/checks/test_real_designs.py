@@ -27,12 +27,14 @@ def assert_like_fixed_effects(data, lottery, controls):
     assert model.summary().warnings == []
 
 
+@pytest.mark.slow
 def test_an_allocation_that_ramps_up_by_date_gives_the_effect():
     day = np.random.default_rng(0).integers(28, size=100_000)
     data = trial(100_000, odds=np.where(day < 10, 0.1, 0.5), extra=2 * (day >= 10))
     assert_like_fixed_effects(data, day, pd.Timestamp("2024-03-01") + pd.to_timedelta(day, "D"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "count", "as_columns"),
     [
@@ -49,6 +51,7 @@ def test_lotteries_among_the_controls_give_what_fixed_effects_give(n, count, as_
     assert_like_fixed_effects(data, lottery, as_columns(lottery))
 
 
+@pytest.mark.slow
 def test_numbered_lotteries_that_cannot_be_taken_for_strata_give_the_effect_or_a_warning():
     lottery, random = np.arange(3000) % 100, np.random.default_rng(0)
     odds, lean = random.uniform(0.2, 0.8, 100)[lottery], random.uniform(-1, 1, 3000)
@@ -58,6 +61,7 @@ def test_numbered_lotteries_that_cannot_be_taken_for_strata_give_the_effect_or_a
     assert is_near or "'lottery'" in model.summary().warnings[0]
 
 
+@pytest.mark.slow
 def test_numbered_lotteries_that_are_also_the_clusters_are_found():
     data, lottery = lotteries(4000, 40)
     late = fit(data | {"controls": lottery, "groups": lottery}, **QUICK).late()
@@ -203,6 +207,7 @@ def test_counts_given_as_sampling_weights_point_to_frequency_weight():
     assert "frequency_weight" in note
 
 
+@pytest.mark.slow
 def test_noise_about_a_few_randomised_sites_costs_little():
     site, errors = np.arange(1200) // 50, []
     for seed in range(8):

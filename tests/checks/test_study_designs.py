@@ -126,6 +126,7 @@ def test_a_lack_of_overlap_is_measured():
     assert np.isfinite([*model.effect(data["X"]), *model.ate().interval()]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("always", "compliance", "strays", "name"),
     [
@@ -143,6 +144,7 @@ def test_one_sided_designs_fit_and_are_named(always, compliance, strays, name):
     assert_near(model.ate(), 1, 0.019 / compliance)
 
 
+@pytest.mark.slow
 def test_reversing_the_instrument_changes_nothing(base):
     data, model = base
     reversed_ = fit(data, instrument=1 - data["instrument"])
@@ -164,6 +166,7 @@ def test_an_instrument_that_hardly_varies_is_refused_with_the_counts(encouraged)
         fit(draw(1000)[0], instrument=np.arange(1000) < encouraged)
 
 
+@pytest.mark.slow
 def test_a_binary_outcome_has_risk_differences():
     data, _ = draw(compliance=0.1)
     model = fit(data, y=data["y"] > 0.5)
@@ -182,6 +185,7 @@ def test_without_covariates_every_answer_is_the_wald_estimate(base, X):
     assert model.policy().share == model.policy_tree().share == 1
 
 
+@pytest.mark.slow
 def test_weights_set_the_population_whatever_their_scale(base):
     data, _ = base
     weight = np.where(data["X"].x0 > 0, 9.0, 1.0)

@@ -20,6 +20,7 @@ from command_runs import (
 GENERAL = QUICK | {"instrument_type": "general", "repeats": 1}
 
 
+@pytest.mark.slow
 def test_a_run_of_arms_reports_and_predicts_each_of_them(tmp_path):
     config = write_study(
         tmp_path, classes(), model=GENERAL | ARMS, strata="school", covariates="age"

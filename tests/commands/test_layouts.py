@@ -40,6 +40,7 @@ def test_strata_counts_and_two_way_clusters_stream_to_the_answer_in_memory(tmp_p
     assert effects_of(streamed)["person"].tolist() == frame["person"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_report")
 @pytest.mark.parametrize("stream", [False, True])
 def test_an_id_that_repeats_points_to_cluster(tmp_path, stream):

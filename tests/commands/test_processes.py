@@ -57,9 +57,8 @@ def alone(tmp_path_factory):
     return trained(write_study(tmp_path_factory.mktemp("alone"), model=MODEL, id="person"))
 
 
-@pytest.mark.parametrize(
-    ("launch", "stream"), [(one_node, False), pytest.param(two_nodes, True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("launch", "stream"), [(one_node, False), (two_nodes, True)])
 def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch, stream):
     trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes")}
     config = write_study(tmp_path, model=MODEL, trainer=trainer, id="person", stream=stream)
@@ -103,6 +102,7 @@ def test_two_processes_that_stream_a_tangled_study_grow_together(tmp_path):
     assert np.mean((effects_of(tmp_path / "run")["effect"] - data.effect) ** 2) < 0.05
 
 
+@pytest.mark.slow
 def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
     model = MODEL | ARMS | {"final": "linear"}
     config = write_study(

@@ -52,9 +52,8 @@ def assert_same_results(first, second):
         assert (first / name).read_bytes() == (second / name).read_bytes(), name
 
 
-@pytest.mark.parametrize(
-    "stream", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["in memory", "streamed"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stream", [False, True], ids=["in memory", "streamed"])
 def test_a_run_killed_in_any_stage_ends_as_an_unbroken_one(tmp_path, monkeypatch, stream):
     config = write_study(tmp_path, model=MODEL, stream=stream)
     unbroken = trained(config).rename(tmp_path / "unbroken")

@@ -47,6 +47,7 @@ def test_a_stata_file_agrees_with_doubleml(tmp_path):
     assert_agrees(run, 9915, 11_521, 1637, within=1300)
 
 
+@pytest.mark.slow
 @needs_data
 def test_a_workbook_agrees_with_two_stage_least_squares(tmp_path):
     covariates = "male hsorged black hispanic married wkless13 afdc"

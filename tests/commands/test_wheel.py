@@ -2,9 +2,11 @@ import os
 import shutil
 import site
 
+import pytest
 from command_runs import PROJECT, RUN_FILES, finished, names_in, start_python, write_study
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_a_model_outside_the_checkout(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     shutil.copytree(PROJECT / "ivdl_torch", source / "ivdl_torch")

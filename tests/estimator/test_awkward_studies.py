@@ -39,6 +39,7 @@ def test_fixed_effects_of_the_clusters_only_warn_where_the_instrument_is_even():
         IVDL(random_state=0).fit(**data, controls=site)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dl", "rdl2"])
 def test_the_outcome_of_a_row_with_no_weight_changes_nothing(method):
     data, _ = study(400)
@@ -49,6 +50,7 @@ def test_the_outcome_of_a_row_with_no_weight_changes_nothing(method):
     assert first.late() == second.late()
 
 
+@pytest.mark.slow
 def test_a_streamed_sample_covers_all_of_a_few_large_clusters(monkeypatch):
     monkeypatch.setattr(shuffle, "BLOCK_ROWS", 50)
     monkeypatch.setattr(loading, "KEPT_ROWS", 600)

@@ -150,6 +150,7 @@ def test_the_best_arm_net_of_its_cost_is_recommended():
         model.recommend(fresh.X, {"small": 1})
 
 
+@pytest.mark.slow
 def test_arms_are_saved_refitted_and_exported(tmp_path):
     model, data, _ = trial()
     model.save(tmp_path / "model")
@@ -166,6 +167,7 @@ def test_arms_are_saved_refitted_and_exported(tmp_path):
     assert served == pytest.approx(linear.effect(data.X), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_held_out_rows_rank_a_model_of_arms_above_no_effect():
     model, _, fresh = trial()
     roles = {"treatment": NAMES[fresh.treatment[:1500]], "instrument": fresh.instrument[:1500]}

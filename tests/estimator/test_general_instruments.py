@@ -17,6 +17,7 @@ def assert_near(estimate, truth, errors=3):
     assert abs(estimate.value - truth) < errors * estimate.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["three_instruments", "bending", "changing_sign"])
 def test_the_index_finds_a_first_stage_that_no_line_shows(design):
     model, data, fresh = fitted(design)
@@ -25,6 +26,7 @@ def test_the_index_finds_a_first_stage_that_no_line_shows(design):
     assert np.mean((model.effect(fresh.X) - fresh.effect) ** 2) < 0.6 * fresh.effect.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", ["weak_judges", "weak_judges_in_courts", "weak_judges_in_strata"]
 )
@@ -107,6 +109,7 @@ def two_instruments(direct_effect):
     return fit(data, **QUICK, instrument_type="general", treatment_type="dose")
 
 
+@pytest.mark.slow
 def test_the_overidentification_test_passes_valid_instruments_and_rejects_a_direct_effect():
     valid, invalid = (two_instruments(size).overidentification_test() for size in (0, 0.4))
     assert valid.p_value > 0.05 > 1e-4 > invalid.p_value
@@ -213,6 +216,7 @@ def test_the_types_are_never_guessed(changes, setting):
         IVDL().fit(**arguments(JUDGES) | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["controls", "strata"])
 def test_small_sites_that_the_instrument_moves_far_more_do_not_count_more_in_the_ate(role):
     random = np.random.default_rng(0)

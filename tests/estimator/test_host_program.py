@@ -53,6 +53,7 @@ def expected(data):
     return fit(data).effect(data["X"])
 
 
+@pytest.mark.slow
 def test_import_and_fit_in_a_slurm_job_leave_no_trace_and_repeat_exactly(expected, tmp_path):
     (tmp_path / "work").mkdir()
     threads = str(torch.get_num_threads())
@@ -74,6 +75,7 @@ def test_fits_in_worker_threads_agree_with_the_main_thread(data, expected):
             assert model.effect(data["X"]) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_runs_in_joblib(data, expected):
     (model,) = joblib.Parallel(2)([joblib.delayed(IVDL(random_state=0).fit)(**data)])
     assert model.effect(data["X"]) == pytest.approx(expected, abs=1e-3)

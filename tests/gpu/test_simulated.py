@@ -16,9 +16,10 @@ sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *sys.argv[2:]]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not FOLDER.is_dir() or not shutil.which("g++"), reason="needs the stand-in")
 @pytest.mark.skipif(torch.backends.cuda.is_built(), reason="needs a CPU build of PyTorch")
-@pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("marks", ["not slow", "slow"])
 def test_the_cuda_tests_pass_on_the_simulated_device(marks):
     tests = PROJECT / "tests" / "gpu" / "test_cuda.py"
     status, out, err = finished(start_python("-c", SCRIPT, FOLDER, tests, "-m", marks, cwd=PROJECT))

@@ -16,6 +16,7 @@ def fitted(design, n_rows, seed):
     return fit(roles, random_state=seed), fresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "n_rows", "repetitions", "bound"),
     [
@@ -42,6 +43,7 @@ def test_the_summary_names_the_branch_that_suits_the_effect():
         assert sum(shares.values()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_most_true_effects_and_are_not_vacuous():
     model, fresh = fitted("smooth", 20_000, 2000)
     lower, upper = model.effect_interval(fresh.X)

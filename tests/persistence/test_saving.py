@@ -148,6 +148,7 @@ def test_pickle_deepcopy_and_clone_work(base):
         clone(model).effect(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("final", ["auto", "kernel_ridge"])
 def test_the_onnx_graph_gives_the_same_effects_in_onnxruntime(base, final, tmp_path):
     runtime = pytest.importorskip("onnxruntime")

@@ -17,7 +17,6 @@ SMALL = {
     "5_years_of_school": "REPEATS = 1",
     "6_your_own_networks": "ROWS, STEPS = 2000, 30",
 }
-SLOW = ("2_census_study", "5_years_of_school")
 
 
 def read(name):
@@ -47,9 +46,8 @@ def test_a_notebook_is_stored_as_run_from_top_to_bottom(name):
     assert not any(output.output_type == "error" for cell in cells for output in cell.outputs)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NOTEBOOKS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_and_shows_its_plots(name, tmp_path):
     cells = [cell.source for cell in read(name).cells if cell.cell_type == "code"]
     for source, outputs in zip(cells, run(name, SMALL[name], tmp_path), strict=True):

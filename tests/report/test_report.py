@@ -208,6 +208,7 @@ def test_twenty_rows_give_a_page_with_no_undefined_number_and_no_interval_for_a_
     assert not re.search(r'class="number">\S+ to \S+<', page.partition('id="columns"')[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "final", ["lasso", "kernel_ridge", "local_linear", RandomForestRegressor(5, max_depth=3)]
 )

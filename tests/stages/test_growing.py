@@ -80,6 +80,7 @@ def test_pair_products_are_the_sum_over_every_pair():
     torch.testing.assert_close(pair_products([a, b, c]), 4 * (a * b + a * c + b * c))
 
 
+@pytest.mark.slow
 def test_pairs_of_categories_are_learnt_and_neither_is_taken_for_the_strata():
     data, _ = with_fresh_rows(matches, 0, 8000)
     model = fit(arguments(data), folds=3, effort=0.5)
@@ -119,6 +120,7 @@ def test_the_guess_at_strata_can_be_turned_off(find_strata):
     assert abs(model.late().value - 1) < 3 * model.late().stderr
 
 
+@pytest.mark.slow
 def test_a_guess_at_strata_falls_where_the_learnt_propensity_knows_more():
     random = np.random.default_rng(0)
     X = pd.DataFrame(random.normal(size=(8000, 2)), columns=["a", "b"])

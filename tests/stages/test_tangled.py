@@ -26,6 +26,7 @@ def grown(request):
     return data, fresh, fit(arguments(data))
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_average_and_the_single_effects(grown):
     data, fresh, model = grown
     assert abs(model.late().value - data.late) < 3 * model.late().stderr < 0.2
@@ -33,6 +34,7 @@ def test_the_default_finds_the_average_and_the_single_effects(grown):
     assert not leftover(model)["found"]
 
 
+@pytest.mark.slow
 def test_a_grown_model_is_saved_and_exported_whole(grown, tmp_path):
     _, fresh, model = grown
     model.save(tmp_path / "model")
@@ -79,6 +81,7 @@ def test_a_wrong_outcome_model_draws_no_warning_where_the_propensity_is_right(hi
     assert not leftover(model)["found"]
 
 
+@pytest.mark.slow
 def test_a_confounded_slope_that_varies_is_not_taken_for_an_effect_that_does():
     def design(random, n_rows):
         X = random.uniform(-1, 1, (n_rows, 3))

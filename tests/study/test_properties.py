@@ -64,6 +64,7 @@ def assert_scaled(model, seed, method, factor):
     np.testing.assert_allclose(spreads / abs(factor), plain_spreads, atol=1e-3)
 
 
+@pytest.mark.slow
 @examples(8)
 @given(SEEDS, METHODS, st.floats(-1e8, 1e8), st.floats(-8, 8))
 def test_effects_follow_the_outcome_s_units_and_ignore_its_origin(seed, method, shift, power):
@@ -86,6 +87,7 @@ def test_swapping_the_treatment_s_labels_flips_the_sign(seed, method, by_name):
     assert_scaled(fit(X, y, z=z, method=method, **swapped), seed, method, -1)
 
 
+@pytest.mark.slow
 @examples(8)
 @given(
     SEEDS,
@@ -136,6 +138,7 @@ def small_tables(draw):
     return {"X": X.reindex(range(rows))} | {role: column(draw(roles[role])) for role in roles}
 
 
+@pytest.mark.slow
 @examples(40)
 @given(small_tables(), METHODS)
 def test_any_small_table_fits_or_is_refused(table, method):
