@@ -114,7 +114,9 @@ def read_rows(record: Record, files: Mapping[str, bytes], schemas: Sequence[Sche
     if index is not None:
         levels = stored_frame(index, files)
         index = (
-            pd.MultiIndex.from_frame(levels) if record["is_multi_index"] else pd.Index(levels["0"])
+            pd.MultiIndex.from_frame(levels)
+            if record.get("is_multi_index")
+            else pd.Index(levels["0"])
         )
     if inputs is not None:
         array, dtype = (
@@ -141,7 +143,7 @@ def read_rows(record: Record, files: Mapping[str, bytes], schemas: Sequence[Sche
 
 def stored_frame(saved: Record, files: Mapping[str, bytes]) -> pd.DataFrame:
     frame = read_frame(files[saved["file"]])
-    for place, category in saved["categories"].items():
+    for place, category in saved.get("categories", {}).items():
         levels = stored_frame(category["levels"], files)["0"]
         frame[place] = as_category(frame[place], levels, category["ordered"])
     return frame.set_axis(saved["columns"], axis="columns")

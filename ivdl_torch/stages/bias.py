@@ -102,7 +102,8 @@ def examine(
     # Confounding shifts the LATE through either model. A row's own noise goes mostly through one.
     whole = sample.mean(shift)
     size = min(whole, *(2 * sample.mean(half) for half in halves), key=abs)
-    moved = Sign(shift * size / (whole or 1), size / mean.stderr, abs(sample.score(shift)))
+    statistic = abs(sample.score(shift)) if size else 0.0  # A known π leaves it no size.
+    moved = Sign(shift * size / (whole or 1), size / mean.stderr, statistic)
     errors = sample.values[:, :2]
     tried = list(probes(sample, errors, relevance))
     patterns = [

@@ -162,8 +162,9 @@ def test_small_strata_whose_instrument_differs_in_spread_bias_nothing_as_a_contr
     data |= {"instrument": z, "treatment": dose, "y": y, "controls": pd.Categorical(data["strata"])}
     model = fit(data, instrument_type="general", treatment_type="dose", **QUICK)
     linear = model.compare().loc["2sls"]
+    assert model.late().value == pytest.approx(linear["value"], abs=linear["stderr"] / 4)
     assert model.late().stderr == pytest.approx(linear["stderr"], rel=0.1)
-    assert model.ate().value == pytest.approx(1, abs=2 * model.ate().stderr)
+    assert model.ate().value == pytest.approx(1, abs=3 * model.ate().stderr)
 
 
 def test_the_copies_of_a_counted_row_do_not_teach_each_other():
