@@ -55,6 +55,7 @@ nav:
       - files.md
       - results.md
       - beyond_binary.md
+      - networks.md
       - scale.md
       - troubleshooting.md
       - peers.md

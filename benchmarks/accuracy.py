@@ -20,7 +20,12 @@ from ivdl_torch.datasets import Simulation
 OURS = "ivdl"
 # The tuned peer is shown for comparison. Ratios are to the three usual set-ups.
 OTHERS = PEERS | {"tuned_linear_driv": tuned_linear_driv}
-METHODS = (OURS, *OTHERS)
+# The default, and the plain neural estimator of configs/mlp.yaml.
+SETTINGS = {
+    OURS: {},
+    "mlp": {"nuisances": "mlp", "final": "mlp", "weighting": "inverse_propensity"},
+}
+METHODS = (*SETTINGS, *OTHERS)
 
 # The repetitions of each design.
 MAIN = {
@@ -41,8 +46,10 @@ REPETITIONS = MAIN | FURTHER | {"setting_4": 100}
 LOWEST_RATIO = 0.2
 
 
-def default(data: Simulation, seed: int, propensity: float | None = None) -> Effect:
-    model = ivdl_torch.IVDL(random_state=seed)
+def default(
+    data: Simulation, seed: int, propensity: float | None = None, **settings: str
+) -> Effect:
+    model = ivdl_torch.IVDL(random_state=seed, **settings)
     roles = {"treatment": data.treatment, "instrument": data.instrument}
     return model.fit(data.X, data.y, **roles, instrument_propensity=propensity).effect
 
@@ -50,7 +57,9 @@ def default(data: Simulation, seed: int, propensity: float | None = None) -> Eff
 def measure(design: str, method: str, seed: int) -> dict[str, float]:
     data, fresh = draw(design, seed)
     ours = partial(default, propensity=0.5 if design == "setting_4" else None)
-    effect = (OTHERS | {OURS: ours})[method](data, seed)
+    effect = (
+        ours(data, seed, **SETTINGS[method]) if method in SETTINGS else OTHERS[method](data, seed)
+    )
     return measures(effect(fresh.X), fresh)
 
 
@@ -113,7 +122,7 @@ def main() -> None:
     for seed, design, method in product(
         seeds(max(REPETITIONS.values())), options.designs, options.methods
     ):
-        if seed in seeds(REPETITIONS[design]) and (method == OURS or design != "setting_4"):
+        if seed in seeds(REPETITIONS[design]) and (method in SETTINGS or design != "setting_4"):
             results.run(design, method, [seed], partial(measure, design, method))
     records = results.frame()
     print(tables(records[records.seed < FIRST_SEED + records.design.map(REPETITIONS)]))

@@ -18,6 +18,8 @@ WEIGHTINGS = ("precision", "inverse_propensity")
 INSTRUMENT_TYPES = ("binary", "general")
 TREATMENT_TYPES = ("binary", "dose", "arms")
 FINALS = ("auto", "mlp", "linear", "lasso", "kernel_ridge", "local_linear")
+BACKBONES = ("mlp", "residual")
+OPTIMIZERS = ("adamw", "adam", "sgd", "rmsprop")
 MOST_EFFORT = 10_000
 
 Group = TypeVar("Group")
@@ -34,6 +36,12 @@ class Network:
         batch_size: Rows in a step, on each device.
         steps: Most steps that a network trains for.
         patience: Checks of the held-out loss without progress before training stops.
+        backbone: mlp, residual, or your own: a ``class_path`` with ``init_args``, or from Python
+            anything that makes a module from the numbers of inputs and outputs.
+        weight_decay: That of the optimiser: if unset, 0.1 for a residual network and else 0.
+        dropout: The share of a built-in network's hidden units that each step drops.
+        optimizer: adamw, adam, sgd or rmsprop, or from Python anything that makes one from the
+            parameters and ``lr``.
     """
 
     width: int | None = None
@@ -42,6 +50,10 @@ class Network:
     batch_size: int | None = None
     steps: int | None = None
     patience: int = 3
+    backbone: Any = None
+    weight_decay: float | None = None
+    dropout: float = 0.0
+    optimizer: Any = None
 
     def __post_init__(self) -> None:
         limits = {"width": 2**14, "depth": 64, "batch_size": 2**24, "steps": math.inf}
@@ -51,6 +63,20 @@ class Network:
         check_count("network.patience", self.patience, 1)
         if self.learning_rate is not None:
             check_number("network.learning_rate", self.learning_rate, 0, math.inf)
+        if self.weight_decay is not None:
+            check_number("network.weight_decay", self.weight_decay, 0, math.inf, or_least=True)
+        check_number("network.dropout", self.dropout, 0, 1, or_least=True)
+        if isinstance(self.backbone, Mapping):
+            check_class_entry("network.backbone", self.backbone)
+        else:
+            check_factory("network.backbone", self.backbone, BACKBONES)
+        check_factory("network.optimizer", self.optimizer, OPTIMIZERS)
+        if self.dropout and has_own_backbone(self):
+            raise InputError("network.dropout cannot reach into your backbone. Give it its own.")
+
+
+def has_own_backbone(network: Network) -> bool:
+    return not isinstance(network.backbone, str | None)
 
 
 @dataclass(frozen=True)
@@ -60,17 +86,18 @@ class Clipping:
     Args:
         propensity: The propensity is kept this far from 0 and 1, or a quarter of the rarer
             instrument value's share if that is less.
-        weight: Cap on a loss weight, as a multiple of the mean in its instrument arm.
+        weight: Cap on a loss weight, as a multiple of the mean in its instrument arm, or none.
         compliance: Floor on the size of δ, as a fraction of its average size.
     """
 
     propensity: float = 0.01
-    weight: float = 20.0
+    weight: float | None = 20.0
     compliance: float = 0.2
 
     def __post_init__(self) -> None:
         check_number("clipping.propensity", self.propensity, 0, 0.5)
-        check_number("clipping.weight", self.weight, 1, math.inf)
+        if self.weight is not None:
+            check_number("clipping.weight", self.weight, 1, math.inf)
         check_number("clipping.compliance", self.compliance, 0, 1)
 
 
@@ -78,13 +105,15 @@ class Clipping:
 class Nuisances:
     """How each nuisance is learnt. From Python, each also takes a scikit-learn model or a module.
 
+    ``mlp`` is a plain network, with no closed form beside it and no growth.
+
     Args:
-        propensity: P(instrument = 1 | x): auto.
-        outcome: Mean outcome in each instrument arm: auto.
-        uptake: Share treated in each instrument arm: auto.
-        compliance: δ: difference (of the uptakes), direct, or auto, which mixes the two.
+        propensity: P(instrument = 1 | x): auto or mlp.
+        outcome: Mean outcome in each instrument arm: auto or mlp.
+        uptake: Share treated in each instrument arm: auto or mlp.
+        compliance: δ: difference (of the uptakes), direct, auto, which mixes the two, or mlp.
         mean_outcome: μ̄: the average of the two arms' outcomes, or direct.
-        preliminary: The first estimate of the effect that rdl2 needs: auto, or plug_in.
+        preliminary: The first estimate of the effect that rdl2 needs: auto, plug_in or mlp.
     """
 
     propensity: Any = "auto"
@@ -96,10 +125,18 @@ class Nuisances:
 
     def __post_init__(self) -> None:
         for name in ("propensity", "outcome", "uptake"):
-            check_learner(f"nuisances.{name}", getattr(self, name), ("auto",))
-        check_learner("nuisances.compliance", self.compliance, ("auto", "difference", "direct"))
+            check_learner(f"nuisances.{name}", getattr(self, name), ("auto", "mlp"))
+        routes = ("auto", "difference", "direct", "mlp")
+        check_learner("nuisances.compliance", self.compliance, routes)
         check_learner("nuisances.mean_outcome", self.mean_outcome, ("average", "direct"))
-        check_learner("nuisances.preliminary", self.preliminary, ("auto", "plug_in"))
+        check_learner("nuisances.preliminary", self.preliminary, ("auto", "plug_in", "mlp"))
+
+
+# The words that stand for all of `Nuisances`.
+ALL_NUISANCES = {
+    "auto": {},
+    "mlp": dict.fromkeys(("propensity", "outcome", "uptake", "compliance", "preliminary"), "mlp"),
+}
 
 
 @dataclass(frozen=True)
@@ -111,7 +148,7 @@ class Settings:
         residual: The residual that rdl2 uses: h1, h2 or h3.
         final: The last stage: auto, mlp, linear, lasso, kernel_ridge or local_linear.
         weighting: The loss weights: precision or inverse_propensity.
-        nuisances: How each nuisance is learnt.
+        nuisances: How each nuisance is learnt, or one word for all: auto or mlp.
         network: Size and training of the neural networks.
         clipping: Bounds on the propensity, the weights and δ.
         folds: Number of cross-fitting folds: 5 if unset, or 10 for a small study.
@@ -177,6 +214,9 @@ def as_group(name: str, value: Any, kind: type[Group]) -> Group:
     """A group of settings, from itself, a mapping of its fields, or ``None`` for the defaults."""
     if isinstance(value, kind):
         return value
+    if kind is Nuisances and isinstance(value, str):
+        check_choice(name, value, tuple(ALL_NUISANCES))
+        value = ALL_NUISANCES[value]
     if not isinstance(value, Mapping | None):
         raise InputError(f"{name} must be a {kind.__name__} or a dict, not {value!r}.")
     known = [entry.name for entry in dataclasses.fields(kind)]  # type: ignore[arg-type]
@@ -197,16 +237,42 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise InputError(message, key=name, meant=closest(value, choices))
 
 
-def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:
+def check_not_saved(name: str, value: object) -> None:
     if isinstance(value, str) and re.fullmatch(r"<\w+>", value):
         raise InputError(
             f"{name} was your own {value[1:-1]}, of which a saved model keeps only the name among "
             "its settings. Give it again, or pickle the model, which keeps it.",
             key=name,
         )
+
+
+def check_learner(name: str, value: object, choices: tuple[str, ...]) -> None:
+    check_not_saved(name, value)
     is_model = hasattr(value, "fit") or hasattr(value, "forward")
     if not is_model or isinstance(value, type):
         check_choice(name, value, choices)
+
+
+def check_factory(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """That it is unset, one of the choices, or a class or a function."""
+    check_not_saved(name, value)
+    if hasattr(value, "state_dict") and not isinstance(value, type):
+        raise InputError(f"{name} is built anew for each network. Give its class, or a function.")
+    if value is not None and not callable(value):
+        check_choice(name, value, choices)
+
+
+def check_class_entry(name: str, entry: Any) -> None:
+    if (
+        not isinstance(entry, Mapping)
+        or not set(entry) <= {"class_path", "init_args"}
+        or not isinstance(entry.get("class_path"), str)
+        or not isinstance(entry.get("init_args"), dict | None)
+    ):
+        raise InputError(
+            f"{name} takes entries like {{class_path: module.Class, init_args: {{...}}}}, "
+            f"not {entry!r}."
+        )
 
 
 def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
@@ -219,10 +285,13 @@ def check_count(name: str, value: Any, least: int, most: float = math.inf) -> No
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def check_number(name: str, value: Any, above: float, below: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+def check_number(name: str, value: Any, above: float, below: float, or_least: bool = False) -> None:
+    """With ``or_least``, the value may also equal ``above``."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (above < value < below or (or_least and value == above)):
         span = f"above {above}" if below == math.inf else f"between {above} and {below}"
-        raise InputError(f"{name} must be a number {span}, not {value!r}.")
+        wanted = f"{above} or " * or_least + f"a number {span}"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
 
 
 def direction(better: str) -> int:

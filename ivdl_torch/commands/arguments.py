@@ -16,7 +16,7 @@ from ivdl_torch.commands.entries import RULES
 from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.options import FileOptions
-from ivdl_torch.settings import Settings, check_number
+from ivdl_torch.settings import ALL_NUISANCES, Settings, check_number
 
 OPENERS = ("class_path", "column", "missing", *RULES)
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
@@ -62,6 +62,7 @@ class Prediction:
     alpha: float
     overwrite: bool
     accelerator: str = "cpu"
+    backbone: str | None = None
 
 
 def parse_training(argv: Sequence[str]) -> Draft:
@@ -105,6 +106,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     parser.add_argument("--id", help="Column to copy to the output; that of training if unset.")
     parser.add_argument("--alpha", type=float, default=0.05, help="One less the intervals' level.")
     parser.add_argument("--accelerator", default="cpu", help="Where to compute: cpu, gpu or auto.")
+    parser.add_argument("--backbone", help="The class_path of your own, which is then imported.")
     parser.add_argument("--overwrite", action="store_true", help="Replace the output file.")
     parser.add_class_arguments(FileOptions)
     given = _parse(parser, argv)
@@ -117,8 +119,9 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     if not output.name.lower().endswith(ENDINGS):
         raise InputError(f"The output {output.name!r} must end in one of {', '.join(ENDINGS)}.")
     overwrite, accelerator = bool(given.pop("overwrite", False)), given.pop("accelerator", "cpu")
+    backbone = given.pop("backbone", None)
     return Prediction(
-        model, data, output, FileOptions(**given), label, alpha, overwrite, accelerator
+        model, data, output, FileOptions(**given), label, alpha, overwrite, accelerator, backbone
     )
 
 
@@ -153,7 +156,10 @@ def _split_free_options(argv: list[str]) -> tuple[list[str], list[tuple[list[str
     """Set apart the options that end in a name of Lightning's or the user's, as keys and value."""
     rest, free, words = [], [], iter(argv)
     for word in words:
-        if found := re.fullmatch(
+        option, equals, value = word.partition("=")
+        if option == "--model.nuisances":  # One word may stand for this whole section.
+            free.append((["model", "nuisances"], _load_value(value if equals else next(words, ""))))
+        elif found := re.fullmatch(
             r"--(trainer|data\.keep_rows|data\.labels)\.([^=]+)(?:=(.*))?", word, re.DOTALL
         ):
             text = next(words, "--") if found[3] is None else found[3]
@@ -207,11 +213,13 @@ def _merged(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     """Mappings merge key by key, unless the new one is empty or starts a new rule or class."""
     merged = dict(values)
     for key, value in overrides.items():
-        both = isinstance(value, dict) and isinstance(values.get(key), dict)
+        old: Any = values.get(key)
+        old = ALL_NUISANCES.get(old) if key == "nuisances" and isinstance(old, str) else old
+        both = isinstance(value, dict) and isinstance(old, dict)
         merges = (
             both and value and (key in ("keep_rows", "labels") or value.keys().isdisjoint(OPENERS))
         )
-        merged[key] = _merged(values[key], value) if merges else value
+        merged[key] = _merged(old, value) if merges else value
     return merged
 
 

@@ -28,7 +28,8 @@ SHOWN_WARNINGS = 20
 def predict(request: Prediction) -> None:
     with collected_warnings() as cautions, whole_file(request.output, request.overwrite) as path:
         accelerator = trainer_options({"accelerator": request.accelerator})["accelerator"]
-        model = IVDL.load(request.model).set_params(trainer={"accelerator": accelerator})
+        model = IVDL.load(request.model, backbone=request.backbone)
+        model.set_params(trainer={"accelerator": accelerator})
         label = request.id or _training_id(model, request)
         frames = _frames(model, request, label)
         pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)

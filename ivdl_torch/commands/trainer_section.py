@@ -1,4 +1,4 @@
-"""The config's ``trainer`` section: the only place where a config may name a class."""
+"""The config's ``trainer`` section, whose loggers and callbacks name classes."""
 
 import ast
 from importlib import import_module
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ivdl_torch.errors import InputError, closest, suggestion
+from ivdl_torch.settings import check_class_entry
 
 SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 PATH_KEYS = ("default_root_dir", "save_dir", "dirpath")
@@ -78,16 +79,7 @@ def _names_a_class(value: Any) -> bool:
 
 
 def _check_entry(key: str, entry: Any) -> None:
-    if (
-        not isinstance(entry, dict)
-        or not set(entry) <= {"class_path", "init_args"}
-        or not isinstance(entry.get("class_path"), str)
-        or not isinstance(entry.get("init_args"), dict | None)
-    ):
-        raise InputError(
-            f"trainer.{key} takes entries like {{class_path: module.Class, init_args: {{...}}}}, "
-            f"not {entry!r}."
-        )
+    check_class_entry(f"trainer.{key}", entry)
     if _names_a_class(entry.get("init_args")):
         raise InputError(f"init_args in trainer.{key} takes plain values, not another class.")
 

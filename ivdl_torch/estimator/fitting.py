@@ -21,10 +21,12 @@ from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.learners.growing import starved_stages
+from ivdl_torch.learners.neural.logs import log_settings, with_one_logger
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.persistence.fitted import Fitted
 from ivdl_torch.persistence.kept import Kept
+from ivdl_torch.persistence.parameters import plain
 from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
 from ivdl_torch.rows import Rows
@@ -70,8 +72,9 @@ def fit(
     design = resolve(schema)
     requirements.check_learners(settings, design)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
-    seed, trainer = gather(seed, process.ranks)[0], parameters["trainer"] or {}
+    seed, trainer = gather(seed, process.ranks)[0], with_one_logger(parameters["trainer"])
     training = Training(settings.network, trainer, seed, parameters["verbose"], settings.effort)
+    log_settings(trainer, plain(settings) | {"random_state": seed})
     workspace = Workspace(folder, process)
     folds = settings.folds or requirements.usual_folds(design)
     with ExitStack() as stack:

@@ -100,7 +100,7 @@ class IVDL(BaseEstimator):
         residual: str = "h3",
         final: Any = "auto",
         weighting: str = "precision",
-        nuisances: Nuisances | Mapping[str, Any] | None = None,
+        nuisances: Nuisances | Mapping[str, Any] | str | None = None,
         network: Network | Mapping[str, Any] | None = None,
         clipping: Clipping | Mapping[str, Any] | None = None,
         folds: int | None = None,
@@ -429,6 +429,7 @@ class IVDL(BaseEstimator):
         *,
         module: nn.Module | None = None,
         trusted: Sequence[str] = (),
+        backbone: Any = None,
     ) -> Self:
         """Open a saved model on the CPU, where it stays until ``trainer`` is set. No code is run.
 
@@ -436,9 +437,10 @@ class IVDL(BaseEstimator):
             folder: What `save` wrote.
             module: A module of the same form, if the last stage or the encoder was yours.
             trusted: Names of further types that a scikit-learn last stage may be built from.
+            backbone: Your own, as the fit was given it, or just the ``class_path`` that it named.
         """
         path = Path(folder).expanduser()
-        fitted = read_fitted(path, module, trusted)
+        fitted = read_fitted(path, module, trusted, backbone)
         with reading(path):
             return as_model(fitted, cls)
 

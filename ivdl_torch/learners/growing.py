@@ -19,6 +19,7 @@ from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.probes import is_guessed, tree_guesses
 from ivdl_torch.learners.sample import Sample
 from ivdl_torch.rows import Column, Regression, Targeted, read
+from ivdl_torch.settings import Network
 
 # On fewer rows a trial would take longer than the fit, and could learn little.
 TRIAL_ROWS, TRIAL_FOLDS = 20_000, 5
@@ -76,7 +77,9 @@ def trial(
         return None
     trainer = {"accelerator": "cpu", "max_steps": training.limit(TRIAL_STEPS, TRIAL_STEPS)}
     own = training.at(f"{training.stage}, trial")
-    own = replace(own, trainer=trainer, history={}, is_optional=True)
+    # It is a probe, so it is the built-in network whatever the user's are.
+    network = Network(steps=own.network.steps)
+    own = replace(own, network=network, trainer=trainer, history={}, is_optional=True)
     rows = sample.regression(sample.values[:, 0], TRIAL_FOLDS)
     others = dict(zip(further, torch.from_numpy(sample.values[:, 1:]).float().T, strict=False))
     rows.store(lambda block: others)

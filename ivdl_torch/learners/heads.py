@@ -1,6 +1,6 @@
 """The built-in nuisance heads: a closed-form start, then ever larger models that correct it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property, partial
 
 import torch
@@ -34,12 +34,18 @@ CELL_ROWS = 2**19  # Every member's predictions for these are kept while the cel
 
 
 class Heads:
-    """Fits the named heads. Each model gives the five outputs of `NuisanceModule`."""
+    """Fits the named heads. Each model gives the five outputs of `NuisanceModule`.
 
-    def __init__(self, rows: Rows, names: Sequence[str], logistic: Logistic) -> None:
+    Those that are ``plain`` start from a constant, so the network learns all of their shape.
+    """
+
+    def __init__(
+        self, rows: Rows, names: Sequence[str], logistic: Logistic, plain: Collection[str] = ()
+    ) -> None:
         self.rows, self.names, self.logistic = rows, names, logistic
-        self.additive = self._start(rows)
-        self.levels = level_effects(self.additive, rows, names, logistic) if rows.categories else {}
+        self.additive = self._start(plain)
+        others = [head for head in names if head not in plain] if rows.categories else []
+        self.levels = level_effects(self.additive, rows, others, logistic)
 
     def small(self, training: Training) -> nn.Module:
         if not self.rows.sample.shape[1]:
@@ -48,7 +54,7 @@ class Heads:
 
     def larger(self, recipe: Recipe, training: Training) -> nn.Module:
         """From a flat start, or the network would spend its steps on undoing an additive one."""
-        network = self._with_network(self._start(self.rows.narrow(0)), recipe, training)
+        network = self._with_network(self._start(self.names), recipe, training)
         return with_cells(network, self.rows.head(CELL_ROWS), self.names, self.logistic)
 
     @cached_property
@@ -56,14 +62,15 @@ class Heads:
         by_head = [input_scales(regression(self.rows, head), SCALE_ROWS) for head in self.names]
         return torch.stack(by_head).amax(0)
 
-    def _start(self, rows: Rows) -> nn.Module:
-        starts = (fit_start(regression(rows, h), h, h in self.logistic) for h in self.names)
-        return merge(list(starts))
+    def _start(self, flat: Collection[str]) -> nn.Module:
+        """An additive model of each head, or a constant for those that are ``flat``."""
+        seen = {head: self.rows.narrow(0) if head in flat else self.rows for head in self.names}
+        return merge([fit_start(regression(seen[h], h), h, h in self.logistic) for h in self.names])
 
     def _with_network(self, start: nn.Module, recipe: Recipe, training: Training) -> Logits:
         rows, start = self.rows, Logits(start, self.levels)
         plan, dose = recipe.plan(rows, training), "uptake" not in self.logistic
-        network = initial_network(rows, plan, OUTPUTS, training.generator(), self._scales)
+        network = initial_network(rows, plan, OUTPUTS, training, self._scales)
         module = NuisanceModule(network, plan.schedule, start, self.names, dose)
         columns: list[Column] = ["features", "instrument", "treatment", "outcome", "weight"]
         training.run(module, rows, columns, plan.batch_size)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
-from ivdl_torch.nn.stacked import pruning_penalty, soft_clip
+from ivdl_torch.nn.stacked import dropped, pruning_penalty, soft_clip
 
 # Past so many, columns are quieter: their steps add up, and most say the same thing or nothing.
 LOUD_COLUMNS = 16
@@ -24,7 +24,7 @@ class StackedResidual(nn.Module):
     ``pairs`` it also reads the products of the levels' vectors, as a factorisation machine does.
     """
 
-    pairs = False
+    pairs, dropout = False, 0.0
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class StackedResidual(nn.Module):
             hidden = torch.baddbmm(hidden, weight[..., count:], torch.cat(embedded, dim=1))
         for widen, narrow in zip(inner[::2], inner[1::2], strict=True):
             units, gates = torch.baddbmm(*widen, hidden).chunk(2, dim=1)
-            hidden = hidden + torch.baddbmm(*narrow, units.relu() * (1 + gates))
+            hidden = hidden + torch.baddbmm(*narrow, dropped(self, units.relu() * (1 + gates)))
         return torch.baddbmm(*last, hidden).mT.float()
 
     def first_output(self) -> "StackedResidual":

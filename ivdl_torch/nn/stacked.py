@@ -17,6 +17,8 @@ class StackedMLP(nn.Module):
     module, are inputs too.
     """
 
+    dropout = 0.0  # It acts only in training, so it is no part of the state.
+
     def __init__(
         self,
         weights: Iterable[Tensor],
@@ -61,7 +63,7 @@ class StackedMLP(nn.Module):
             hidden = torch.cat([hidden, self.embedding(features).mT.clamp(-4, 4)], dim=1)
         hidden = torch.baddbmm(bias.mT, first.mT * self.scales[:, None], hidden)
         for weight, bias in zip(weights, biases, strict=True):
-            hidden = torch.baddbmm(bias.mT, weight.mT, nn.functional.silu(hidden))
+            hidden = torch.baddbmm(bias.mT, weight.mT, dropped(self, nn.functional.silu(hidden)))
         return hidden.mT.float()
 
     def first_output(self) -> "StackedMLP":
@@ -74,7 +76,7 @@ class StackedMLP(nn.Module):
 
 
 class Copies(nn.Module):
-    """Ordinary modules, each mapping ``(rows, columns)`` to one value a row, as the members."""
+    """Ordinary modules, each mapping ``(rows, columns)`` to a row's values, as the members."""
 
     def __init__(self, members: Iterable[nn.Module]) -> None:
         super().__init__()
@@ -90,7 +92,8 @@ class Copies(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         shares = features.expand(len(self.members), -1, -1)
         outputs = [member(shares[index]) for index, member in enumerate(self.members)]
-        return torch.stack(outputs).reshape(len(outputs), features.shape[1], 1).float()
+        stacked = torch.stack(outputs).float()
+        return stacked if stacked.ndim == 3 else stacked.reshape(*shares.shape[:2], 1)
 
 
 class Rescaled(nn.Module):
@@ -134,6 +137,12 @@ class Mixture(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.mixed(self.branches(features))
+
+
+def dropped(network: Any, units: Tensor) -> Tensor:
+    """The hidden units under the network's dropout."""
+    is_on = network.dropout and network.training
+    return nn.functional.dropout(units, network.dropout) if is_on else units
 
 
 def dense_parameters(tensors: Iterable[Tensor]) -> nn.ParameterList:

@@ -165,8 +165,10 @@ def write_fitted(fitted: Fitted, folder: Path, overwrite: bool, with_rows: bool)
 
 
 @isolated()
-def read_fitted(folder: Path, module: nn.Module | None, trusted: Sequence[str]) -> Fitted:
-    saved, networks, files = read_model(folder, module, trusted)
+def read_fitted(
+    folder: Path, module: nn.Module | None, trusted: Sequence[str], backbone: Any
+) -> Fitted:
+    saved, networks, files = read_model(folder, module, trusted, backbone)
     with reading(folder):
         parameters = saved["parameters"]
         parameters["trainer"] |= {"accelerator": "cpu"}

@@ -20,6 +20,7 @@ from torch import nn
 
 from ivdl_torch.atomic import whole_folder
 from ivdl_torch.errors import InputError
+from ivdl_torch.persistence.parameters import restore_backbone
 from ivdl_torch.persistence.parts import Parts
 
 FORMAT = 3
@@ -59,7 +60,10 @@ def write_model(
 
 
 def read_model(
-    folder: Path, module: nn.Module | None = None, trusted: Sequence[str] = ()
+    folder: Path,
+    module: nn.Module | None = None,
+    trusted: Sequence[str] = (),
+    backbone: Any = None,
 ) -> tuple[dict[str, Any], Any, dict[str, bytes]]:
     """The content, the network and the files."""
     if not (folder / INDEX).is_file():
@@ -70,7 +74,8 @@ def read_model(
         names = filter(PARTS.fullmatch, content["files"])
         files = {name: read_checked(folder / name, content["files"][name]) for name in names}
         models = read_models(files[MODELS], trusted) if MODELS in files else []
-        parts = Parts(safetensors.torch.load(files[WEIGHTS]), models, module)
+        backbone = restore_backbone(content.get("parameters", {}).get("network", {}), backbone)
+        parts = Parts(safetensors.torch.load(files[WEIGHTS]), models, module, backbone=backbone)
         return content, parts.rebuild_networks(content["network"]), files
 
 

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.learners.scikit import Estimators
+from ivdl_torch.nn.backbone import Gated, as_backbone, built
 from ivdl_torch.nn.bases import Expansion, Gaussians, Identity, Paired, Ramps
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
@@ -24,7 +25,7 @@ from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
 KINDS = (
     *(EffectNetwork, Estimators, Expansion, Forest, Gaussians, Identity, Levels, LocalLinear),
     *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
-    *(ArmEffects, Encoded),
+    *(ArmEffects, Encoded, Gated),
 )
 CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}
 
@@ -37,6 +38,7 @@ class Parts:
     models: list[Any] = field(default_factory=list)
     module: nn.Module | None = None
     keeps_modules: bool = False  # Whether the user's join the ``models``, as a pickle allows.
+    backbone: Any = None  # The setting that builds the user's backbone.
 
     def describe(self, value: Any) -> Any:
         """JSON for a value. What it cannot hold is added to these parts."""
@@ -82,8 +84,22 @@ class Parts:
             return Copies(self.rebuild(value["members"]))
         if "copies" in value:
             return self._copies(value["copies"])
-        arguments = {name: self.rebuild(item) for name, item in value["arguments"].items()}
-        return CLASSES[value["class"]](**arguments)
+        given = value["arguments"]
+        parts = self._with_backbone(given) if "copies" in given.get("copies", ()) else self
+        return CLASSES[value["class"]](
+            **{name: parts.rebuild(each) for name, each in given.items()}
+        )
+
+    def _with_backbone(self, gated: dict[str, Any]) -> "Parts":
+        """With a module of the size that the saved arguments of a `Gated` call for."""
+        if self.backbone is None:
+            raise InputError(
+                "This model's backbone is yours, and no code is saved or imported unasked. Pass "
+                "it again: IVDL.load(folder, backbone=...), or --backbone with its class_path."
+            )
+        with torch.random.fork_rng([]):
+            sizes = self.rebuild(gated["scales"]).shape[2], gated["outputs"]
+            return replace(self, module=built(as_backbone(self.backbone), *sizes))
 
     def _copies(self, states: Sequence[dict[str, Any]]) -> Copies:
         if self.module is None:

@@ -96,7 +96,7 @@ class Workspace:
         path = self.own / FINISHED / name
         if all(given.gather(path.is_dir())):
             training.history.update(json.loads((path / "history.json").read_bytes()))
-            return self._restore(path, given.extended())
+            return self._restore(path, given.extended(), training)
         result = step()
         rows, found = result if isinstance(result, tuple) else (result, None)
         with whole_folder(path, overwrite=True) as folder:
@@ -110,11 +110,11 @@ class Workspace:
                 (folder / "found.json").write_bytes(json.dumps(found).encode())
         return result
 
-    def _restore(self, path: Path, rows: Rows) -> Any:
+    def _restore(self, path: Path, rows: Rows, training: Training) -> Any:
         for number, block in enumerate(rows.blocks):
             block.update(load_file(path / f"{number}.safetensors", str(rows.device)))
         if (path / "model").exists():
-            content, network, _ = read_model(path / "model")
+            content, network, _ = read_model(path / "model", backbone=training.network.backbone)
             return rows, LastStage(content["choices"], network)
         found = path / "found.json"
         return (rows, json.loads(found.read_bytes())) if found.exists() else rows

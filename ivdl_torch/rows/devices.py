@@ -21,7 +21,6 @@ from ivdl_torch.settings import check_choice
 
 PRECISIONS = ("32", "32-true", "bf16-mixed", "16-mixed")
 UNSUPPORTED = {
-    "gradient_clip_val": "one clipping norm would let the folds' networks affect each other",
     "num_sanity_val_steps": "the untrained network is always validated in full",
     "limit_val_batches": "early stopping needs the held-out loss",
     "overfit_batches": "it would validate on training rows",
@@ -96,6 +95,8 @@ def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
     kept = {name: value for name, value in (given or {}).items() if name in wanted}
     if not torch.cuda.is_available():
         return kept | {"accelerator": "cpu"}
+    if distributed.is_initialized() and kept.get("accelerator") != "cpu":
+        return kept | {"devices": [torch.cuda.current_device()]}  # Each process has its own.
     devices = (given or {}).get("devices")
     return kept | ({"devices": devices[:1]} if isinstance(devices, list) else {})
 

@@ -1,5 +1,6 @@
 """The two regressions of a pseudo-outcome: the preliminary effect and the final one."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -165,7 +166,7 @@ def pseudo_regression(
         return torch.stack([(weights * (factor(block) * instrument.weight)).sum(1), weights.sum(1)])
 
     sums = rows.total(sums_by_value)
-    caps = (settings.clipping.weight * sums[0] / sums[1]).float()
+    caps = ((settings.clipping.weight or math.inf) * sums[0] / sums[1]).float()
 
     def columns(block: Finished) -> Columns:
         instrument, baseline = Recentred.of(block), residual(block, settings)

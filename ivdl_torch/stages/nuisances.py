@@ -1,8 +1,10 @@
 """Cross-fit the propensity π, and the mean outcome μ and uptake p at each value of z."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, TypedDict
 
 import torch
@@ -63,7 +65,10 @@ def cross_fit(
         store_correction(rows, [check for check in checks if check])
     sources = schema.covariates.sources + schema.controls.sources
     sources += ["X"] * (rows.sample.shape[1] - len(sources))  # What an encoder found.
-    leftover = describe(checks[-1], sources, is_corrected)
+    last, is_limited = checks[-1], bool(built_in) and cannot_grow_freely(settings)
+    if last and is_limited:
+        last = replace(last, patterns=[*last.patterns, *trial_signs(last, training)])
+    leftover = describe(last, sources, is_corrected and not is_limited)
     return rows, rows.agree(Findings(tangled=len(checks) > 1, leftover=leftover))
 
 
@@ -77,6 +82,12 @@ def bias_status(design: Design, settings: Settings) -> str:
 
 def has_built_in_heads(settings: Settings) -> bool:
     return all(isinstance(getattr(settings.nuisances, head), str) for head in HEADS)
+
+
+def cannot_grow_freely(settings: Settings) -> bool:
+    """The allowance was calibrated on grown residual networks, so other models may need more."""
+    is_plain = any(getattr(settings.nuisances, head) == "mlp" for head in HEADS)
+    return is_plain or settings.network.backbone not in (None, "residual")
 
 
 def unknown_heads(schema: Schema) -> list[str]:
@@ -96,7 +107,9 @@ def fit_heads(
         rows.store(clip)
         return [examine(rows)]
     logistic = logistic_heads(design.treatment.is_two_valued)
-    models = Heads(design.absorbing.nuisance_weight.applied(rows), heads, logistic)
+    growing = [head for head in heads if getattr(settings.nuisances, head) == "auto"]
+    weighted = design.absorbing.nuisance_weight.applied(rows)
+    models = Heads(weighted, heads, logistic, plain=set(heads) - set(growing))
     names, by_size = [name for head in heads for name in OWN[head]], BY_SIZE.applied(rows)
     stacked: list[tuple[nn.Module, dict[Column, float]]] = []
     checks: list[BiasCheck | None] = []
@@ -106,11 +119,11 @@ def fit_heads(
         for logits, shares in stacked:
             outputs = as_values(in_fold(logits, block, rows.folds), logistic)
             new = dict(zip(VALUES, outputs, strict=True))
-            values = {name: values[name].lerp(new[name], shares[name]) for name in names}
+            values |= {name: values[name].lerp(new[name], shares[name]) for name in shares}
         block = changed(block, values)
         return changed(block, clip(block))
 
-    def add(logits: nn.Module) -> None:
+    def add(logits: nn.Module, heads: Sequence[str]) -> None:
         shares = store_stacked(by_size, heads, logits, logistic, is_first=not stacked)
         stacked.append((logits, shares))
         if "propensity" in heads and "cluster" in rows.blocks[0]:
@@ -119,11 +132,11 @@ def fit_heads(
         checks.append(examine(rows, seen))
 
     def add_network(recipe: Recipe, training: Training) -> bool:
-        add(models.larger(recipe, training))
+        add(models.larger(recipe, training), growing)
         return rows.agree(has_paid(*checks[-2:]))
 
-    add(models.small(training))
-    if checks[0] and rows.agree(should_grow(checks[0], training)):
+    add(models.small(training), heads)
+    if growing and checks[0] and rows.agree(should_grow(checks[0], training)):
         grow(add_network, training)
     return checks
 
@@ -137,12 +150,14 @@ def should_grow(check: BiasCheck, training: Training) -> bool:
     def matters(sign: Sign) -> bool:
         return sign.statistic > FAINT or sign.explained > LEAST_SAVING
 
-    if any(map(matters, [check.shift, *check.patterns])):
-        return True
-    if (tried := trial(check.sample, training)) is None:
-        return False
-    held_out, guesses = tried
-    return matters(pattern(held_out, guesses[None], check.mean.stderr))
+    return any(map(matters, chain([check.shift], check.patterns, trial_signs(check, training))))
+
+
+def trial_signs(check: BiasCheck, training: Training) -> Iterator[Sign]:
+    """What a trial of a larger network finds in the residuals, if they are enough for one."""
+    if (tried := trial(check.sample, training)) is not None:
+        held_out, guesses = tried
+        yield pattern(held_out, guesses[None], check.mean.stderr)
 
 
 def has_paid(before: BiasCheck | None, after: BiasCheck | None) -> bool:

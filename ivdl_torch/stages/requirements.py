@@ -1,5 +1,6 @@
 """Refuse, before any training, learners that cannot serve this study."""
 
+import torch
 from torch import nn
 
 from ivdl_torch.design import Design
@@ -8,7 +9,8 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.learners.closed_form.kernels import MOST_LOCAL_FEATURES
 from ivdl_torch.learners.neural.networks import check_module
 from ivdl_torch.learners.scikit import check_model
-from ivdl_torch.settings import Settings
+from ivdl_torch.nn.backbone import as_backbone, built
+from ivdl_torch.settings import Settings, has_own_backbone
 from ivdl_torch.study.schema import Schema
 
 # On a small study more folds cost nothing, and each member trains on more of the rows.
@@ -23,7 +25,7 @@ def own_learners(settings: Settings) -> dict[str, object]:
 
 def pooling_notes(settings: Settings, schema: Schema) -> list[str]:
     """Warnings for the learners that see a category's rare levels as one."""
-    own = set(own_learners(settings)) - {"final"}
+    own = set(own_learners(settings)) - {"final"} or "mlp" in vars(settings.nuisances).values()
     notes = schema.covariates.pooling_notes() if own or settings.final != "auto" else []
     return notes + (schema.controls.pooling_notes() if own else [])
 
@@ -40,6 +42,9 @@ def check_shareable(settings: Settings) -> None:
 def check_learners(settings: Settings, design: Design) -> None:
     schema, treatment = design.schema, design.treatment
     width = schema.covariates.width
+    if has_own_backbone(settings.network):
+        with torch.random.fork_rng([]):
+            built(as_backbone(settings.network.backbone), width or 1, 1)
     if settings.final == "local_linear" and width > MOST_LOCAL_FEATURES:
         raise InputError(
             f"final is local_linear, which takes at most {MOST_LOCAL_FEATURES} features; the "

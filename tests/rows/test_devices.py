@@ -13,6 +13,7 @@ from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.nn import StackedMLP
 from ivdl_torch.nn.bases import Expansion, Ramps
 from ivdl_torch.rows import storage
+from ivdl_torch.rows.devices import one_device
 
 
 def ramps(outputs):
@@ -96,3 +97,12 @@ def test_more_processes_and_a_gpu_take_fewer_and_larger_steps(monkeypatch):
     first, second = gpu.hidden
     # Of 20 columns: a product forward and two backward, but one for the first layer's input.
     assert 2 * 5 * gpu.batch_size * (2 * 20 * first + 3 * first * second) > 2e9
+
+
+def test_each_of_several_processes_predicts_and_refits_on_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    assert one_device({"devices": [2, 3]})["devices"] == [2]
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    assert one_device({"devices": [2, 3]}) == one_device({"devices": 4}) == {"devices": [3]}
+    assert one_device({"accelerator": "cpu", "devices": 4}) == {"accelerator": "cpu"}

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ivdl_torch.learners.fit import Fit
 from ivdl_torch.learners.neural.modules import OUTPUTS, EffectModule, NuisanceModule, row_loss
-from ivdl_torch.learners.neural.networks import seeded, standardised
+from ivdl_torch.learners.neural.networks import standardised
 from ivdl_torch.learners.neural.recipes import ENCODER, TUNING
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import total
@@ -73,7 +73,7 @@ def fit_nuisances(
 ) -> Lookup:
     """The five outputs of `NuisanceModule`, from one trunk for each member."""
     plan = ENCODER.plan(rows, training)
-    with seeded(rows, training):
+    with training.seeded(rows.device):
         first = copy.deepcopy(encoder).to("cpu", torch.float32).eval()
         width = embed(first, inputs[:3]).shape[1] + rows.sample.shape[1]
         head = StackedMLP.initial(
@@ -115,7 +115,7 @@ def fit_effect(trunk: Lookup, given: Regression, training: Training) -> Fit:
     network.inner.head = StackedMLP([*weights, last[:, 1:]], [*biases, last[:, :1]], scales)
     plan = TUNING.plan(rows, training)
     module = EffectModule(ready(network), plan.schedule)
-    with seeded(rows, training):
+    with training.seeded(rows.device):
         training.run(module, rows, ["features", "target", "weight"], plan.batch_size)
     return Fit(Rescaled(module.best["target"], center, scale, False))
 

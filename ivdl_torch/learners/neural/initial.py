@@ -5,6 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.learners.neural.recipes import Plan
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.nn.backbone import Gated, as_backbone
 from ivdl_torch.nn.embeddings import Levels, NumberEmbedding
 from ivdl_torch.nn.residual import StackedResidual
 from ivdl_torch.nn.stacked import StackedMLP
@@ -17,12 +19,25 @@ MOST_EMBEDDED = 24
 
 
 def initial_network(
-    rows: Rows, plan: Plan, outputs: int, generator: torch.Generator, scales: Tensor
+    rows: Rows, plan: Plan, outputs: int, training: Training, scales: Tensor
 ) -> nn.Module:
-    """``scales``, ``(members, inputs)``, says how much each input seems to matter."""
-    if not plan.embedded:
+    """The one factory. ``scales``, ``(members, inputs)``, says how much each input may matter."""
+    if not isinstance(plan.backbone, str):
+        with training.at("backbone").seeded(torch.device("cpu")):
+            return Gated.initial(as_backbone(plan.backbone), scales, outputs)
+    network: StackedMLP | StackedResidual
+    if plan.backbone == "mlp":
         sizes = [scales.shape[1], *plan.hidden, outputs]
-        return StackedMLP.initial(rows.folds, sizes, generator, scales)
+        network = StackedMLP.initial(rows.folds, sizes, training.generator(), scales)
+    else:
+        network = initial_residual(rows, plan, outputs, training.generator(), scales)
+    network.dropout = training.network.dropout
+    return network
+
+
+def initial_residual(
+    rows: Rows, plan: Plan, outputs: int, generator: torch.Generator, scales: Tensor
+) -> StackedResidual:
     is_plain = torch.from_numpy(rows.is_plain)
     shapes = [(rows.folds, 1 + each.size, VECTOR) for each in rows.categories]
     tables = [torch.zeros(shape, dtype=torch.float32) for shape in shapes]

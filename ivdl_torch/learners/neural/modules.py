@@ -11,10 +11,13 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ivdl_torch.functional import signed
+from ivdl_torch.learners.neural.clipping import clip_norms
+from ivdl_torch.learners.neural.logs import MONITOR, Curves
 from ivdl_torch.learners.neural.optimizer import OrthogonalGradients, optimizer_for
 from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.metrics import RowMean
 from ivdl_torch.nn import Copies, StackedMLP
+from ivdl_torch.nn.backbone import Gated
 from ivdl_torch.nn.residual import StackedResidual
 from ivdl_torch.rows import training_mask
 from ivdl_torch.rows.batches import Batch
@@ -62,6 +65,7 @@ class StackedModule(LightningModule):
         self.history: list[dict[str, float]] = []
         self.checks_without_progress = 0
         self.orthogonal: list[OrthogonalGradients] = []
+        self.curves, self.n_members = Curves(self.heads), 1
         self.host_columns: Sequence[str] = getattr(network, "host_columns", ())
 
     def setup(self, stage: str) -> None:
@@ -70,6 +74,8 @@ class StackedModule(LightningModule):
             metric.distributed_available_fn = self._is_shared  # type: ignore[assignment]
 
     def on_train_start(self) -> None:
+        if self.start is not None:
+            self.start.eval()  # It is fixed, so its dropout and running statistics are too.
         # The buffers of our own networks never change, yet DDP would send them in every step.
         if self._is_shared() and isinstance(self.network, StackedMLP | StackedResidual):
             self.trainer.strategy.model.broadcast_buffers = False  # type: ignore[union-attr, assignment]
@@ -107,8 +113,13 @@ class StackedModule(LightningModule):
         is_folded = "fold" in batch
         shared = {**batch, "features": batch["features"][None]} if is_folded else as_plain(batch)
         first, *others = self.row_losses(self.network, shared).values()
+        self.n_members = len(first)
         trains = training_mask(batch["fold"], len(first), self.one_way) if is_folded else 1
         weight = shared["weight"] * trains
+        if is_folded and self.loggers:
+            is_own = batch["fold"] == torch.arange(len(first), device=first.device)[:, None]
+            self.curves.add([first, *others], weight, shared["weight"] * is_own)
+            self._log_curves(batch_index)
         loss = (sum(others, start=first) * weight).sum() / weight.shape[-1]
         schedule, network = self.schedule, self.network
         if isinstance(network, StackedResidual):
@@ -116,16 +127,33 @@ class StackedModule(LightningModule):
             progress = min(1, PRUNING_PACE * self.global_step / schedule.steps)
             loss = loss + schedule.sparsity * progress**3 * network.input_penalty()
             loss = loss + schedule.shrinkage * progress**3 * network.level_penalty()
-        elif schedule.sparsity and isinstance(network, StackedMLP):
+        elif schedule.sparsity and isinstance(network, StackedMLP | Gated):
             loss = loss + schedule.sparsity * network.input_penalty()
         return loss
 
+    def _log_curves(self, batch_index: int) -> None:
+        trainer: Any = self.trainer
+        every = trainer.log_every_n_steps * trainer.accumulate_grad_batches
+        if not every or (batch_index + 1) % every:
+            return
+        rate = {f"{self.stage}/learning_rate": trainer.optimizers[0].param_groups[0]["lr"]}
+        self.log_dict(self.curves.means(self.stage) | rate, batch_size=1)
+
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        # Lightning leaves this to a fused optimiser, by when the momentum would have mixed scales.
-        if self.orthogonal and self.trainer.scaler is not None:
-            self.trainer.scaler.unscale_(optimizer)
+        trainer, most = self.trainer, self.trainer.gradient_clip_val
+        # Lightning leaves this to a fused optimiser, by when the gradients would have been used.
+        is_scaled = trainer.scaler is not None and optimizer.defaults.get("fused")
+        if is_scaled and (most or self.orthogonal):
+            trainer.scaler.unscale_(optimizer)  # type: ignore[union-attr]
+        if most and trainer.gradient_clip_algorithm == "value":
+            nn.utils.clip_grad_value_(self.network.parameters(), most)
+        elif most:
+            clip_norms(self.network, self.n_members, most)
         for replace_gradients in self.orthogonal:
             replace_gradients()
+
+    def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
+        """Nothing: each member was clipped by its own norm, before the step."""
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_index: int) -> None:
         step = self.global_step
@@ -167,8 +195,9 @@ class StackedModule(LightningModule):
         # The metrics have already summed over the ranks.
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": self.trainer.world_size > 1}
         has_bar = self.trainer.progress_bar_callback is not None
-        self.log("held_out_loss", means.sum().float(), prog_bar=has_bar, logger=False, **options)
-        if self.trainer.loggers:
+        has_logger = bool(self.trainer.loggers)
+        self.log(MONITOR, means.sum().float(), prog_bar=has_bar, logger=has_logger, **options)
+        if has_logger:
             self.log_dict(
                 {f"{self.stage}/{head}": loss for head, loss in losses.items()}, **options
             )

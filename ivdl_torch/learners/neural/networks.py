@@ -2,8 +2,6 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -18,7 +16,7 @@ from ivdl_torch.learners.neural.recipes import EFFECT, OWN_MODULE, Plan, Recipe
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.sums import TINY, independent_rows
 from ivdl_torch.nn.stacked import Copies, Rescaled
-from ivdl_torch.rows import Column, Regression, Rows
+from ivdl_torch.rows import Column, Regression
 
 LEAST_VARIANCE = 0.01  # Where the treatment varies less given z, the auxiliary head fades out.
 AUXILIARY: tuple[Column, ...] = ("hint_x", "hint_y")
@@ -38,13 +36,13 @@ def fit_network(
     plan = recipe.plan(rows, training, independent_rows(rows))
     outputs = 2 if has_auxiliary(rows) else 1
     scales, rows = input_scales(rows)[:members], replace(rows, folds=members or rows.folds)
-    network = initial_network(rows, plan, outputs, training.generator(), scales)
+    network = initial_network(rows, plan, outputs, training, scales)
     return train(network, rows, training, plan, start=start)
 
 
 def fit_module(module: nn.Module, rows: Regression, training: Training, binary: bool) -> Fit:
     """A copy of the user's module for each fold. With ``binary`` it gives a logit."""
-    with seeded(rows, training):
+    with training.seeded(rows.device):
         network = Copies(copy.deepcopy(module) for _ in range(rows.folds))
         network.to(rows.device, torch.float32)
         network.eval()(rows.sample[None, :3])
@@ -98,17 +96,6 @@ def standardised(rows: Regression, binary: bool = False) -> tuple[Regression, fl
         scale = math.sqrt(rows.mean(lambda block: (block["target"] - center).square()) + TINY)
     scaled = rows.view(lambda block: {"target": (block["target"] - center) / scale})
     return scaled.view(lambda block: {"weight": block["weight"] / mean_weight}), center, scale
-
-
-@contextmanager
-def seeded(rows: Rows, training: Training) -> Iterator[None]:
-    """Dropout and lazy layers draw from the global generators."""
-    with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
-        torch.default_generator.manual_seed(training.seed)
-        if rows.device.type == "cuda":
-            state = torch.Generator(rows.device).manual_seed(training.seed).get_state()
-            torch.cuda.set_rng_state(state, rows.device)
-        yield
 
 
 def has_auxiliary(rows: Regression) -> bool:

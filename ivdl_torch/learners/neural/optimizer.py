@@ -3,7 +3,8 @@
 As in Muon (Jordan and others, 2024), rare directions then move as fast as common ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,12 @@ MOMENTUM, MEMORY = 0.9, 0.99  # A shorter memory than Adam's usual suits a few h
 ORTHOGONAL_RATE, USUAL_STEPS = 0.23, 600
 # An odd quintic that lifts small singular values and keeps large ones near 1, and its rounds.
 LINEAR, CUBIC, QUINTIC, ROUNDS = 3.4445, -4.775, 2.0315, 3
+NAMED: dict[Any, Callable[..., torch.optim.Optimizer]] = {
+    "adamw": partial(torch.optim.AdamW, weight_decay=0),
+    "adam": torch.optim.Adam,
+    "sgd": partial(torch.optim.SGD, momentum=MOMENTUM),
+    "rmsprop": torch.optim.RMSprop,
+}
 
 
 class OrthogonalGradients:
@@ -54,8 +61,13 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 def optimizer_for(
     network: nn.Module, schedule: Schedule
-) -> tuple[torch.optim.AdamW, list[OrthogonalGradients]]:
+) -> tuple[torch.optim.Optimizer, list[OrthogonalGradients]]:
     """The optimizer, and what to call before each of its steps."""
+    if schedule.optimizer is not None:
+        make = NAMED.get(schedule.optimizer, schedule.optimizer)
+        decay = {"weight_decay": schedule.weight_decay} if schedule.weight_decay else {}
+        trained = [each for each in network.parameters() if each.requires_grad]
+        return make(trained, lr=schedule.learning_rate, **decay), []
     hidden = list(network.weights)[:-1] if isinstance(network, StackedResidual) else []
     others = [e for e in network.parameters() if e.requires_grad and e not in set(hidden)]
     groups: list[dict[str, Any]] = [{"params": others, "betas": (MOMENTUM, MEMORY)}]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.learners.neural.trainer import Training
@@ -19,7 +20,7 @@ STEP_GROWTH, MOST_FACTOR, UNIT_BYTES = 0.7, {"cpu": 2, "cuda": 25}, 160
 FULL_PACE, RATE_PACE = {"cpu": 4, "cuda": 2}, 0.25
 # A small study's batch is so many rows plus one in so many. Smaller ones are noisier.
 LEAST_BATCH, BATCH_SHARE = 128, 40
-# What steadies an embedded network: more of each slows its learning.
+# What steadies a residual network: more of each slows its learning.
 WEIGHT_DECAY, WARMUP = 0.1, 30
 # Of the prior on a level's vector. More keeps rare levels from being learnt by heart.
 LEVEL_PRECISION = 10.0
@@ -30,14 +31,14 @@ class Plan:
     hidden: list[int]
     batch_size: int
     schedule: Schedule
-    embedded: bool
+    backbone: Any  # mlp, residual, or the user's.
 
 
 @dataclass(frozen=True)
 class Recipe:
     """A kind of network, for up to `USUAL_ROWS` rows. It takes ``root_steps`` per root of rows.
 
-    An ``embedded`` one is a residual network with embeddings, and any other a plain MLP.
+    Its ``backbone`` is a plain MLP, a residual network with embeddings, or else the user's module.
     """
 
     width: int
@@ -47,8 +48,7 @@ class Recipe:
     sparsity: float
     depth: int = 2
     batch_size: int = 1024
-    embedded: bool = False
-    is_users: bool = False  # Its memory for a row is not known, so a GPU gets no larger batch.
+    backbone: str | None = "mlp"
 
     def plan(self, rows: Rows, training: Training, units: float | None = None) -> Plan:
         """More rows get a wider network, larger batches and a lower rate. Time stays sublinear.
@@ -57,6 +57,7 @@ class Recipe:
         The penalty on the inputs falls with the root of ``units``, the number of independent rows.
         """
         given, growth = training.network, max(1.0, rows.count / USUAL_ROWS)
+        backbone = self.backbone and (given.backbone or self.backbone)
         usual_batch = min(
             self.batch_size * growth**BATCH_GROWTH, LEAST_BATCH + rows.count / BATCH_SHARE
         )
@@ -66,7 +67,8 @@ class Recipe:
         spare, full_pace = usual_steps / self.least_steps, FULL_PACE[rows.device.type]
         most_pace = max(spare, spare**2 / full_pace)  # More rows in a step would save no steps.
         larger = min(step_factor(rows, usual_batch * sum(hidden), growth), most_pace / rows.ranks)
-        larger = 1.0 if given.batch_size or self.is_users else max(1.0, larger)
+        # The memory that the user's network needs for a row is not known.
+        larger = 1.0 if given.batch_size or not isinstance(backbone, str) else max(1.0, larger)
         batch_size = given.batch_size or round(usual_batch * larger)
         pace = min(larger * rows.ranks, most_pace)
         steps = given.steps or round(usual_steps / min(pace, math.sqrt(full_pace * pace)))
@@ -75,14 +77,17 @@ class Recipe:
             given.learning_rate or self.learning_rate * growth**RATE_GROWTH * pace**RATE_PACE,
             sparsity=self.sparsity / math.sqrt(units or rows.count),
             patience=given.patience,
+            optimizer=given.optimizer,
         )
-        if self.embedded:
+        if backbone == "residual":
             shrinkage = LEVEL_PRECISION / (units or rows.count)
             warmup = min(WARMUP, schedule.steps // 10)
             schedule = replace(
                 schedule, weight_decay=WEIGHT_DECAY, warmup=warmup, shrinkage=shrinkage
             )
-        return Plan(hidden, batch_size, schedule, self.embedded)
+        if given.weight_decay is not None:
+            schedule = replace(schedule, weight_decay=given.weight_decay)
+        return Plan(hidden, batch_size, schedule, backbone)
 
 
 def step_factor(rows: Rows, units: float, growth: float) -> float:
@@ -95,14 +100,14 @@ NUISANCE = Recipe(width=24, least_steps=180, root_steps=0.8, learning_rate=0.025
 COMPLIANCE = Recipe(width=8, least_steps=70, root_steps=0.5, learning_rate=0.03, sparsity=0.15)
 EFFECT = Recipe(width=16, least_steps=180, root_steps=1.2, learning_rate=0.03, sparsity=0.15)
 OWN_MODULE = Recipe(
-    width=0, least_steps=500, root_steps=4, learning_rate=0.01, sparsity=0, is_users=True
+    width=0, least_steps=500, root_steps=4, learning_rate=0.01, sparsity=0, backbone=None
 )
 
 # The user's encoder on the nuisances, and then on the effect, whose noise would soon undo that.
-ENCODER = Recipe(32, 600, 8, 0.003, sparsity=0, depth=1, batch_size=256, is_users=True)
+ENCODER = Recipe(32, 600, 8, 0.003, sparsity=0, depth=1, batch_size=256, backbone=None)
 TUNING = replace(ENCODER, least_steps=100, root_steps=1, learning_rate=0.0005)
 # The largest network at the usual effort.
-GROWN = Recipe(40, 450, 6.0, 0.013, sparsity=0.25, depth=3, batch_size=512, embedded=True)
+GROWN = Recipe(40, 450, 6.0, 0.013, sparsity=0.25, depth=3, batch_size=512, backbone="residual")
 RUNG = 4  # Each rung of the ladder costs about this many times the one before.
 
 

@@ -1,6 +1,7 @@
 """How long and how fast a network trains."""
 
 from dataclasses import dataclass
+from typing import Any
 
 LAST_RATE = 0.1  # The rate ends at this share of its peak, which tames late noise.
 
@@ -15,6 +16,7 @@ class Schedule:
         sparsity: Penalty that switches off a built-in network's useless inputs.
         warmup: Steps over which the learning rate rises from zero.
         shrinkage: Penalty that draws the vectors of a category's levels towards zero.
+        optimizer: As in `Network`. If unset it is AdamW, with orthogonal gradients where they suit.
     """
 
     steps: int
@@ -24,6 +26,7 @@ class Schedule:
     patience: int = 4
     warmup: int = 0
     shrinkage: float = 0.0
+    optimizer: Any = None
 
     def rate(self, step: int) -> float:
         """The share of the peak learning rate."""

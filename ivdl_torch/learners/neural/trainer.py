@@ -4,7 +4,8 @@ import copy
 import math
 import signal
 from collections import UserList
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,10 +27,11 @@ from ivdl_torch.learners.neural.modules import StackedModule
 from ivdl_torch.rows import Column, Rows
 from ivdl_torch.rows.batches import TrainingBatches, held_out_batches
 from ivdl_torch.rows.devices import quiet, trainer_options, without_requeueing
-from ivdl_torch.settings import Network
+from ivdl_torch.settings import Network, has_own_backbone
 
 # Checks of the held-out loss, and the bounds on their rows. More stop at a better step, but cost.
 CHECKS, LEAST_HELD_OUT, EVERY, MOST_HELD_OUT = 6, 2**15, 8, 2**17
+POINTS = 50  # On each logged curve.
 RESULTS = {"best_model_path": "", "best_model_score": None, "last_model_path": ""}
 BLOWN = 10  # Times the first loss. Less would call a rough start a divergence.
 
@@ -65,6 +67,16 @@ class Training:
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed)
 
+    @contextmanager
+    def seeded(self, device: torch.device) -> Iterator[None]:
+        """Dropout and the user's layers draw from the global generators."""
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            torch.default_generator.manual_seed(self.seed)
+            if device.type == "cuda":
+                state = torch.Generator(device).manual_seed(self.seed).get_state()
+                torch.cuda.set_rng_state(state, device)
+            yield
+
     def limit(self, steps: int, steps_per_pass: float) -> int:
         """The step budget under Lightning's own limits."""
         limits = [steps, self.trainer.get("max_steps") or -1]
@@ -88,8 +100,9 @@ class Training:
         # Lightning would take a bare list for a list of loaders.
         held_out = UserList(held_out_batches(sample, names))
         interrupt_handler = signal.getsignal(signal.SIGINT)
+        is_random = self.network.dropout or has_own_backbone(self.network)
         try:
-            with quiet():
+            with quiet(), self.seeded(rows.device) if is_random else nullcontext():
                 trainer = self._trainer(steps, count)
                 with without_requeueing():
                     trainer.fit(module.to(rows.device, non_blocking=True), batches, held_out)
@@ -132,7 +145,7 @@ class Training:
             "logger": False,
             "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
             "enable_model_summary": False,
-            "log_every_n_steps": max(1, steps // CHECKS),
+            "log_every_n_steps": max(1, steps // POINTS),
         }
         interval = options.get("val_check_interval") or max(1, batches // CHECKS)
         # Lightning sees one epoch as long as the budget.
