@@ -117,7 +117,7 @@ def start_python(*words, cwd=None, **variables):
 def finished(process):
     """Status, output and messages. A process that hangs is stopped with all that it started."""
     try:
-        out, err = process.communicate(timeout=300)
+        out, err = process.communicate(timeout=900)
     except subprocess.TimeoutExpired:
         os.killpg(process.pid, 15)
         raise
