@@ -14,17 +14,12 @@ import pandas as pd
 import ivdl_torch
 from benchmarks.peers import PEERS, Effect, tuned_linear_driv
 from benchmarks.runner import Results, markdown, with_error
-from benchmarks.trial import FIRST_SEED, PAPER_SETTINGS, draw, measures, seeds
+from benchmarks.trial import FIRST_SEED, PAPER_SETTINGS, SETTINGS, draw, measures, seeds
 from ivdl_torch.datasets import Simulation
 
 OURS = "ivdl"
 # The tuned peer is shown for comparison. Ratios are to the three usual set-ups.
 OTHERS = PEERS | {"tuned_linear_driv": tuned_linear_driv}
-# The default, and the plain neural estimator of configs/mlp.yaml.
-SETTINGS = {
-    OURS: {},
-    "mlp": {"nuisances": "mlp", "final": "mlp", "weighting": "inverse_propensity"},
-}
 METHODS = (*SETTINGS, *OTHERS)
 
 # The repetitions of each design.

@@ -15,6 +15,7 @@ from scipy.special import expit, ndtr
 
 import ivdl_torch
 from benchmarks.runner import Results, markdown
+from benchmarks.trial import SETTINGS
 from ivdl_torch.datasets import Simulation, simulate
 
 FIRST_SEED = 5000
@@ -236,12 +237,12 @@ def averages(model: ivdl_torch.IVDL, half: np.ndarray, true: dict[str, Any]) -> 
     }
 
 
-def measure(design: str, seed: int) -> dict[str, Any]:
+def measure(design: str, seed: int, **settings: str) -> dict[str, Any]:
     """Every check, on one fit."""
     draw, n_rows, _ = DESIGNS[design]
     random = np.random.default_rng(seed)
     (data, extra), (fresh, _) = draw(n_rows, random), draw(FRESH_ROWS, random)
-    model = ivdl_torch.IVDL(random_state=seed)
+    model = ivdl_torch.IVDL(random_state=seed, **settings)
     model.fit(data.X, data.y, treatment=data.treatment, instrument=data.instrument, **extra)
     lower, upper = model.effect_interval(fresh.X)
     summary = model.summary().to_dict()
@@ -321,15 +322,18 @@ def main() -> None:
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--repetitions", type=int, help="in place of each design's usual number")
     parser.add_argument("--redo", action="store_true", help="drop these designs' records first")
+    parser.add_argument("--method", choices=SETTINGS, default="ivdl")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     results = Results("calibration")
     if options.redo:
-        results.forget("ivdl", options.designs)
+        results.forget(options.method, options.designs)
     for design in options.designs:
         seeds = range(FIRST_SEED, FIRST_SEED + (options.repetitions or DESIGNS[design].repetitions))
-        results.run(design, "ivdl", seeds, partial(measure, design))
-    print(tables(results.frame()))
+        fit = partial(measure, design, **SETTINGS[options.method])
+        results.run(design, options.method, seeds, fit)
+    records = results.frame()
+    print(tables(records[records.method == options.method]))
 
 
 if __name__ == "__main__":

@@ -97,6 +97,7 @@ def main() -> None:
     parser.add_argument("measure", choices=["error", "coverage"])
     parser.add_argument("--designs", nargs="+", choices=[*MAIN, *FURTHER, *WEAK])
     parser.add_argument("--repetitions", type=int)
+    parser.add_argument("--methods", nargs="+", choices=[OURS, *PEERS], default=[OURS, *PEERS])
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     results = Results(f"general_{options.measure}")
@@ -112,7 +113,7 @@ def main() -> None:
         return
     designs = options.designs or [*MAIN, *FURTHER]
     for seed, design, method in product(
-        seeds(options.repetitions or ERROR_REPETITIONS), designs, [OURS, *PEERS]
+        seeds(options.repetitions or ERROR_REPETITIONS), designs, options.methods
     ):
         results.run(design, method, [seed], partial(error, design, method))
     for group in (MAIN, FURTHER):

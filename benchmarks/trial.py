@@ -10,6 +10,11 @@ from ivdl_torch.metrics import EffectError, RuleValue, SignAccuracy
 FIRST_SEED = 1000
 FRESH_ROWS = 5000
 PAPER_SETTINGS = ("setting_1", "setting_2", "setting_3", "setting_4")
+# The default, and the plain neural estimator of configs/mlp.yaml.
+SETTINGS = {
+    "ivdl": {},
+    "mlp": {"nuisances": "mlp", "final": "mlp", "weighting": "inverse_propensity"},
+}
 
 
 def seeds(repetitions: int) -> range:
