@@ -2,6 +2,7 @@
 
 Each is written in a hidden folder beside its place, flushed to the disk, and then renamed.
 The folder that holds the new name is flushed last, so that a power cut cannot undo the renaming.
+`uploads` does the same for a URL.
 """
 
 import os
@@ -11,14 +12,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ivdl_torch import uploads
 from ivdl_torch.errors import InputError
+from ivdl_torch.urls import Address, Remote, as_place
 
 __all__: list[str] = []
 
 
 @contextmanager
-def whole_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+def whole_file(path: Address, overwrite: bool = False) -> Iterator[Path]:
     """Yield a path of the same name to write to. It becomes ``path`` if the block finishes."""
+    if isinstance(path := as_place(path), Remote):
+        with writing(path), uploads.uploaded_file(path, overwrite) as temporary:
+            yield temporary
+        return
     with _staged(path) as (target, temporary):
         _check_file(target, overwrite)
         yield temporary
@@ -29,13 +36,17 @@ def whole_file(path: str | os.PathLike[str], overwrite: bool = False) -> Iterato
 
 @contextmanager
 def whole_folder(
-    path: str | os.PathLike[str], overwrite: bool = False, staging: Path | None = None
+    path: Address, overwrite: bool = False, staging: Path | None = None
 ) -> Iterator[Path]:
     """Yield an empty folder to fill. It becomes ``path`` if the block finishes.
 
     ``overwrite`` deletes all that ``path`` held, so the caller first checks what that is.
     ``staging`` is a folder on the same disk to work in, in place of the one that holds ``path``.
     """
+    if isinstance(path := as_place(path), Remote):
+        with writing(path), uploads.uploaded_folder(path, overwrite, staging) as temporary:
+            yield temporary
+        return
     with _staged(path, staging) as (target, temporary):
         _check_folder(target, overwrite)
         temporary.mkdir()
@@ -53,8 +64,11 @@ def whole_folder(
                 earlier.rename(target)
 
 
-def check_writable_folder(path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def check_writable_folder(path: Address, overwrite: bool = False) -> None:
     """Raise now what ``whole_folder`` would raise, and leave nothing behind."""
+    if isinstance(path := as_place(path), Remote):
+        uploads.check_writable(path, overwrite)
+        return
     with _staged(path) as (target, temporary):
         _check_folder(target, overwrite)
         temporary.write_bytes(b"\0")
@@ -62,7 +76,7 @@ def check_writable_folder(path: str | os.PathLike[str], overwrite: bool = False)
 
 
 @contextmanager
-def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+def writing(path: Address) -> Iterator[None]:
     """Report a refusal of the disk as the user's to mend."""
     try:
         yield

@@ -17,6 +17,7 @@ from ivdl_torch.commands.plain_yaml import MOST_DEPTH, load_yaml, read_yaml
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import ALL_NUISANCES, Settings, check_number
+from ivdl_torch.urls import Place, Remote, as_place, fetched, is_url
 
 OPENERS = ("class_path", "column", "missing", *RULES)
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
@@ -43,10 +44,10 @@ class Draft:
     def checked(self) -> Training:
         """With absolute paths."""
         config = build_config(self.values)
-        changes: dict[str, Any] = {"output": str(_absolute(config.output))}
+        changes: dict[str, Any] = {"output": _in_full(config.output)}
         if path := config.data.path:
-            found = _locate(path, self.folder) if self.folder else path
-            changes["data"] = {"path": str(_absolute(found))}
+            found = _locate(path, self.folder) if self.folder and not is_url(path) else path
+            changes["data"] = {"path": _in_full(found)}
         return Training(build_config(_merged(self.values, changes)), **self.switches)
 
 
@@ -54,9 +55,9 @@ class Draft:
 class Prediction:
     """What the predict command was asked to do."""
 
-    model: Path
-    data: Path
-    output: Path
+    model: Place
+    data: Place
+    output: Place
     options: FileOptions
     id: str | None
     alpha: float
@@ -68,7 +69,7 @@ class Prediction:
 def parse_training(argv: Sequence[str]) -> Draft:
     parser = _parser("train", "Estimate each row's treatment effect. Options override the config.")
     parser.add_argument("--config", help="A YAML file with the keys below.")
-    parser.add_argument("--output", help="The run's folder; runs/ and the config's name if unset.")
+    parser.add_argument("--output", help="The run's folder or URL; runs/CONFIG_NAME if unset.")
     cost = "What treating one row costs, in the outcome's units, for the report's rule."
     parser.add_argument("--cost", type=float, help=cost)
     rows = "Keep the rows in the saved model, so that it answers by group."
@@ -102,7 +103,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
         "output": "The file to write: .csv, .csv.gz, .tsv or .parquet.",
     }
     for name, text in paths.items():
-        parser.add_argument(f"--{name}", help=f"{text} Required.")
+        parser.add_argument(f"--{name}", help=f"{text} A path or a URL. Required.")
     parser.add_argument("--id", help="Column to copy to the output; that of training if unset.")
     parser.add_argument("--alpha", type=float, default=0.05, help="One less the intervals' level.")
     parser.add_argument("--accelerator", default="cpu", help="Where to compute: cpu, gpu or auto.")
@@ -112,7 +113,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     given = _parse(parser, argv)
     if missing := [f"--{name}" for name in paths if not given.get(name)]:
         raise InputError(f"The command needs {' and '.join(missing)}. See --help.")
-    model, data, output = (_absolute(given.pop(name)) for name in paths)
+    model, data, output = (_place(given.pop(name)) for name in paths)
     label, alpha = given.pop("id", None), given.pop("alpha", 0.05)
     check_number("--alpha", alpha, 0, 1)
     check_id(label)
@@ -199,14 +200,19 @@ def _draft(file: str | None, overrides: dict[str, Any], switches: dict[str, bool
     """The config in ``file`` under the overrides."""
     if file is None and "data" not in overrides:
         raise InputError("The command needs --config FILE. See --help.")
-    values = read_yaml(_absolute(file)) if file else {}
+    values, place = {}, _place(file) if file else None
+    if place:
+        with fetched(place) as path:
+            values = read_yaml(path)
     if not isinstance(values, dict):
         raise InputError(f"The config {file} must hold keys and values, starting with 'data:'.")
     given = overrides.get("data", {})
     if given.get("path") or given.get("dataset"):  # A new source replaces one of either kind.
         overrides["data"] = {"path": None, "dataset": None} | given
-    values = _merged({"output": f"runs/{Path(file or 'study').stem}"} | values, overrides)
-    return Draft(values, _absolute(file).parent if file and "path" not in given else None, switches)
+    name = Path(place.name).stem if place else "study"
+    values = _merged({"output": f"runs/{name}"} | values, overrides)
+    folder = place.parent if isinstance(place, Path) and "path" not in given else None
+    return Draft(values, folder, switches)
 
 
 def _merged(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
@@ -230,6 +236,15 @@ def _locate(path: str, config_folder: Path) -> Path:
     if in_folder and in_working and not beside.samefile(here):
         raise InputError(f"data.path could be {beside} or {here}. Give the full path.")
     return here if in_working else beside
+
+
+def _place(path: str | Path) -> Place:
+    return place if isinstance(place := as_place(path), Remote) else _absolute(place)
+
+
+def _in_full(path: str | Path) -> str:
+    """An absolute path, or the URL as it was given."""
+    return str(path if isinstance(place := _place(path), Remote) else place)
 
 
 def _absolute(path: str | Path) -> Path:

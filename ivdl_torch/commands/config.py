@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from ivdl_torch.commands import entries
@@ -11,6 +12,7 @@ from ivdl_torch.commands.trainer_section import check_trainer
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.options import FileOptions
 from ivdl_torch.settings import Settings
+from ivdl_torch.urls import is_url, without_secrets
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")
 MAIN_ROLES = ("outcome", "treatment", "instrument")
@@ -24,7 +26,7 @@ class Data(FileOptions):
     """The table, and the role of each column.
 
     Args:
-        path: The data file, or a folder of its parts.
+        path: The data file, or a folder of its parts: a path, or a URL such as s3://bucket/key.
         dataset: A built-in study or simulation, in place of a path.
         rows: Number of rows to draw from a simulation.
         outcome: The outcome's column, or {column: wage, log: true}, or a rule as below.
@@ -136,6 +138,10 @@ class Config:
     cost: float = 0
     save_rows: bool = False
 
+    def reading(self, table: Path | None) -> "Config":
+        """The same run on a local copy of its table, if it has one."""
+        return replace(self, data=replace(self.data, path=str(table))) if table else self
+
 
 def build_config(values: dict[str, Any]) -> Config:
     """Check a config's plain values."""
@@ -167,10 +173,18 @@ def build_config(values: dict[str, Any]) -> Config:
 
 
 def config_values(config: Config) -> dict[str, Any]:
-    """The plain values that ``build_config`` turns back into ``config``."""
+    """The plain values that ``build_config`` turns back into ``config``, less any secrets."""
     values = dataclasses.asdict(config)
     values["data"] = dict(sorted(values["data"].items(), key=lambda item: item[0] in FILE_KEYS))
-    return values
+    return _public(values)
+
+
+def _public(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _public(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_public(each) for each in value]
+    return without_secrets(value) if is_url(value) else value
 
 
 def check_id(name: str | None) -> None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ivdl_torch.errors import InputError, IVDLWarning
+from ivdl_torch.urls import without_secrets
 
 
 def exit_status(command: Callable[[], None]) -> int:
@@ -15,7 +16,7 @@ def exit_status(command: Callable[[], None]) -> int:
         command()
     except InputError as error:
         for mistake in (error, *getattr(error, "__notes__", ())):
-            print(f"error: {mistake}", file=sys.stderr)
+            print(without_secrets(f"error: {mistake}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)

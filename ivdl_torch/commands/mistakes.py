@@ -8,12 +8,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ivdl_torch.commands.arguments import Draft
 from ivdl_torch.commands.config import FILE_KEYS, LISTS, MAIN_ROLES, STAND_INS, build_config
 from ivdl_torch.commands.run_folder import STAGING, check_run_folder, workspace_of
 from ivdl_torch.errors import InputError, closest
+from ivdl_torch.urls import is_url
 
 Keys = tuple[str, ...]
 
@@ -29,13 +31,13 @@ FOR_CELLS |= {"frequency_weight", "drop_missing"}
 
 
 @contextmanager
-def all_at_once(draft: Draft) -> Iterator[None]:
-    """Add the other mistakes to a refusal, as its notes."""
+def all_at_once(draft: Draft, table: Path | None = None) -> Iterator[None]:
+    """Add the other mistakes to a refusal, as its notes. ``table`` is the data's local copy."""
     try:
         yield
     except InputError as error:
         with suppress(Exception):  # Nothing that the search meets may hide the refusal itself.
-            for message in mistakes(draft, str(error)):
+            for message in mistakes(draft, str(error), table):
                 if not any(
                     message in each for each in (str(error), *getattr(error, "__notes__", ()))
                 ):
@@ -43,7 +45,7 @@ def all_at_once(draft: Draft) -> Iterator[None]:
         raise
 
 
-def mistakes(draft: Draft, first: str) -> Iterator[str]:
+def mistakes(draft: Draft, first: str, table: Path | None) -> Iterator[str]:
     salvage = Salvage(draft.values)
     yield from salvage.messages
     if draft.switches["print_config"] or salvage.lost & FOR_NAMES:
@@ -57,12 +59,15 @@ def mistakes(draft: Draft, first: str) -> Iterator[str]:
         check_run_folder(request)
     except InputError as error:
         yield from [] if "output" in salvage.lost else [str(error)]
-    if (path := request.config.data.path) and not os.path.exists(path):  # noqa: PTH110
+    config = request.config.reading(table)
+    if is_url(path := config.data.path):
+        return  # It is not worth a download.
+    if path and not os.path.exists(path):  # noqa: PTH110
         yield from [f"There is no file {path}, which data.path names."] if path not in first else []
     elif not (workspace_of(request) / STAGING).exists():  # Otherwise the fit has succeeded.
         from ivdl_torch.commands.table_mistakes import table_mistakes
 
-        yield from table_mistakes(request.config, bool(salvage.lost & FOR_CELLS))
+        yield from table_mistakes(config, bool(salvage.lost & FOR_CELLS))
 
 
 class Salvage:

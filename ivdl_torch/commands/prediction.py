@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from ivdl_torch.commands.source import piece_rows
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
 from ivdl_torch.files.faults import blame
+from ivdl_torch.files.fetching import local_table
 from ivdl_torch.files.opening import can_stream
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import locate
@@ -30,27 +32,30 @@ def predict(request: Prediction) -> None:
         accelerator = trainer_options({"accelerator": request.accelerator})["accelerator"]
         model = IVDL.load(request.model, backbone=request.backbone)
         model.set_params(trainer={"accelerator": accelerator})
-        label = request.id or _training_id(model, request)
-        frames = _frames(model, request, label)
-        pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)
-        n_rows = write_effects(pieces, path)
+        with local_table(request.data) as table:
+            label = request.id or _training_id(model, table, request)
+            frames = _frames(model, table, request, label)
+            pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)
+            n_rows = write_effects(pieces, path)
     for caution in cautions[:SHOWN_WARNINGS]:
         print(f"warning: {caution}", file=sys.stderr)
     say(f"Saved the effects of {n_rows:,} rows in {request.output}")
 
 
-def _training_id(model: IVDL, request: Prediction) -> str | None:
+def _training_id(model: IVDL, table: Path, request: Prediction) -> str | None:
     """The id column of training, if this file has it too."""
     if label := (model.reading_ or {}).get("id"):
         columns = model.schema_.covariates.columns
-        names = column_names(request.data, columns=columns, **vars(request.options))
+        names = column_names(table, columns=columns, **vars(request.options))
         with suppress(InputError):
             locate([label], names)
             return label
     return None
 
 
-def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.DataFrame]:
+def _frames(
+    model: IVDL, table: Path, request: Prediction, label: str | None
+) -> Iterable[pd.DataFrame]:
     """The file's covariates, read as in training: in pieces, if its format allows."""
     parts = model.schema_.covariates.parts
     names = [part.name for part in parts]
@@ -63,11 +68,11 @@ def _frames(model: IVDL, request: Prediction, label: str | None) -> Iterable[pd.
         how["categorical"] = [
             part.name for part in parts if part.kind == "category" and not _holds_numbers(part)
         ]
-    with blame(f"Cannot read {request.data}."):
-        streams = can_stream(request.data.expanduser())
+    with blame(f"Cannot read {table}."):
+        streams = can_stream(table)
     if streams:
-        return read_pieces(request.data, rows=piece_rows(names), **how)
-    return [read_table(request.data, **how)]
+        return read_pieces(table, rows=piece_rows(names), **how)
+    return [read_table(table, **how)]
 
 
 def _holds_numbers(part: Part) -> bool:

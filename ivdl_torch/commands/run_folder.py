@@ -1,6 +1,7 @@
 """Whether a run may take its folder, and where it works until then. Imports nothing heavy."""
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ from ivdl_torch.atomic import check_writable_folder, made_folder, writing
 from ivdl_torch.commands.arguments import Training
 from ivdl_torch.commands.trainer_section import folders_written
 from ivdl_torch.errors import InputError
+from ivdl_torch.urls import Address, Place, Remote, as_place
 
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
@@ -23,8 +25,14 @@ LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def workspace_of(request: Training) -> Path:
-    """The folder beside the output that holds a run's finished stages until it ends."""
-    return Path(f"{_real(request.config.output)}.unfinished")
+    """The folder that holds a run's finished stages until it ends.
+
+    It lies beside the output, or for a URL in ``runs``, where the next attempt finds it again.
+    """
+    if isinstance(output := _real(request.config.output), Remote):
+        mark = hashlib.sha256(str(output).encode()).hexdigest()[:8]
+        output = _real(Path("runs", re.sub(r"[^\w.-]", "_", f"{output.name[:100]}-{mark}")))
+    return Path(f"{output}.unfinished")
 
 
 def check_run_folder(request: Training) -> None:
@@ -32,9 +40,9 @@ def check_run_folder(request: Training) -> None:
     config, output = request.config, _real(request.config.output)
     for folder in (output, workspace_of(request)):
         if config.data.path is not None:
-            check_apart(Path(config.data.path), folder, "data")
+            check_apart(as_place(config.data.path), folder, "data")
         for other in folders_written(config.trainer):
-            if _real(_at_home(other)).is_relative_to(folder):
+            if _is_within(_real(_at_home(other)), folder):
                 raise InputError(
                     f"The trainer section writes to {other}, inside the output folder, which "
                     "appears only when the run ends. Name a folder outside it."
@@ -55,11 +63,11 @@ def check_run_folder(request: Training) -> None:
     _refuse_others(output / "model", {name for name in saved if not MODEL_FILES.fullmatch(name)})
 
 
-def check_apart(source: Path, output: Path, role: str) -> None:
+def check_apart(source: Place, output: Place, role: str) -> None:
     """Refuse an output that is an input, holds one, or lies in one."""
     target = _real(output)
     for place in (source, _real(source)):
-        if place.is_relative_to(target) or target.is_relative_to(place):
+        if _is_within(place, target) or _is_within(target, place):
             raise InputError(
                 f"The output {output} would overwrite or alter the {role}, {source}. "
                 "Choose another --output."
@@ -112,17 +120,27 @@ def _locked(workspace: Path) -> Iterator[None]:
         yield
 
 
-def _real(path: str | Path) -> Path:
+def _is_within(place: Place, folder: Place) -> bool:
+    if isinstance(place, Remote):
+        return place.is_relative_to(folder)
+    return isinstance(folder, Path) and place.is_relative_to(folder)
+
+
+def _real(path: Address) -> Place:
     """Where a path leads. What ``Path.resolve`` does with a loop depends on Python's version."""
+    if isinstance(path := as_place(path), Remote):
+        return path
     try:
-        Path(path).stat()
+        path.stat()
     except OSError as error:
         if error.errno == errno.ELOOP:
             raise InputError(f"{path} is a loop of symbolic links. Mend or delete it.") from None
     return Path(os.path.realpath(path))
 
 
-def _at_home(folder: Path) -> Path:
+def _at_home(folder: Place) -> Place:
+    if isinstance(folder, Remote):
+        return folder
     try:
         return folder.expanduser()
     except RuntimeError:
@@ -132,12 +150,12 @@ def _at_home(folder: Path) -> Path:
         ) from None
 
 
-def _contents(folder: Path) -> set[str]:
+def _contents(folder: Place) -> set[str]:
     with writing(folder):
         return {entry.name for entry in folder.iterdir()} - LITTER if folder.is_dir() else set()
 
 
-def _refuse_others(folder: Path, others: set[str]) -> None:
+def _refuse_others(folder: Place, others: set[str]) -> None:
     if others:
         raise InputError(
             f"{folder} holds {', '.join(sorted(others)[:5])}, which this run would delete. "

@@ -8,6 +8,7 @@ from typing import Any
 
 from ivdl_torch.errors import InputError, closest, suggestion
 from ivdl_torch.settings import check_class_entry
+from ivdl_torch.urls import Place, as_place
 
 SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 PATH_KEYS = ("default_root_dir", "save_dir", "dirpath")
@@ -46,11 +47,11 @@ def build_trainer_arguments(section: dict[str, Any]) -> dict[str, Any]:
     return section | built
 
 
-def folders_written(section: dict[str, Any]) -> list[Path]:
+def folders_written(section: dict[str, Any]) -> list[Place]:
     """Where the section tells Lightning to write."""
     entries = _entries(section, "logger") + _entries(section, "callbacks")
     groups = [section, *(entry.get("init_args") or {} for entry in entries)]
-    return [Path(str(group[key])) for group in groups for key in PATH_KEYS if group.get(key)]
+    return [as_place(str(group[key])) for group in groups for key in PATH_KEYS if group.get(key)]
 
 
 def _trainer_keys() -> list[str]:

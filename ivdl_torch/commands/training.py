@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,14 @@ from ivdl_torch.estimator.model import IVDL, as_model
 from ivdl_torch.inference import Summary
 from ivdl_torch.report import write_report
 from ivdl_torch.rows.devices import start_process
+from ivdl_torch.urls import without_secrets
 
 
-def train(request: Training) -> None:
-    """Every process of a run fits. The first one alone writes and prints."""
+def train(request: Training, table: Path | None) -> None:
+    """Every process of a run fits. The first one alone writes and prints.
+
+    ``table`` is the data's file or folder on this disk, which for a URL is a copy.
+    """
     config, stages = request.config, run_folder.workspace_of(request) / run_folder.STAGES
     trainer = build_trainer_arguments(config.trainer)
     process = start_process(trainer)
@@ -37,7 +42,7 @@ def train(request: Training) -> None:
             with each_alone(process):
                 if process.rank == 0:
                     stack.enter_context(run_folder.claimed_workspace(request))
-                source = Source(config)
+                source = Source(config.reading(table))
             parameters = vars(config.model) | {"treated_value": source.treated_value}
             parameters["reference_arm"] = source.reference_arm
             parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
@@ -52,7 +57,7 @@ def train(request: Training) -> None:
         summary = _completed(fitted.summary, source, cautions)
         model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
         _write_run(model, source, request)
-    say(f"{model.summary()}\n\nSaved in {config.output}")
+    say(f"{model.summary()}\n\nSaved in {without_secrets(config.output)}")
 
 
 def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -40,13 +39,14 @@ from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, 
 from ivdl_torch.inference.importance import permutation_importance
 from ivdl_torch.inference.projection import project
 from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
-from ivdl_torch.persistence.folder import reading
+from ivdl_torch.persistence.folder import local_model, reading
 from ivdl_torch.persistence.legacy import migrated
 from ivdl_torch.persistence.onnx_file import write_onnx
 from ivdl_torch.persistence.pickling import pickled, unpickled
 from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
 from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
+from ivdl_torch.urls import Address
 
 LAST_STAGE = ("method", "residual", "final", "weighting", "network", "better", "effort")
 GROUPS: dict[str, Any] = {"nuisances": Nuisances, "network": Network, "clipping": Clipping}
@@ -407,7 +407,7 @@ class IVDL(BaseEstimator):
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""
-        write_onnx(self._for("export_onnx").network, self.fitted_.schema, Path(path), overwrite)
+        write_onnx(self._for("export_onnx").network, self.fitted_.schema, path, overwrite)
 
     def save(
         self, folder: str | os.PathLike[str], overwrite: bool = False, *, rows: bool = False
@@ -418,14 +418,12 @@ class IVDL(BaseEstimator):
         answers every question.
         """
         parameters = self.fitted_.parameters | {"better": self.better}
-        write_fitted(
-            replace(self.fitted_, parameters=parameters), Path(folder).expanduser(), overwrite, rows
-        )
+        write_fitted(replace(self.fitted_, parameters=parameters), folder, overwrite, rows)
 
     @classmethod
     def load(
         cls,
-        folder: str | os.PathLike[str],
+        folder: Address,
         *,
         module: nn.Module | None = None,
         trusted: Sequence[str] = (),
@@ -439,10 +437,10 @@ class IVDL(BaseEstimator):
             trusted: Names of further types that a scikit-learn last stage may be built from.
             backbone: Your own, as the fit was given it, or just the ``class_path`` that it named.
         """
-        path = Path(folder).expanduser()
-        fitted = read_fitted(path, module, trusted, backbone)
-        with reading(path):
-            return as_model(fitted, cls)
+        with local_model(folder) as path:
+            fitted = read_fitted(path, module, trusted, backbone)
+            with reading(path):
+                return as_model(fitted, cls)
 
     def set_params(self, **params: Any) -> Self:
         """As in scikit-learn. A group's field is named like ``network__width``."""

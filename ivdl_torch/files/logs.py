@@ -49,9 +49,14 @@ def check_no_log(folder: Path) -> None:
 def check_not_within_log(folder: Path) -> None:
     """A partition of such a table, or another of its folders, holds old rows as well."""
     folder = folder.resolve()
-    while "=" in folder.name or folder.name in ("data", "_change_data", DELTA_LOG):
+    while is_within_table(folder.name):
         folder = folder.parent
         check_no_log(folder)
+
+
+def is_within_table(name: str) -> bool:
+    """Whether a folder of this name may belong to a table above it."""
+    return "=" in name or name in ("data", "_change_data", DELTA_LOG)
 
 
 def removed_by(commit: Path) -> list[str]:

@@ -19,6 +19,7 @@ from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap,
 from ivdl_torch.files.cells import clean, without_markers
 from ivdl_torch.files.column_reader import Column
 from ivdl_torch.files.faults import blame, blame_column
+from ivdl_torch.files.fetching import local_table
 from ivdl_torch.files.opening import open_source
 from ivdl_torch.files.plan import Request, listed, plan
 from ivdl_torch.files.tables import Cells, Source, is_numeric, is_text
@@ -45,7 +46,8 @@ def read_table(
     """Read a text table, or a JSON Lines, Parquet, Feather, R, Stata, SPSS, SAS or Excel file.
 
     Args:
-        path: The file, which may be compressed, a folder of parts, or a Delta table.
+        path: The file, which may be compressed, a folder of parts, or a Delta table. A URL
+            such as ``s3://bucket/claims`` is copied to the temporary folder while it is read.
         columns: The columns to read, whatever their case and spacing in the file. By default,
             all that have a name.
         categorical: Columns whose numbers are labels.
@@ -84,7 +86,7 @@ def read_pieces(
 
 def column_names(path: str | PathLike[str], **keywords: Any) -> list[str]:
     """The names in the file, with ``""`` where a column has none."""
-    with blame(f"Cannot read {path}."), ExitStack() as scratch:
+    with local_table(path) as path, blame(f"Cannot read {path}."), ExitStack() as scratch:
         return opener(path, as_group("The reader", keywords, Request), False, scratch)().names
 
 
@@ -100,7 +102,7 @@ def frames(
     path: str | PathLike[str], rows: int | None, keywords: dict[str, Any]
 ) -> Iterator[pd.DataFrame]:
     request = as_group("The reader", keywords, Request)
-    with blame(f"Cannot read {path}."), ExitStack() as scratch:
+    with local_table(path) as path, blame(f"Cannot read {path}."), ExitStack() as scratch:
         opened = opener(path, request, bool(rows), scratch)
         aside = cache(opened)  # for looks ahead, which must not disturb the count of empty rows
 

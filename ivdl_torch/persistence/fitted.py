@@ -23,6 +23,7 @@ from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import place_of
 from ivdl_torch.study.schema import Schema
+from ivdl_torch.urls import Address
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ def fitted_from(
     return replace(whole, arms=tuple(parts)) if arms else parts[0]
 
 
-def write_fitted(fitted: Fitted, folder: Path, overwrite: bool, with_rows: bool) -> None:
+def write_fitted(fitted: Fitted, folder: Address, overwrite: bool, with_rows: bool) -> None:
     content, files = content_of(fitted, with_rows)
     content["parameters"] = plain_parameters(fitted.parameters)
     write_model(folder, content, networks_of(fitted), overwrite, files)

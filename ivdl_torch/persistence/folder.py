@@ -22,6 +22,7 @@ from ivdl_torch.atomic import whole_folder
 from ivdl_torch.errors import InputError
 from ivdl_torch.persistence.parameters import restore_backbone
 from ivdl_torch.persistence.parts import Parts
+from ivdl_torch.urls import Address, as_place, fetched
 
 FORMAT = 3
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
@@ -35,7 +36,7 @@ TREE_PARTS = (
 
 
 def write_model(
-    folder: Path,
+    folder: Address,
     content: dict[str, Any],
     network: Any,
     overwrite: bool,
@@ -51,12 +52,22 @@ def write_model(
     files[INDEX] = json.dumps(index, indent=1).encode()
     if len(files[INDEX]) > MOST_INDEX_BYTES:
         raise InputError("The names of the categories' levels are too long to save. Shorten them.")
+    if isinstance(folder := as_place(folder), Path):
+        folder = folder.expanduser()
     held = {entry.name for entry in folder.iterdir()} if overwrite and folder.is_dir() else set()
     if others := sorted(name for name in held - {INDEX} if not PARTS.fullmatch(name)):
         raise InputError(f"{folder} holds {others[0]}, which is not part of a model. Use another.")
     with whole_folder(folder, overwrite) as temporary:
         for name, data in files.items():
             (temporary / name).write_bytes(data)
+
+
+@contextmanager
+def local_model(folder: Address) -> Iterator[Path]:
+    """A model's folder on this disk. A URL may name far more by mistake, which is not fetched."""
+    wanted = [INDEX, f"model/{INDEX}", "*.safetensors", MODELS, "rows-*.arrow"]
+    with fetched(folder, wanted) as path:
+        yield path.expanduser()
 
 
 def read_model(

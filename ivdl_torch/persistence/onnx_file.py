@@ -3,7 +3,6 @@
 import json
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 
@@ -14,10 +13,11 @@ from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.local import LocalLinear
 from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.schema import Schema
+from ivdl_torch.urls import Address
 
 
 def write_onnx(
-    network: EffectNetwork | ArmEffects, schema: Schema, path: Path, overwrite: bool
+    network: EffectNetwork | ArmEffects, schema: Schema, path: Address, overwrite: bool
 ) -> None:
     """The graph maps ``features`` to ``effect``. Its metadata say how to make the features."""
     encoder = schema.covariates

@@ -175,7 +175,7 @@ from ivdl_torch import predict, train
 statuses = [train.main(["--help"]), predict.main(["--help"]), predict.main([])]
 for option in ("--model.method=x", "--trainer.device=1", "--output=.", "--print_config"):
     statuses.append(train.main(["--config", "study.yaml", option]))
-heavy = {"torch", "lightning", "pandas", "sklearn", "numpy"} & set(sys.modules)
+heavy = {"torch", "lightning", "pandas", "sklearn", "numpy", "fsspec"} & set(sys.modules)
 print(json.dumps([statuses, list(heavy)]))
 """
     _, out, _ = finished(start_python("-c", script, cwd=file.parent))

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
+from stores import held, in_memory
 
 from ivdl_torch import IVDL, InputError
 from ivdl_torch.persistence.folder import FORMAT
@@ -164,10 +165,10 @@ def test_the_onnx_graph_gives_the_same_effects_in_onnxruntime(base, final, tmp_p
     )
 
 
-def test_a_model_with_edges_and_their_products_is_exported_too(tmp_path):
+def test_a_model_with_edges_and_their_products_is_exported_too_and_to_a_url():
     runtime = pytest.importorskip("onnxruntime")
     model, rows = IVDL.load(RELEASED / "format_1/auto"), pd.read_csv(RELEASED / "format_1/rows.csv")
-    model.export_onnx(tmp_path / "effect.onnx")
-    session = runtime.InferenceSession(tmp_path / "effect.onnx")
+    model.export_onnx(f"{(store := in_memory())}/effect.onnx")
+    session = runtime.InferenceSession(held(store)["effect.onnx"])
     (effect,) = session.run(None, {"features": model.encode(rows)})
     assert effect == pytest.approx(rows.auto_effect.to_numpy(), abs=1e-4)
