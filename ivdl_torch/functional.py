@@ -78,10 +78,14 @@ def instrument_score(
     mean_1: Tensor,
     tilt: Tensor | float = 1.0,
 ) -> Tensor:
-    """Doubly robust score of the instrument's effect on the outcome (N) or the treatment (D)."""
+    """Doubly robust score of the instrument's effect on the outcome (N) or the treatment (D).
+
+    The tilt weighs the means' difference too. Else their errors would count wherever its own mean
+    is not 1, as in a stratum that lacks one arm.
+    """
     error = observed.to(mean_0.dtype) - torch.where(instrument, mean_1, mean_0)
-    weight = tilt * inverse_propensity_weight(instrument, propensity)
-    return mean_1 - mean_0 + weight * signed(instrument, error)
+    weight = inverse_propensity_weight(instrument, propensity)
+    return tilt * (mean_1 - mean_0 + weight * signed(instrument, error))
 
 
 def effect_score(

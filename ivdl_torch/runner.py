@@ -40,7 +40,9 @@ class Runner:
 
     def for_arm(self, place: int) -> Self:
         """With seeds, stored stages and a history of its own."""
-        training = replace(self.training.at(f"arm {place}"), history={})
+        training = replace(
+            self.training.at(f"arm {place}"), history={}, log_prefix=f"arm {place + 1}, "
+        )
         return replace(self, training=training, suffix=f" {place}")
 
     def after_growth(self, has_grown: bool) -> Self:

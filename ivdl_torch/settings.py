@@ -38,7 +38,8 @@ class Network:
         patience: Checks of the held-out loss without progress before training stops.
         backbone: mlp, residual, or your own: a ``class_path`` with ``init_args``, or from Python
             anything that makes a module from the numbers of inputs and outputs.
-        weight_decay: That of the optimiser: if unset, 0.1 for a residual network and else 0.
+        weight_decay: That of the optimiser: if unset, 0.1 for a residual network under the
+            usual one, and else 0.
         dropout: The share of a built-in network's hidden units that each step drops.
         optimizer: adamw, adam, sgd or rmsprop, or from Python anything that makes one from the
             parameters and ``lr``.
@@ -66,6 +67,8 @@ class Network:
         if self.weight_decay is not None:
             check_number("network.weight_decay", self.weight_decay, 0, math.inf, or_least=True)
         check_number("network.dropout", self.dropout, 0, 1, or_least=True)
+        if isinstance(self.backbone, str) and "." in self.backbone:
+            object.__setattr__(self, "backbone", {"class_path": self.backbone})
         if isinstance(self.backbone, Mapping):
             check_class_entry("network.backbone", self.backbone)
         else:

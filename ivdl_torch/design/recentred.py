@@ -52,13 +52,9 @@ class Recentred(NamedTuple):
         return torch.where(self.sign, if_true, if_false)
 
     def score(self, observed: Tensor, mean_0: Tensor, mean_1: Tensor) -> Tensor:
-        """The AIPW score of the instrument's effect on what is ``observed``.
-
-        The size weighs the means' difference too. Else their errors would count wherever its mean
-        is not 1, as in a stratum that lacks one arm.
-        """
+        """The AIPW score of the instrument's effect on what is ``observed``."""
         sign, propensity, size, _ = self
-        return size * functional.instrument_score(observed, sign, propensity, mean_0, mean_1)
+        return functional.instrument_score(observed, sign, propensity, mean_0, mean_1, size)
 
 
 def weighted_by(factor: Callable[[CrossFitted], Tensor | float]) -> Weight:

@@ -143,6 +143,10 @@ def finish(
     method = settings.method + f" ({settings.residual})" * (settings.method == "rdl2")
     final = settings.final if isinstance(settings.final, str) else type(settings.final).__name__
     choices: dict[str, Any] = {"method": method, "weighting": settings.weighting, "final": final}
+    plain_heads = [name for name, route in vars(settings.nuisances).items() if route == "mlp"]
+    choices |= {"plain nuisances": ", ".join(plain_heads)} if plain_heads else {}
+    if (backbone := plain(settings.network.backbone)) is not None:
+        choices["backbone"] = backbone["class_path"] if isinstance(backbone, dict) else backbone
     choices |= ({"repeats": splits.count} if splits.count > 1 else {}) | last.choices
     totals = totals.with_spread(splits.covariance)
     totals = replace(totals, instrument_gap=design.instrument.gap(kept.scored))

@@ -64,6 +64,8 @@ def fit_first_stage(
     has_levels = any(rows.count >= LEVEL_ROWS * category.size for category in labels)
     if not training or not (plain or has_levels) or (not width and len(rows.sample.T) < 3):
         return steady, False
+    if labels:  # Only the residual network reads them.
+        training = replace(training, network=replace(training.network, backbone=None))
     fitted, start = steady, steady
 
     def errors(block: Targeted) -> Tensor:

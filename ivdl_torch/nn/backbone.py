@@ -1,5 +1,6 @@
 """The user's backbone, a copy for each member, with the care that the built-in networks get."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
@@ -49,6 +50,13 @@ class Gated(nn.Module):
         gains = self.gains[..., :1].detach().clone()
         return Gated(self.copies, self.outputs, self.scales, self.gates.detach(), gains)
 
+    @torch.no_grad()
+    def fingerprint(self) -> Tensor:
+        """The copies' outputs on a few fixed rows, which tell whether two modules are the same."""
+        width, device = self.scales.shape[2], self.scales.device
+        rows = torch.arange(4 * width, dtype=torch.float32, device=device).sin().view(1, 4, width)
+        return self.copies.eval()(rows)
+
     def input_penalty(self) -> Tensor:
         return pruning_penalty(self.gates.abs())
 
@@ -73,7 +81,8 @@ def built(backbone: Backbone, inputs: int, outputs: int) -> nn.Module:
     wanted = f"network.backbone({inputs}, {outputs}) must give a module that maps (rows, {inputs})"
     wanted += f" to (rows, {outputs})"
     try:
-        module = backbone(inputs, outputs).to("cpu", torch.float32).eval()
+        # A copy, or a layer that the user reuses would be trained on every fold.
+        module = copy.deepcopy(backbone(inputs, outputs)).to("cpu", torch.float32).eval()
         with torch.no_grad():
             shape = tuple(module(torch.zeros(3, inputs, dtype=torch.float32)).shape)
     except Exception as error:  # Each class has its own way to refuse an argument.

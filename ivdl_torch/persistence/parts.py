@@ -27,6 +27,7 @@ KINDS = (
     *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
     *(ArmEffects, Encoded, Gated),
 )
+ROUNDING = 1e-3  # Of a backbone's outputs, between devices.
 CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}
 
 
@@ -60,7 +61,10 @@ class Parts:
         names = inspect.signature(type(value)).parameters if "__init__" in vars(type(value)) else ()
         held = (name for name in names if hasattr(value, name))  # An old pickle lacks later ones.
         arguments = {name: self.describe(getattr(value, name)) for name in held}
-        return {"class": type(value).__name__, "arguments": arguments}
+        record = {"class": type(value).__name__, "arguments": arguments}
+        if isinstance(value, Gated) and not self.keeps_modules:
+            record["fingerprint"] = self.describe(value.fingerprint())
+        return record
 
     def _keep(self, model: Any) -> dict[str, int]:
         self.models.append(model)
@@ -84,22 +88,32 @@ class Parts:
             return Copies(self.rebuild(value["members"]))
         if "copies" in value:
             return self._copies(value["copies"])
-        given = value["arguments"]
-        parts = self._with_backbone(given) if "copies" in given.get("copies", ()) else self
-        return CLASSES[value["class"]](
-            **{name: parts.rebuild(each) for name, each in given.items()}
-        )
+        return self._gated(value) if "fingerprint" in value else self._construct(value)
 
-    def _with_backbone(self, gated: dict[str, Any]) -> "Parts":
-        """With a module of the size that the saved arguments of a `Gated` call for."""
+    def _construct(self, value: dict[str, Any]) -> Any:
+        arguments = {name: self.rebuild(item) for name, item in value["arguments"].items()}
+        return CLASSES[value["class"]](**arguments)
+
+    def _gated(self, value: dict[str, Any]) -> Gated:
         if self.backbone is None:
             raise InputError(
                 "This model's backbone is yours, and no code is saved or imported unasked. Pass "
                 "it again: IVDL.load(folder, backbone=...), or --backbone with its class_path."
             )
+        given = value["arguments"]
+        sizes = self.rebuild(given["scales"]).shape[2], given["outputs"]
         with torch.random.fork_rng([]):
-            sizes = self.rebuild(gated["scales"]).shape[2], gated["outputs"]
-            return replace(self, module=built(as_backbone(self.backbone), *sizes))
+            module = built(as_backbone(self.backbone), *sizes)
+        gated, saved = (
+            replace(self, module=module)._construct(value),
+            self.rebuild(value["fingerprint"]),
+        )
+        if not (gated.fingerprint() - saved).norm() <= ROUNDING * saved.norm():
+            raise InputError(
+                "With the saved weights, this backbone gives other values than the fitted one. "
+                "Build it with the same arguments, and keep its random tensors as buffers."
+            )
+        return gated
 
     def _copies(self, states: Sequence[dict[str, Any]]) -> Copies:
         if self.module is None:

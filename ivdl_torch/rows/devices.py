@@ -20,6 +20,7 @@ from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.settings import check_choice
 
 PRECISIONS = ("32", "32-true", "bf16-mixed", "16-mixed")
+GRADIENT_CLIPPING = ("gradient_clip_val", "gradient_clip_algorithm")
 UNSUPPORTED = {
     "num_sanity_val_steps": "the untrained network is always validated in full",
     "limit_val_batches": "early stopping needs the held-out loss",
@@ -91,7 +92,7 @@ def is_distributed(options: Mapping[str, Any]) -> bool:
 
 def one_device(given: Mapping[str, Any] | None) -> dict[str, Any]:
     """Settings for side fits, which run alone in this process and log nothing."""
-    wanted = ("accelerator", "precision", "max_steps", "max_epochs")
+    wanted = ("accelerator", "precision", "max_steps", "max_epochs", *GRADIENT_CLIPPING)
     kept = {name: value for name, value in (given or {}).items() if name in wanted}
     if not torch.cuda.is_available():
         return kept | {"accelerator": "cpu"}

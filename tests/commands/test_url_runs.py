@@ -12,10 +12,12 @@ import yaml
 from command_runs import (
     RUN_FILES,
     effects_of,
+    finished,
     names_in,
     people,
     refusal,
     run_train,
+    start_python,
     trained,
     write_study,
 )
@@ -196,3 +198,15 @@ def test_a_model_and_its_report_are_saved_and_loaded_by_url(run, store, monkeypa
     monkeypatch.setattr(page, "render", lambda *_: "<p>")
     write_report(model, f"{store}/report.html")
     assert held(store)["report.html"] == b"<p>"
+
+
+@pytest.mark.slow
+def test_two_processes_train_from_s3_to_s3(config, bucket):
+    table = upload(Path("study.csv"), f"{bucket}/study.csv")
+    options = [f"--data.path={table}", f"--output={bucket}/run", "--trainer.devices=2"]
+    command = ["-m", "ivdl_torch.train", "--config", config, "--trainer.accelerator=cpu", *options]
+    status, out, err = finished(start_python(*command))
+    assert (status, out.count("Saved in")) == (0, 1), err
+    assert {name.partition("/")[0] for name in held(f"{bucket}/run")} == RUN_FILES
+    ate = IVDL.load(f"{bucket}/run/model").ate()
+    assert ate.value == pytest.approx(1, abs=3 * ate.stderr)

@@ -57,6 +57,7 @@ def test_the_plain_estimator_is_four_mlps_and_finds_the_effect():
     assert error(model) < 0.05
     assert model.ate().value == pytest.approx(1, abs=3 * model.ate().stderr)
     assert model.summary().warnings == []
+    assert "propensity, outcome" in model.summary().to_dict()["choices"]["plain nuisances"]
     rows = model.scores_
     own = np.where(rows.instrument, rows.propensity, 1 - rows.propensity)
     assert rows.loss_weight.to_numpy() == pytest.approx(1 / own, rel=1e-5)
@@ -131,6 +132,37 @@ def test_a_backbone_is_saved_and_pickled_and_needed_to_load(own, tmp_path):
     with pytest.raises(InputError, match="does not fit the saved weights"):
         IVDL.load(tmp_path / "model", backbone=nn.Linear)
 
+    def altered(inputs, outputs):
+        (module := Normed(inputs, outputs))[2] = nn.Tanh()
+        return module
+
+    with pytest.raises(InputError, match="other values than the fitted one"):
+        IVDL.load(tmp_path / "model", backbone=altered)
+
+
+def test_a_layer_that_a_backbone_reuses_is_copied_for_each_fold():
+    trunk = nn.Linear(3, 8)
+    before = trunk.weight.clone()
+    network = BRIEF | {"backbone": lambda _, outputs: nn.Sequential(trunk, nn.Linear(8, outputs))}
+    model = fit(*study(300), final="mlp", folds=2, network=network)
+    first, second = (each[0].weight for each in model.network_.members.inner.copies.members)
+    assert torch.equal(trunk.weight, before)
+    assert not torch.equal(first, second)
+
+
+def test_a_low_learning_rate_does_not_keep_a_backbone_flat():
+    network = {"backbone": Normed, "learning_rate": 0.001}
+    assert error(fit(*study(3000), final="mlp", folds=2, network=network)) < 0.05
+
+
+def test_the_first_stage_of_many_labels_keeps_a_network_that_reads_them():
+    data, judge = study(2000)[0], np.arange(2000) % 20
+    data |= {"instrument": pd.Categorical(judge + 20 * data["instrument"])}
+    settings = {"final": "linear", "trainer": {"callbacks": [seen := Stages()]}, "repeats": 1}
+    fit(data, instrument_type="general", network={"backbone": "mlp", "steps": 2}, **settings)
+    assert type(seen.modules["index, grown 1"].network) is StackedResidual
+    assert type(seen.modules["nuisance"].network) is StackedMLP
+
 
 @pytest.mark.slow
 def test_a_backbone_is_exported_to_onnx(own, tmp_path):
@@ -147,7 +179,8 @@ def test_a_saved_class_path_is_never_imported_unasked(own, tmp_path):
     own[0].refit(final="linear", network={"backbone": named}).save(tmp_path / "model", rows=True)
     with pytest.raises(InputError, match="backbone was your own Normed"):
         IVDL.load(tmp_path / "model").refit(final="mlp")
-    assert IVDL.load(tmp_path / "model", backbone="backbones.Normed").network["backbone"] == named
+    for given in ("backbones.Normed", Normed):
+        assert IVDL.load(tmp_path / "model", backbone=given).network["backbone"] == named
 
 
 @pytest.mark.parametrize(
@@ -194,6 +227,18 @@ def test_the_optimiser_and_its_weight_decay_are_the_users(optimizer, kind):
     fit(*study(300), final="mlp", network=network, trainer={"callbacks": [spy := Spy()]})
     assert type(spy.optimizers["effect"]) is kind
     assert spy.optimizers["effect"].param_groups[0]["weight_decay"] == 0.25
+
+
+def test_a_named_optimiser_gets_no_weight_decay_unasked():
+    network = BRIEF | {"optimizer": "adam", "backbone": "residual"}
+    fit(*study(300), final="mlp", network=network, trainer={"callbacks": [spy := Spy()]})
+    assert [group["weight_decay"] for group in spy.optimizers["effect"].param_groups] == [0]
+
+
+def test_a_refit_clips_as_the_fit_did():
+    (data, known), network = study(300), BRIEF | {"optimizer": "sgd"}
+    model = fit(data, known, final="mlp", network=network, trainer={"gradient_clip_val": 0.01})
+    assert model.refit().effect(data["X"]) == pytest.approx(model.effect(data["X"]))
 
 
 def test_each_folds_gradient_is_clipped_to_the_trainers_norm():

@@ -45,7 +45,7 @@ class StackedModule(LightningModule):
     outputs)``, and ``weight`` is optional.
     """
 
-    stage, one_way, stays_on_device = "network", False, False
+    stage, log_prefix, one_way, stays_on_device = "network", "", False, False
     keeps_one = False  # Whether all heads keep the weights with the best sum of their losses.
     aids: tuple[str, ...] = ()  # The last heads, if they are no part of the loss that users watch.
 
@@ -136,8 +136,9 @@ class StackedModule(LightningModule):
         every = trainer.log_every_n_steps * trainer.accumulate_grad_batches
         if not every or (batch_index + 1) % every:
             return
-        rate = {f"{self.stage}/learning_rate": trainer.optimizers[0].param_groups[0]["lr"]}
-        self.log_dict(self.curves.means(self.stage) | rate, batch_size=1)
+        stage = self.log_prefix + self.stage
+        rate = {f"{stage}/learning_rate": trainer.optimizers[0].param_groups[0]["lr"]}
+        self.log_dict(self.curves.means(stage) | rate, batch_size=1)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         trainer, most = self.trainer, self.trainer.gradient_clip_val

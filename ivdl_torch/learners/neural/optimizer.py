@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.learners.neural.schedule import Schedule
+from ivdl_torch.nn.backbone import Gated
 from ivdl_torch.nn.residual import StackedResidual
 
 MOMENTUM, MEMORY = 0.9, 0.99  # A shorter memory than Adam's usual suits a few hundred steps.
@@ -19,6 +20,7 @@ MOMENTUM, MEMORY = 0.9, 0.99  # A shorter memory than Adam's usual suits a few h
 ORTHOGONAL_RATE, USUAL_STEPS = 0.23, 600
 # An odd quintic that lifts small singular values and keeps large ones near 1, and its rounds.
 LINEAR, CUBIC, QUINTIC, ROUNDS = 3.4445, -4.775, 2.0315, 3
+GATE_RATE = 0.03  # Whatever the backbone's own, its gains must get from 0 to about 1 in good time.
 NAMED: dict[Any, Callable[..., torch.optim.Optimizer]] = {
     "adamw": partial(torch.optim.AdamW, weight_decay=0),
     "adam": torch.optim.Adam,
@@ -63,19 +65,22 @@ def optimizer_for(
     network: nn.Module, schedule: Schedule
 ) -> tuple[torch.optim.Optimizer, list[OrthogonalGradients]]:
     """The optimizer, and what to call before each of its steps."""
+    is_residual = isinstance(network, StackedResidual) and schedule.optimizer is None
+    hidden = list(network.weights)[:-1] if is_residual else []  # type: ignore[arg-type]
+    gates = [network.gates, network.gains] if isinstance(network, Gated) else []
+    others = [e for e in network.parameters() if e.requires_grad and e not in {*hidden, *gates}]
+    decay = {} if schedule.weight_decay is None else {"weight_decay": schedule.weight_decay}
+    groups: list[dict[str, Any]] = [{"params": others, **decay}]
+    if gates:
+        groups.append({"name": "gates", "params": gates, "lr": GATE_RATE, "weight_decay": 0})
     if schedule.optimizer is not None:
         make = NAMED.get(schedule.optimizer, schedule.optimizer)
-        decay = {"weight_decay": schedule.weight_decay} if schedule.weight_decay else {}
-        trained = [each for each in network.parameters() if each.requires_grad]
-        return make(trained, lr=schedule.learning_rate, **decay), []
-    hidden = list(network.weights)[:-1] if isinstance(network, StackedResidual) else []
-    others = [e for e in network.parameters() if e.requires_grad and e not in set(hidden)]
-    groups: list[dict[str, Any]] = [{"params": others, "betas": (MOMENTUM, MEMORY)}]
+        return make(groups, lr=schedule.learning_rate), []
     rate, orthogonal = schedule.learning_rate, []
     if hidden:
         share = ORTHOGONAL_RATE * min(1, USUAL_STEPS / schedule.steps) ** 0.5
-        own = {"lr": share * rate, "weight_decay": schedule.weight_decay / ORTHOGONAL_RATE}
+        own = {"lr": share * rate, "weight_decay": (schedule.weight_decay or 0) / ORTHOGONAL_RATE}
         groups.append({"name": "hidden", "params": hidden, "betas": (0.0, MEMORY), **own})
         orthogonal = [OrthogonalGradients(e, hidden[0].shape[1]) for e in (hidden[:1], hidden[1:])]
-    optimizer = torch.optim.AdamW(groups, rate, weight_decay=schedule.weight_decay, fused=True)
+    optimizer = torch.optim.AdamW(groups, rate, (MOMENTUM, MEMORY), weight_decay=0, fused=True)
     return optimizer, orthogonal

@@ -85,7 +85,7 @@ class Recipe:
             schedule = replace(
                 schedule, weight_decay=WEIGHT_DECAY, warmup=warmup, shrinkage=shrinkage
             )
-        if given.weight_decay is not None:
+        if given.weight_decay is not None or given.optimizer is not None:
             schedule = replace(schedule, weight_decay=given.weight_decay)
         return Plan(hidden, batch_size, schedule, backbone)
 

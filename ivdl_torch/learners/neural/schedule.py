@@ -12,6 +12,7 @@ class Schedule:
 
     Attributes:
         steps: Length of the learning-rate schedule.
+        weight_decay: If ``None``, the optimiser keeps its own.
         patience: Checks of the held-out loss without progress before training stops.
         sparsity: Penalty that switches off a built-in network's useless inputs.
         warmup: Steps over which the learning rate rises from zero.
@@ -21,7 +22,7 @@ class Schedule:
 
     steps: int
     learning_rate: float = 0.03
-    weight_decay: float = 0.0
+    weight_decay: float | None = 0.0
     sparsity: float = 0.0
     patience: int = 4
     warmup: int = 0

@@ -53,6 +53,7 @@ class Training:
     history: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     tangled: bool = False
     is_optional: bool = False
+    log_prefix: str = ""  # Tells apart the arms, whose stages have the same names.
     trunk: Any = None  # The user's encoder once the nuisances have trained it.
 
     def at(self, stage: str) -> "Training":
@@ -91,7 +92,7 @@ class Training:
     ) -> None:
         """Train a module on the named columns."""
         steps, module.stage, module.one_way = module.schedule.steps, self.stage, rows.one_way
-        module.stays_on_device = True
+        module.stays_on_device, module.log_prefix = True, self.log_prefix
         count = steps * (self.trainer.get("accumulate_grad_batches") or 1)
         batches = TrainingBatches(
             rows, [*names, "fold"], batch_size, count, self.seed, module.host_columns
