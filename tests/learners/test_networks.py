@@ -156,8 +156,8 @@ def test_a_low_learning_rate_does_not_keep_a_backbone_flat():
 
 
 def test_the_first_stage_of_many_labels_keeps_a_network_that_reads_them():
-    data, judge = study(2000)[0], np.arange(2000) % 20
-    data |= {"instrument": pd.Categorical(judge + 20 * data["instrument"])}
+    data, judge = study(2000)[0], np.arange(2000) % 10
+    data |= {"instrument": pd.Categorical(judge + 10 * data["instrument"])}
     settings = {"final": "linear", "trainer": {"callbacks": [seen := Stages()]}, "repeats": 1}
     fit(data, instrument_type="general", network={"backbone": "mlp", "steps": 2}, **settings)
     assert type(seen.modules["index, grown 1"].network) is StackedResidual
