@@ -8,4 +8,4 @@
 #SBATCH --requeue
 
 # --resume starts a new run if there is none, so a requeued job goes on where it stopped.
-srun .venv/bin/python -m ivdl_torch.train --config configs/slurm.yaml --resume
+srun --kill-on-bad-exit .venv/bin/python -m ivdl_torch.train --config configs/slurm.yaml --resume

@@ -1,8 +1,12 @@
 """Under DDP, a mistake is reported once, and no process is left waiting for one that has quit."""
 
+import os
+import platform
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from threading import Thread
 
 from torch import distributed
 
@@ -31,6 +35,9 @@ def as_one(process: Process) -> Iterator[None]:
     if process.ranks == 1:
         yield
         return
+    host, parent = platform.node(), os.getppid()
+    if (host, parent) in gather((host, os.getpid()), process.ranks):  # A shell may well end first.
+        Thread(target=_end_with, args=(parent,), daemon=True).start()
     # A group of its own, because a process that met no refusal is in the middle of some sum.
     group = distributed.new_group(backend="gloo")
     try:
@@ -39,6 +46,13 @@ def as_one(process: Process) -> Iterator[None]:
         if not _all_arrive(group) or process.rank == 0:
             raise
     distributed.destroy_process_group()
+
+
+def _end_with(parent: int) -> None:
+    """End this process once the one that started it has. Under NCCL it would wait in some sum."""
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
 
 
 def _all_arrive(group: distributed.ProcessGroup) -> bool:

@@ -146,3 +146,12 @@ def test_slurm_starts_the_processes_only_if_it_has_a_task_for_each(monkeypatch, 
     [cluster] = trainer_options(DDP | {"devices": 2})["plugins"]
     assert cluster.creates_processes_externally == (tasks == 2)
     assert not getattr(cluster, "auto_requeue", False)
+
+
+@pytest.mark.slow
+def test_no_process_is_left_waiting_when_the_first_alone_fails(tmp_path):
+    config = write_study(tmp_path, trainer=DDP | {"callbacks": {"class_path": "stuck.Stuck"}})
+    statuses, out, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
+    assert statuses == {1}
+    assert "The first process failed." in err
+    assert "left waiting" not in out
