@@ -28,32 +28,37 @@ RUNS = [
 ]
 
 
-def write_table(path: Path, n_rows: int, names: list[str], seed: int) -> None:
-    random, size = np.random.default_rng(seed), min(n_rows, 100_000)
-    path.mkdir()
+def write_study(folder: Path, n_rows: int, n_columns: int, size: int, seed: int) -> None:
+    """A table in parts of ``size`` rows, and its config."""
+    random, names = np.random.default_rng(seed), [f"x{column}" for column in range(n_columns)]
+    roles = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": names}
+    config = {"data": {"path": "table", "id": "truth"} | roles, "output": str(folder / "run")}
+    (folder / "config.yaml").write_text(json.dumps(config))
+    (path := folder / "table").mkdir()
     for part in range(n_rows // size):
         data = simulate("smooth", size, random_state=random)
         columns = [*data.X.T, *random.normal(size=(len(names) - 20, size))]
-        roles = {"y": data.y, "a": data.treatment, "z": data.instrument, "truth": data.effect}
-        table = pa.table(dict(zip(names, columns, strict=True)) | roles)
+        others = {"y": data.y, "a": data.treatment, "z": data.instrument, "truth": data.effect}
+        table = pa.table(dict(zip(names, columns, strict=True)) | others)
         parquet.write_table(table, path / f"{part:04}.parquet", use_dictionary=False)
+
+
+def run_command(folder: Path, *options: str) -> dict[str, float]:
+    """The train command on what `write_study` wrote."""
+    command = [sys.executable, "-m", "ivdl_torch.train", "--config", str(folder / "config.yaml")]
+    start = time.perf_counter()
+    child = subprocess.Popen([*command, *options, "--overwrite"], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        raise RuntimeError(f"The train command failed in {folder}.")
+    return {"seconds": seconds, "peak": usage.ru_maxrss * 1024, "error": error(folder / "run")}
 
 
 def measure(n_rows: int, n_columns: int, stream: bool, seed: int) -> dict[str, float]:
     with TemporaryDirectory(dir=RESULTS) as name:
-        folder, names = Path(name), [f"x{column}" for column in range(n_columns)]
-        write_table(folder / "table", n_rows, names, seed)
-        roles = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": names}
-        data = {"path": "table", "id": "truth", "stream": stream} | roles
-        (folder / "config.yaml").write_text(json.dumps({"data": data, "output": f"{name}/run"}))
-        command = [sys.executable, "-m", "ivdl_torch.train", "--config", f"{name}/config.yaml"]
-        start = time.perf_counter()
-        child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            raise RuntimeError(f"The train command failed on {n_rows:,} rows.")
-        return {"seconds": seconds, "peak": usage.ru_maxrss * 1024, "error": error(folder / "run")}
+        write_study(Path(name), n_rows, n_columns, min(n_rows, 100_000), seed)
+        return run_command(Path(name), "--data.stream", str(stream).lower())
 
 
 def error(run: Path) -> float:

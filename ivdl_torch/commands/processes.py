@@ -11,8 +11,8 @@ from threading import Thread
 from torch import distributed
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.rows.blocks import gather
 from ivdl_torch.rows.devices import Process
+from ivdl_torch.rows.messages import gather
 
 PATIENCE = timedelta(seconds=20)  # Less could give up on a process that is only slow.
 

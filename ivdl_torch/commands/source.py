@@ -1,6 +1,6 @@
 """From a config's ``data`` section to the study that it describes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.folders import table_files
-from ivdl_torch.files.reading import read_pieces, read_table
+from ivdl_torch.files.reading import read_pieces, read_share, read_table
+from ivdl_torch.files.tables import Share
 from ivdl_torch.files.value_labels import as_read
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
 from ivdl_torch.study.roles import Study, gather_study
@@ -29,17 +30,20 @@ class Source:
         left_out: Number of rows that ``keep_rows`` leaves out.
         treated_value: The treatment's value that means treated, as the studies spell it.
         reference_arm: Likewise, of arms.
+        share: The rows that this process streams, if not all. Set it before the first pass.
     """
 
     def __init__(self, config: Config) -> None:
         self.data = data = config.data
         self._versions, self._model = _versions(data), config.model
+        self.share: Share | None = None
+        self._first_row = self._n_read = 0
         first = next(self._pieces(data.columns()))
         self.reading = first.attrs.pop("reading", {})
         self.labels = first.attrs.pop("labels", {}) | data.labels
         self._whole = None if data.stream else first
         self.data = data = rules.in_terms_of(self.reading, data)
-        self._watch: Watch | None = Watch(data)
+        self._watch: Watch | None = None
         ruled = rules.columns_to_survey(data)
         found = rules.survey(self._frames(ruled), data) if ruled else rules.Survey()
         self.left_out, self.treated_value = found.left_out, found.treated_value
@@ -56,12 +60,13 @@ class Source:
 
     def studies(self) -> Iterator[Study]:
         data = self.data
+        watch = None if self._watch else Watch(data)  # Once is enough.
         for frame in self._frames(data.columns()):
             try:
                 rows = rules.kept_rows(frame, data)
                 study = self._with_losses(self._study(rows), frame, rows)
-                if self._watch:
-                    self._watch.add(rows if study.kept is None else rows[study.kept])
+                if watch:
+                    watch.add(rows if study.kept is None else rows[study.kept])
                 yield study
             except InputError as error:
                 if not self.data.stream or frame.empty:
@@ -69,9 +74,20 @@ class Source:
                 # The message counts the rows of this piece alone.
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise error.reworded(f"In data rows {span}: {error}") from None
-        if self._watch:  # Once is enough.
-            self._watch.warn()
-            self._watch = None
+        self._watch = self._watch or watch
+
+    def start_again(self) -> None:
+        """Forget any share, and what it showed."""
+        self.share = self._watch = None
+
+    def conclude(self, gather: Callable[[Any], list[Any]]) -> None:
+        """After a pass: warn of what all the shares showed, and learn where this one starts."""
+        own = self._watch, self._n_read
+        watches, counts = zip(*(gather(own) if self.share else [own]), strict=True)
+        for later in watches[1:]:
+            watches[0].merge(later)
+        watches[0].warn()
+        self._first_row = sum(counts[: self.share.number]) if self.share else 0
 
     def _with_losses(self, study: Study, frame: pd.DataFrame, kept: pd.DataFrame) -> Study:
         """A rule on the outcome or the treatment loses rows as a gap in them does."""
@@ -102,16 +118,17 @@ class Source:
         for frame in self._pieces(columns):
             self.reading |= frame.attrs.pop("reading")  # A late piece may show a decimal mark.
             frame.attrs.pop("labels")
-            frame.index += start
+            frame.index += self._first_row + start
             start += len(frame)
             yield frame
+        self._n_read = start
         if _versions(self.data) != self._versions:
             raise InputError(f"{self.data.path} changed while it was being read.")
 
     def _pieces(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
         if self.data.dataset:
             return iter([_built_in(self.data, columns, self._model.random_state or 0)])
-        return _read(self.data, columns, self._model.treatment_type == "dose")
+        return _read(self.data, columns, self._model.treatment_type == "dose", self.share)
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
@@ -182,13 +199,17 @@ def is_large(data: Data) -> bool:
     return sum(file.stat().st_size for file in files if file.is_file()) > MOST_BYTES
 
 
-def _read(data: Data, columns: Collection[str], is_dose: bool) -> Iterator[pd.DataFrame]:
+def _read(
+    data: Data, columns: Collection[str], is_dose: bool, share: Share | None
+) -> Iterator[pd.DataFrame]:
     """The file, whole or in pieces. A fault in a column also names that column's role."""
     path, how = str(data.path), _how_to_read(data, is_dose)
     how["columns"] = list(columns)
     how["numeric"] = [name for name in how["numeric"] if name in columns]
     try:
-        if data.stream:
+        if share:
+            yield from read_share(path, share, rows=piece_rows(data.columns()), **how)
+        elif data.stream:
             yield from read_pieces(path, rows=piece_rows(data.columns()), **how)
         else:
             yield read_table(path, **how)

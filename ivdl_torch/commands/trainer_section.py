@@ -55,7 +55,7 @@ def folders_written(section: dict[str, Any]) -> list[Place]:
 
 
 def _trainer_keys() -> list[str]:
-    """The arguments of Lightning's ``Trainer``, read from its source: the import takes seconds."""
+    """Ours and those of Lightning's ``Trainer``, read from its source: the import takes seconds."""
     spec = find_spec("lightning")
     source = Path(str(spec and spec.origin)).parent / "pytorch" / "trainer" / "trainer.py"
     if not source.is_file():
@@ -63,7 +63,8 @@ def _trainer_keys() -> list[str]:
     nodes = ast.walk(ast.parse(source.read_bytes()))
     methods = (node for node in nodes if isinstance(node, ast.FunctionDef))
     constructors = (method for method in methods if method.name == "__init__")
-    return [argument.arg for method in constructors for argument in method.args.kwonlyargs]
+    keys = [argument.arg for method in constructors for argument in method.args.kwonlyargs]
+    return [*keys, "timeout"] if keys else []
 
 
 def _entries(section: dict[str, Any], key: str) -> list[Any]:

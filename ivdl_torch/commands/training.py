@@ -2,9 +2,10 @@
 
 import json
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,17 @@ from ivdl_torch.commands.trainer_section import build_trainer_arguments
 from ivdl_torch.commands.unnamed import about_unnamed
 from ivdl_torch.estimator.fitting import fit
 from ivdl_torch.estimator.model import IVDL, as_model
+from ivdl_torch.files.tables import Share
 from ivdl_torch.inference import Summary
+from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.report import write_report
-from ivdl_torch.rows.devices import start_process
+from ivdl_torch.rows.devices import Process, start_process
+from ivdl_torch.rows.messages import chain_on_first, gather
+from ivdl_torch.study.shares import NotShared, Readers
 from ivdl_torch.urls import without_secrets
+
+Columns = dict[str, Any]
 
 
 def train(request: Training, table: Path | None) -> None:
@@ -37,27 +45,45 @@ def train(request: Training, table: Path | None) -> None:
     config, stages = request.config, run_folder.workspace_of(request) / run_folder.STAGES
     trainer = build_trainer_arguments(config.trainer)
     process = start_process(trainer)
-    with collected_warnings() as cautions, ExitStack() as stack:
-        with as_one(process):
-            with each_alone(process):
-                if process.rank == 0:
-                    stack.enter_context(run_folder.claimed_workspace(request))
-                source = Source(config.reading(table))
-            parameters = vars(config.model) | {"treated_value": source.treated_value}
-            parameters["reference_arm"] = source.reference_arm
-            parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
-            parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
-            with writing(stages):
-                fitted = fit(
-                    source.studies, parameters, stages, config.data.stream, first_only=True
-                )
-        if process.rank or fitted is None:  # After a refusal, the others have no `fitted` at all.
+    with collected_warnings() as cautions, ExitStack() as stack, as_one(process):
+        with each_alone(process):
+            if process.rank == 0:
+                stack.enter_context(run_folder.claimed_workspace(request))
+            source = Source(config.reading(table))
+        parameters = vars(config.model) | {"treated_value": source.treated_value}
+        parameters["reference_arm"] = source.reference_arm
+        parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
+        parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
+        with writing(stages):
+            fitted = _fit(source, parameters, stages, process)
+        cautions = [each for own in gather(cautions, process.ranks) for each in own]
+        readers, folder = process.ranks if source.share else 1, Workspace(stages, process).own
+        effects = chain_on_first(_effects(as_model(fitted), source), readers, folder)
+        if process.rank:
+            with writing(folder):
+                list(effects if source.share else ())  # They go to the first process.
             return
-        cautions += about_unnamed(source, fitted)
-        summary = _completed(fitted.summary, source, cautions)
+        summary = _completed(fitted.summary, source, cautions + about_unnamed(source, fitted))
         model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
-        _write_run(model, source, request)
-    say(f"{model.summary()}\n\nSaved in {without_secrets(config.output)}")
+        _write_run(model, _with_flags(model, effects), request)
+    if process.rank == 0:  # After a refusal, the others get here too.
+        say(f"{model.summary()}\n\nSaved in {without_secrets(config.output)}")
+
+
+def _fit(source: Source, parameters: dict[str, Any], stages: Path, process: Process) -> Fitted:
+    """Each process streams its own share of the table, or else reads the whole."""
+    stream, everyone = source.data.stream, partial(gather, ranks=process.ranks)
+    run = partial(fit, source.studies, parameters, stages, stream, first_only=True)
+    fitted = None
+    if stream and process.ranks > 1:
+        source.share = Share(process.rank, process.ranks)
+        with suppress(NotShared):
+            fitted = run(readers=Readers(process.rank, everyone))
+    if fitted is None:
+        source.start_again()
+        fitted = run()
+    source.conclude(everyone)
+    return fitted
 
 
 def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:
@@ -67,7 +93,7 @@ def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary
     return Summary.from_dict(summary.to_dict() | known)
 
 
-def _write_run(model: IVDL, source: Source, request: Training) -> None:
+def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> None:
     config, staging = request.config, run_folder.workspace_of(request) / run_folder.STAGING
     with writing(staging):
         staging.mkdir()
@@ -79,18 +105,21 @@ def _write_run(model: IVDL, source: Source, request: Training) -> None:
         (folder / "comparison.md").write_text(model.summary().to_markdown(), "utf-8")
         (folder / "comparison.tex").write_text(model.summary().to_latex(), "utf-8")
         name = "effects.parquet" if config.data.stream else "effects.csv"
-        write_effects(_effects(model, source), folder / name)
+        write_effects(effects, folder / name)
         write_report(model, folder / "report.html", cost=config.cost)
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 
-def _effects(model: IVDL, source: Source) -> Iterator[dict[str, Any]]:
-    floored = np.column_stack([part.kept.floored for part in model.fitted_.parts if part.kept])
-    start = 0
+def _effects(model: IVDL, source: Source) -> Iterator[Columns]:
     # With no id, nothing else would tell which rows of the table are missing.
     numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():
         numbers = {"row": rows.index.to_numpy() + 1} if numbered else {}
-        flags = by_arm(model, compliance_floored=floored[start : start + len(rows)])
-        yield numbers | effect_columns(model, rows, source.data.id) | flags
-        start += len(rows)
+        yield numbers | effect_columns(model, rows, source.data.id)
+
+
+def _with_flags(model: IVDL, effects: Iterable[Columns]) -> Iterator[Columns]:
+    floored = np.column_stack([part.kept.floored for part in model.fitted_.parts if part.kept])
+    for columns in effects:
+        own, floored = np.split(floored, [len(next(iter(columns.values())))])
+        yield columns | by_arm(model, compliance_floored=own)

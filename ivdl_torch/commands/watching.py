@@ -36,9 +36,19 @@ class Watch:
             codes = {"id": cluster_codes(rows[data.id])}
             if data.cluster:
                 codes["cluster"] = cluster_codes(clusters_of(rows, data).iloc[:, 0])
-            ids = pd.concat([self.ids, pd.DataFrame(codes)])
-            ids = ids.drop_duplicates() if data.clusters else ids
-            self.ids = ids.nsmallest(MOST_IDS, "id") if len(ids) > MOST_IDS else ids
+            self._add_ids(pd.DataFrame(codes))
+
+    def merge(self, later: "Watch") -> None:
+        self.outcomes.merge(later.outcomes)
+        if not later.ids.empty:
+            self._add_ids(later.ids)
+
+    def _add_ids(self, new: pd.DataFrame) -> None:
+        ids = pd.concat([self.ids, new], ignore_index=True)
+        ids = ids.drop_duplicates() if self.data.clusters else ids
+        if len(ids) > MOST_IDS:
+            ids = ids.iloc[np.argpartition(ids["id"].to_numpy(), MOST_IDS)[:MOST_IDS]]
+        self.ids = ids
 
     def _repeated(self) -> float:
         """The share of rows whose id is in another unit too, unless ids only count within those."""

@@ -16,6 +16,7 @@ from ivdl_torch.study.inputs import column_of, count_rows
 from ivdl_torch.study.layout import stratum_role
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.schema import Schema, learn_schema, tally_study
+from ivdl_torch.study.shares import Readers
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.warnings.nesting import ClustersAreStrata
 
@@ -24,23 +25,25 @@ NESTED = 0.9  # Of the pairs of rows that share a label. A few judges sit in two
 SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would swap on noise.
 
 
-def read_study(pieces: Pieces, settings: Settings) -> tuple[Pieces, StudyTally, Schema]:
-    def changed(change: Callable[[Study], Study]) -> Pieces:
-        return lambda: map(change, pieces())
+def read_study(
+    pieces: Pieces, settings: Settings, readers: Readers | None = None
+) -> tuple[Pieces, StudyTally, Schema]:
+    def again(change: Callable[[Study], Study]) -> tuple[Pieces, StudyTally, Schema]:
+        return read_study(lambda: map(change, pieces()), settings, readers)
 
-    tally = tally_study(pieces, settings.instrument_type, settings.treatment_type)
+    tally = tally_study(pieces, settings.instrument_type, settings.treatment_type, readers)
     if is_drawn_by_second_way(tally):
-        return read_study(changed(with_ways_swapped), settings)
+        return again(with_ways_swapped)
     check_folds(tally, settings.folds or USUAL_FOLDS)
     try:
         schema = learn_schema(tally, settings.treated_value, settings.reference_arm)
     except ClustersAreStrata:
-        stratified, tally, schema = read_study(changed(with_clusters_as_strata), settings)
+        stratified, tally, schema = again(with_clusters_as_strata)
         # They were given as indicators, which the linear errors count as coefficients.
         strata = {**(schema.strata or {}), "within_clusters": False}
         return stratified, tally, replace(schema, strata=strata)
     if (court := column_holding_labels(tally, schema)) is not None:
-        return read_study(changed(partial(with_column_as_strata, court)), settings)
+        return again(partial(with_column_as_strata, court))
     return pieces, tally, schema
 
 

@@ -51,9 +51,7 @@ def fit_arrays(
 
 
 def fit_whole(study: Study, parameters: Mapping[str, Any], inputs: Inputs | None = None) -> Fitted:
-    fitted = fitting.fit(lambda: [study], parameters, inputs=inputs)
-    assert fitted is not None
-    return fitted
+    return fitting.fit(lambda: [study], parameters, inputs=inputs)
 
 
 def with_frozen(fitted: Fitted, frozen: Copies | None) -> Fitted:

@@ -30,11 +30,11 @@ from ivdl_torch.persistence.parameters import plain
 from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.policy.trees import Halves
 from ivdl_torch.rows import Rows
-from ivdl_torch.rows.blocks import gather
 from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.devices import one_device, start_process
 from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.rows.isolation import isolated
+from ivdl_torch.rows.messages import gather
 from ivdl_torch.runner import Runner
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
@@ -45,6 +45,7 @@ from ivdl_torch.stages.loading import kept_rows, load
 from ivdl_torch.stages.nuisances import bias_status
 from ivdl_torch.stages.scores import append_effect_score, floored_rows, score_frame, score_table
 from ivdl_torch.study.roles import Pieces
+from ivdl_torch.study.shares import Readers
 
 # Enough to choose a shallow tree. With few clusters it takes more, to hold this many of them.
 CHOOSING_ROWS, CHOOSING_CLUSTERS = 125_000, 100
@@ -58,17 +59,19 @@ def fit(
     stream: bool = False,
     inputs: Inputs | None = None,
     first_only: bool = False,
-) -> Fitted | None:
+    readers: Readers | None = None,
+) -> Fitted:
     """Finished stages are kept in ``folder``, if given, and skipped the next time.
 
     With ``inputs``, the encoder among the parameters is trained on them. With ``first_only``, the
-    other processes get no rows and no model. A script needs one in each, since all of them run on.
+    other processes get a model without rows. A script needs them in each, since all of them run on.
+    With ``readers``, the pieces are this process's share of the study.
     """
     settings = settings_of(parameters)
     process = start_process(parameters["trainer"])
     if is_shared := stream or process.ranks > 1:
         requirements.check_shareable(settings)
-    pieces, tally, schema = read_study(pieces, settings)
+    pieces, tally, schema = read_study(pieces, settings, readers)
     design = resolve(schema)
     requirements.check_learners(settings, design)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
@@ -79,14 +82,14 @@ def fit(
     folds = settings.folds or requirements.usual_folds(design)
     with ExitStack() as stack:
         scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, design, tally.strata, process, folds, seed, scratch)
+        loaded = load(pieces, design, tally, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
         rows, linears = loaded.rows, linear_sums(loaded.rows, design)
         runner = Runner(settings, training, workspace.stage)
         if inputs is not None:
             rows, runner = train_encoder(rows, design, parameters["encoder"], inputs, runner)
         contrasts = fit_contrasts(rows, design, runner)
-        parts, joint = [], rows.extended()
+        parts, networks, joint = [], [], rows.extended()
         for contrast, linear in zip(contrasts, linears, strict=True):
             finished, design, runner, splits, last = contrast
             sample = kept_rows(finished, loaded, first_only)
@@ -99,11 +102,17 @@ def fit(
                 kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
                 totals = shared or Totals.of(table)
                 parts.append(finish(parameters, kept, totals, runner.training, last))
-            if not design.treatment.is_labelled:
-                return parts[0] if parts else None
-            append_effect_score(joint, finished, design)
-        scores = joint_moments(joint, finished, design)
-        return joined(parts, scores, training.history) if parts else None
+            networks.append(last.network)
+            if design.treatment.is_labelled:
+                append_effect_score(joint, finished, design)
+        fitted, network = parts[0] if parts else None, networks[0]
+        if design.treatment.is_labelled:
+            scores, network = joint_moments(joint, finished, design), ArmEffects(networks).eval()
+            fitted = joined(parts, scores, training.history) if parts else None
+    # Each process has the network already, and a user's own may not pickle.
+    results = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
+    schema, *rest = gather(results, process.ranks)[0] or ()
+    return fitted or Fitted(dict(parameters), schema, network, *rest)
 
 
 def joint_moments(joint: Rows, last: Rows[Finished], design: Design) -> Moments:

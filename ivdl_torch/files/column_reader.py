@@ -27,7 +27,7 @@ from ivdl_torch.files.cells import (
 from ivdl_torch.files.error_cells import ERRORS
 from ivdl_torch.files.tables import Cells, is_numeric, is_text
 
-LABELS = ("text", "code")
+LABELS, PARSED = ("text", "code"), ("number", "boolean", "date")
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """Parquet, as one file or as parts."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,10 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, without_index
 from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.parts import Batches, Parts, blame_part, join_parts
-from ivdl_torch.files.tables import LONGEST_CELL, Cells, Source, is_text, long_cell
+from ivdl_torch.files.tables import LONGEST_CELL, Cells, Share, Source, is_text, long_cell
 
 BATCH_CELLS = 2**21  # Larger batches are faster, and take more memory.
+EVERY_ROW = range(sys.maxsize)
 
 
 def open_parquet(
@@ -22,18 +25,37 @@ def open_parquet(
     """A table's log may declare columns that older parts lack, and keep only some of their rows."""
     stored = schema_of(next(iter(parts)), parts).names if declared is None else declared
 
-    def batches(positions: list[int]) -> Batches:
+    def batches(spans: Mapping[Path, range], positions: list[int]) -> Batches:
         types = shared_types(parts, [stored[at] for at in positions], declared is not None)
-        for path in parts:
+        for path, span in spans.items():
             with blame_part(path, parts):
-                tables: Iterable[pa.Table] = read_part(path, types)
+                tables: Iterable[pa.Table] = read_part(path, types, span)
                 if kept and path in kept:
-                    tables = only_kept(tables, kept[path])
+                    tables = only_kept(tables, kept[path][span.start :])
                 yield from ((path, table) for table in tables)
 
-    source = join_parts(parts, stored, batches)
+    source = join_parts(parts, stored, partial(batches, dict.fromkeys(parts, EVERY_ROW)))
     source.names = without_index(source.names)
+    source.share = lambda share: join_parts(parts, stored, partial(batches, spans_of(share, parts)))
     return source
+
+
+def spans_of(share: Share, parts: Parts) -> dict[Path, range]:
+    """The parts that hold a share of the table, and its rows in each."""
+    sizes = []
+    for path in parts:
+        with blame_part(path, parts), open_part(path) as file:
+            sizes.append(file.metadata.num_rows)
+    spans = zip(parts, overlaps(share.of(sum(sizes)), sizes), strict=True)
+    return {path: span for path, span in spans if span}
+
+
+def overlaps(span: range, sizes: Iterable[int]) -> Iterator[range]:
+    """Of consecutive runs of rows with these sizes, the rows of each that lie in the span."""
+    first = 0
+    for size in sizes:
+        yield range(max(span.start - first, 0), min(span.stop - first, size))
+        first += size
 
 
 def open_part(path: Path, **keywords: Any) -> pq.ParquetFile:
@@ -85,7 +107,7 @@ def type_of_values(name: str, kinds: dict[pa.DataType, list[Path]], parts: Parts
         return shared_type(shown)
 
 
-def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
+def read_part(path: Path, types: pa.Schema, span: range = EVERY_ROW) -> Iterator[pa.Table]:
     with open_part(path) as file:
         metadata, own = file.metadata, [at for at in file.schema_arrow if at.name in types.names]
     check_no_intervals(metadata, types.names)
@@ -103,13 +125,27 @@ def read_part(path: Path, types: pa.Schema) -> Iterator[pa.Table]:
     ) as file:
         rows = max(BATCH_CELLS // max(len(types), 16), 1024)
         present = [field.name for field in own]
-        for batch in file.iter_batches(rows, columns=present, use_threads=False):
+        for batch in batches_within(span, file, rows, present):
             columns = []
             for field in types:
                 cells = batch[field.name] if field.name in present else pa.nulls(len(batch))
                 with blame_column(field.name):
                     columns.append(as_type(cells, field.type))
             yield pa.table(columns, types.names)
+
+
+def batches_within(
+    span: range, file: pq.ParquetFile, rows: int, columns: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Only the row groups that the span touches are read."""
+    sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+    groups = [group for group, own in enumerate(overlaps(span, sizes)) if own]
+    first = sum(sizes[: min(groups, default=0)])
+    for batch in file.iter_batches(rows, groups, columns, use_threads=False) if groups else ():
+        if len(own := batch[max(span.start - first, 0) : span.stop - first]):
+            yield own
+        if (first := first + len(batch)) >= span.stop:
+            return
 
 
 def only_kept(tables: Iterable[pa.Table], kept: Cells) -> Iterator[pa.Table]:

@@ -2,27 +2,29 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ivdl_torch.errors import IVDLWarning
+from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files import identifiers, numbers
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
-from ivdl_torch.files.column_reader import Column
+from ivdl_torch.files.column_reader import PARSED, Column
 from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.fetching import local_table
 from ivdl_torch.files.opening import open_source
 from ivdl_torch.files.plan import Request, listed, plan
-from ivdl_torch.files.tables import Cells, Source, is_numeric, is_text
+from ivdl_torch.files.tables import Cells, Share, Source, is_numeric, is_text
 from ivdl_torch.settings import as_group, check_count
 
 NULLABLE = {
@@ -30,6 +32,8 @@ NULLABLE = {
     pa.uint64(): pd.UInt64Dtype(),
     pa.bool_(): pd.BooleanDtype(),
 }
+
+Item = TypeVar("Item")
 
 
 def read_table(
@@ -84,6 +88,13 @@ def read_pieces(
     return frames(path, rows, keywords)
 
 
+def read_share(
+    path: str | PathLike[str], share: Share, *, rows: int, **keywords: Any
+) -> Iterator[pd.DataFrame]:
+    """As `read_pieces`, for one share of the rows. It refuses unless they mean the same alone."""
+    return frames(path, rows, keywords, share)
+
+
 def column_names(path: str | PathLike[str], **keywords: Any) -> list[str]:
     """The names in the file, with ``""`` where a column has none."""
     with local_table(path) as path, blame(f"Cannot read {path}."), ExitStack() as scratch:
@@ -99,7 +110,10 @@ def opener(
 
 
 def frames(
-    path: str | PathLike[str], rows: int | None, keywords: dict[str, Any]
+    path: str | PathLike[str],
+    rows: int | None,
+    keywords: dict[str, Any],
+    share: Share | None = None,
 ) -> Iterator[pd.DataFrame]:
     request = as_group("The reader", keywords, Request)
     with local_table(path) as path, blame(f"Cannot read {path}."), ExitStack() as scratch:
@@ -116,16 +130,29 @@ def frames(
         columns = plan(source, request, cache(lambda: shown_decimal(aside())))
         titles = {c.name: source.titles[c.position] for c in columns if c.position in source.titles}
         # With no columns wanted, one is still read, to count the rows.
-        for table in pieces(source, [column.position for column in columns] or [0], rows):
+        positions = [column.position for column in columns] or [0]
+
+        def typed(table: pa.Table) -> pd.DataFrame:
             values = {}
             for column, cells in zip(columns, table.columns, strict=False):
                 with blame_column(column.name):
                     settle(column, cells, partial(whole_column, column, cells))
                     values[column.name] = as_series(column.read(cells), column, whole=not rows)
-            frame = pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
+                    if share and (column.errors or (column.kind in PARSED and is_text(cells))):
+                        raise InputError("What its text means may depend on the other rows.")
+            return pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
+
+        if share:
+            if source.share is None:
+                raise InputError("Its format cannot skip to a row.")
+            typed(next(pieces(source, positions, rows)))  # The first rows settle every share.
+            source = replace(source, read=source.share(share).read)
+        counted = ((table, source.empty_rows) for table in pieces(source, positions, rows))
+        tables = scratch.enter_context(closing(read_ahead(counted))) if rows else counted
+        for table, empty_rows in tables:
+            frame = typed(table)
             frame.attrs["reading"] = {column.name: column.reading() for column in columns}
-            frame.attrs["labels"] = titles
-            frame.attrs["empty_rows"] = source.empty_rows
+            frame.attrs["labels"], frame.attrs["empty_rows"] = titles, empty_rows
             yield frame
         for column in (column for column in columns if column.is_grouped and not request.decimal):
             if source.check_marks and (check := aside().check_marks):
@@ -140,6 +167,15 @@ def frames(
             f" {column.errors.total():,}."
         )
         warnings.warn(message, IVDLWarning, stacklevel=3)
+
+
+def read_ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
+    """The same items. A thread gets the next while the caller works on this one."""
+    with ThreadPoolExecutor(1) as reader:
+        following = reader.submit(next, items, None)
+        while (item := following.result()) is not None:
+            following = reader.submit(next, items, None)
+            yield item
 
 
 def shown_decimal(source: Source) -> str | None:

@@ -19,6 +19,17 @@ SEVERAL = pa.list_(pa.null())  # stands for a column of lists or records, which 
 Cells = Any  # An Arrow array, chunked or not.
 
 
+@dataclass(frozen=True)
+class Share:
+    """One of ``count`` consecutive runs of a table's rows, which are about equally long."""
+
+    number: int
+    count: int
+
+    def of(self, n_rows: int) -> range:
+        return range(n_rows * self.number // self.count, n_rows * (self.number + 1) // self.count)
+
+
 @dataclass
 class Source:
     """An open table whose columns are not yet typed."""
@@ -31,6 +42,7 @@ class Source:
     check_marks: Callable[[int, str], None] | None = None  # of a column, if parts may differ in it
     decimals: dict[int, str] = field(default_factory=dict)  # marks that are certain, by position
     empty_rows: int = 0  # left out so far
+    share: Callable[[Share], "Source"] | None = None  # if the format can skip to a row
 
 
 def is_text(cells: Cells) -> bool:

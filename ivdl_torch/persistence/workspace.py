@@ -18,8 +18,8 @@ from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.persistence.folder import FORMAT, canonical, checksum, read_model, write_model
 from ivdl_torch.persistence.parameters import plain
 from ivdl_torch.rows import Rows
-from ivdl_torch.rows.blocks import gather
 from ivdl_torch.rows.devices import Process
+from ivdl_torch.rows.messages import gather
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.effects import LastStage
 from ivdl_torch.study.schema import Schema
@@ -27,8 +27,8 @@ from ivdl_torch.study.schema import Schema
 FINISHED = "finished"
 # Lightning's arguments that say where a run is and what it shows. A resumed run may change them.
 FREE = (
-    *("accelerator", "devices", "num_nodes", "strategy", "plugins", "default_root_dir"),
-    *("logger", "log_every_n_steps", "callbacks", "profiler"),
+    *("accelerator", "devices", "num_nodes", "strategy", "plugins", "timeout"),
+    *("default_root_dir", "logger", "log_every_n_steps", "callbacks", "profiler"),
     *("enable_checkpointing", "enable_model_summary", "enable_progress_bar"),
 )
 

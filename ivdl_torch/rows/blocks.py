@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 from operator import add, itemgetter
 from typing import Any, Generic, NamedTuple, Self, cast
 
@@ -18,13 +18,13 @@ from torch import Tensor, distributed
 from typing_extensions import TypeVar
 
 from ivdl_torch.rows.columns import Block, Column, Columns, Kind, Targeted, changed, read
+from ivdl_torch.rows.messages import Item, gather
 from ivdl_torch.rows.storage import RemoteBlock, copied, entries, on_host, place
 
 # More rows place knots more finely, and take longer to sort.
 SAMPLE_ROWS = 2**14
 
 Held = TypeVar("Held", bound=Block, covariant=True, default=Block)
-Item = TypeVar("Item")
 Reader = Callable[[Block, Column], Tensor]
 Values = Callable[[Any], Tensor]  # From a block, a value or a vector for each row.
 
@@ -263,28 +263,6 @@ def sample_of(
 
 def items(block: Block) -> Iterable[tuple[str, Tensor]]:
     return cast(Any, block).items()
-
-
-def gather(item: Item, ranks: int) -> list[Item]:
-    gathered = [item] * ranks
-    if ranks > 1:
-        distributed.all_gather_object(gathered, item, host_group(distributed.group.WORLD))
-    return gathered
-
-
-def gather_on_first(item: Item, ranks: int) -> list[Item]:
-    """Every rank's item for the first, and none for the others."""
-    if ranks == 1:
-        return [item]
-    gathered = [item] * ranks if distributed.get_rank() == 0 else None
-    distributed.gather_object(item, gathered, 0, host_group(distributed.group.WORLD))
-    return gathered or []
-
-
-@lru_cache(1)
-def host_group(world: Any) -> Any:
-    """Processes that talk through the host. NCCL would put each object on every GPU."""
-    return world if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
 
 
 def cluster_sums(block: Block, values: Tensor) -> Tensor:

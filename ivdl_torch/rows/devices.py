@@ -7,20 +7,24 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins import environments
+from lightning.fabric.strategies import DDPStrategy
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from torch import distributed
 
 from ivdl_torch.errors import InputError, suggestion
-from ivdl_torch.settings import check_choice
+from ivdl_torch.rows.messages import host_group
+from ivdl_torch.settings import check_choice, check_count
 
 PRECISIONS = ("32", "32-true", "bf16-mixed", "16-mixed")
 GRADIENT_CLIPPING = ("gradient_clip_val", "gradient_clip_algorithm")
+USUAL_TIMEOUT = 1800  # Seconds for which a process waits for the others. It is Lightning's.
 UNSUPPORTED = {
     "num_sanity_val_steps": "the untrained network is always validated in full",
     "limit_val_batches": "early stopping needs the held-out loss",
@@ -45,12 +49,13 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     options: dict[str, Any] = {"accelerator": "auto", "devices": 1, **(given or {})}
     if isinstance(options.get("callbacks"), list):  # A Trainer adds its own to the list.
         options["callbacks"] = list(options["callbacks"])
-    known = inspect.signature(Trainer).parameters
+    known = [*inspect.signature(Trainer).parameters, "timeout"]
     for name, value in options.items():
         if name not in known:
             raise InputError(f"trainer has no setting {name!r}.{suggestion(name, known)}")
         if name in UNSUPPORTED and value is not None and value is not False:
             raise InputError(f"trainer.{name} is not supported: {UNSUPPORTED[name]}.")
+    check_count("trainer.timeout", options.pop("timeout", USUAL_TIMEOUT), 1)
     # Apple's GPUs lack the double precision that the sums need.
     check_choice("trainer.accelerator", options["accelerator"], ("auto", "cpu", "gpu", "cuda"))
     check_choice("trainer.strategy", options.get("strategy", "auto"), ("auto", "ddp"))
@@ -116,7 +121,10 @@ def start_process(given: Mapping[str, Any] | None) -> Process:
             trainer = Trainer(**options)
             if is_distributed(options) and not distributed.is_initialized():
                 shared = {name: options[name] for name in ("accelerator", "devices", "plugins")}
-                Fabric(strategy="ddp", num_nodes=trainer.num_nodes, **shared).launch()
+                timeout = timedelta(seconds=int((given or {}).get("timeout", USUAL_TIMEOUT)))
+                strategy = DDPStrategy(timeout=timeout)
+                Fabric(strategy=strategy, num_nodes=trainer.num_nodes, **shared).launch()
+                host_group(timeout)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"The trainer settings cannot be used: {error}") from error
     device = trainer.strategy.root_device

@@ -8,7 +8,7 @@ from operator import call
 import torch
 from torch import distributed
 
-from ivdl_torch.rows.blocks import Item, gather
+from ivdl_torch.rows.messages import Item, gather
 
 
 def share_out(jobs: Sequence[Callable[[], Item]], ranks: int) -> list[Item]:

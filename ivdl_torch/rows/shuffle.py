@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.rows.blocks import Category, Rows, gather, sample_of
+from ivdl_torch.rows.blocks import Category, Rows, sample_of
 from ivdl_torch.rows.devices import Process
+from ivdl_torch.rows.messages import exchange, gather
 from ivdl_torch.rows.storage import place
 
 # Larger blocks take more memory, and smaller ones more calls and less mixed batches.
@@ -32,28 +33,34 @@ class Shuffler:
         if clusters and folder is None:  # Batches come from one block, and should mix clusters.
             each = min(each, math.ceil(clusters / (ranks * BLOCK_CLUSTERS)))
         self.n_blocks = ranks * each
-        self.own = range(rank, self.n_blocks, ranks)
+        self.rank = rank
         self.parts: dict[int, list[Arrays | Path]] = defaultdict(list)
         self.seen = 0
 
-    def add(self, piece: Arrays) -> None:
-        """Take the next rows."""
-        position = np.arange(self.seen, self.seen + len(piece["outcome"]))
-        self.seen += len(position)
-        piece = piece | {"position": position}
-        number = scramble(piece.get("cluster", position), self.seed) % self.n_blocks
+    def deal(self, pieces: Iterable[Arrays]) -> None:
+        """Keep this rank's rows, where every rank sees every piece."""
+        for piece in pieces:
+            self._keep(self._dealt(piece, [self.rank])[0])
+
+    def deal_shares(self, own: Iterator[Arrays]) -> None:
+        """As `deal`, where each rank sees its own pieces and sends the others their rows."""
+        while any(gather((piece := next(own, None)) is not None, self.ranks)):
+            dealt = self._dealt(piece, range(self.ranks)) if piece else [{}] * self.ranks
+            for parts in exchange(dealt):
+                self._keep(parts)
+
+    def _dealt(self, piece: Arrays, ranks: Iterable[int]) -> list[dict[int, Arrays]]:
+        """For each of some ranks, the piece's rows in each of its blocks."""
+        number = scramble(piece.get("cluster", piece["position"]), self.seed) % self.n_blocks
         order = np.argsort(number.astype(np.min_scalar_type(self.n_blocks)), kind="stable")
         members = np.split(order, np.bincount(number, minlength=self.n_blocks).cumsum())
-        for block in self.own:
-            if len(members[block]):
-                self._keep(block, take(piece, members[block]))
+        blocks = (range(rank, self.n_blocks, self.ranks) for rank in ranks)
+        return [{n: take(piece, members[n]) for n in own if len(members[n])} for own in blocks]
 
     def rows(self, folds: int, categories: tuple[Category, ...]) -> Rows:
         """The shuffled blocks."""
-        if self.seen != self.count:
-            raise InputError(
-                f"The data changed while being read: {self.count} rows, then {self.seen}."
-            )
+        if (seen := sum(gather(self.seen, self.ranks))) != self.count:
+            raise InputError(f"The data changed while being read: {self.count} rows, then {seen}.")
         numbers = sorted(self.parts)
         if not all(gather(bool(numbers), self.ranks)):
             raise InputError("A device got no rows: there are too few clusters. Use fewer devices.")
@@ -62,16 +69,18 @@ class Shuffler:
         sample = sample.to(self.device)
         return Rows(blocks, self.count, folds, sample, ordered, self.ranks, categories)
 
-    def _keep(self, block: int, part: Arrays) -> None:
-        if self.folder is None:
-            self.parts[block].append(part)
-            return
-        self.names = list(part)
-        path = self.folder / f"{block}.parts"
-        self.parts[block].append(path)
+    def _keep(self, parts: dict[int, Arrays]) -> None:
+        for block, part in parts.items():
+            self.seen += len(part["position"])
+            self.parts[block].append(self._written(block, part) if self.folder else part)
+
+    def _written(self, block: int, part: Arrays) -> Path:
+        assert self.folder is not None
+        self.names, path = list(part), self.folder / f"{block}.parts"
         with path.open("ab") as file:
             for column in part.values():
                 np.save(file, column)
+        return path
 
     def _parts(self, block: int) -> Iterator[Arrays]:
         parts = self.parts.pop(block)

@@ -1,7 +1,7 @@
 """Encode a study into shuffled blocks, and take back those that the fitted model keeps."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +13,12 @@ import torch
 
 from ivdl_torch.design import Design
 from ivdl_torch.rows import Category, Kind, Rows
-from ivdl_torch.rows.blocks import gather, gather_on_first
 from ivdl_torch.rows.devices import Process
-from ivdl_torch.rows.shuffle import Shuffler, scramble
+from ivdl_torch.rows.messages import gather, gather_on_first
+from ivdl_torch.rows.shuffle import Arrays, Shuffler, scramble
 from ivdl_torch.rows.storage import on_host
 from ivdl_torch.study.roles import Pieces
-from ivdl_torch.study.strata import StrataTally
+from ivdl_torch.study.tally import StudyTally
 
 # All that a streamed or shared fit holds in memory for its diagnostics.
 KEPT_ROWS = 250_000
@@ -58,34 +58,46 @@ def sampled(key: str, share: float, columns: Mapping[str, Any]) -> np.ndarray:
 def load(
     pieces: Pieces,
     design: Design,
-    strata: StrataTally | None,
+    tally: StudyTally,
     process: Process,
     folds: int,
     seed: int,
     folder: Path | None,
 ) -> Loaded:
-    """With a ``folder`` the blocks stay on disk there."""
-    schema, n_instruments = design.schema, len(design.instrument.columns)
+    """With a ``folder`` the blocks stay on disk there.
+
+    If the ``tally`` was merged from the ranks' shares, the pieces are this rank's.
+    """
+    schema, strata, n_instruments = design.schema, tally.strata, len(design.instrument.columns)
     shuffler = Shuffler(schema.n_rows, seed, process, folder, schema.n_clusters)
     is_kept = None
     if (folder or process.ranks > 1) and schema.n_rows > KEPT_ROWS:
         is_small = strata and strata.table["rows"].max() <= SMALL_STRATUM
         is_kept = partial(sampled, "stratum" if is_small else "position", KEPT_ROWS / schema.n_rows)
-    frames, hashed, n_given = [], hashlib.sha256(), 0
-    for study in pieces():
-        positions = np.arange(shuffler.seen, shuffler.seen + len(study))
-        encoded = schema.encode(study) | (strata.encode(study) if strata else {})
-        encoded |= {} if study.source is None else {"row": n_given + study.source}
-        encoded |= {"cluster": encoded["row"]} if schema.copies_stay_together else {}
-        n_given += study.n_given
-        for column in encoded.values():
-            hashed.update(np.ascontiguousarray(column).data)
-        shuffler.add(encoded)
-        instruments = study.instruments.iloc[:, :n_instruments]
-        frame = pd.concat([study.covariates, study.controls, instruments], axis=1)
-        frame.index = pd.RangeIndex(shuffler.seen - len(study), shuffler.seen)
-        frames.append(frame.loc[is_kept(encoded | {"position": positions})] if is_kept else frame)
+    frames, hashed, readers = [], hashlib.sha256(), len(tally.starts)
+
+    def encoded_pieces(n_rows: int, n_given: int) -> Iterator[Arrays]:
+        for study in pieces():
+            encoded = schema.encode(study) | (strata.encode(study) if strata else {})
+            encoded |= {} if study.source is None else {"row": n_given + study.source}
+            encoded |= {"cluster": encoded["row"]} if schema.copies_stay_together else {}
+            for column in encoded.values():
+                hashed.update(np.ascontiguousarray(column).data)
+            encoded["position"] = np.arange(n_rows, n_rows + len(study))
+            instruments = study.instruments.iloc[:, :n_instruments]
+            frame = pd.concat([study.covariates, study.controls, instruments], axis=1)
+            frame.index = pd.RangeIndex(n_rows, n_rows + len(study))
+            frames.append(frame.loc[is_kept(encoded)] if is_kept else frame)
+            n_rows, n_given = n_rows + len(study), n_given + study.n_given
+            yield encoded
+
+    if readers > 1:
+        shuffler.deal_shares(encoded_pieces(*tally.starts[process.rank]))
+    else:
+        shuffler.deal(encoded_pieces(0, 0))
+    frames = [frame for share in gather(frames, readers) for frame in share]
+    digest = "".join(gather(hashed.hexdigest(), readers))
     table = frames[0] if len(frames) == 1 else pd.concat(frames)
     width = len(schema.covariates.parts + schema.controls.parts)
     rows = shuffler.rows(folds, tuple(map(Category._make, schema.categories)))
-    return Loaded(rows, table.iloc[:, :width], table.iloc[:, width:], hashed.hexdigest(), is_kept)
+    return Loaded(rows, table.iloc[:, :width], table.iloc[:, width:], digest, is_kept)

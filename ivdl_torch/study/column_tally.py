@@ -52,6 +52,15 @@ class ColumnTally:
         self.low = min(self.low, float(np.fmin.reduce(values)))
         self.high = max(self.high, float(np.fmax.reduce(values)))
 
+    def merge(self, later: "ColumnTally") -> None:
+        if self.kind and later.kind and self.kind != later.kind:
+            raise InputError(f"{self.subject} is a {self.kind}, and later a {later.kind}.")
+        self.kind = self.kind or later.kind
+        self.n_rows, self.n_missing = self.n_rows + later.n_rows, self.n_missing + later.n_missing
+        self.low, self.high = min(self.low, later.low), max(self.high, later.high)
+        self.counts.update(later.counts)
+        self._prune()
+
     def _add_levels(self, series: pd.Series) -> None:
         codes, values = inputs.distinct(series, self.subject)
         counts = np.bincount(codes + 1, minlength=len(values) + 1)
@@ -66,6 +75,9 @@ class ColumnTally:
                 )
             self.counts[text] += count
         self.n_missing += int(counts[0]) + self.counts.pop("", 0)
+        self._prune()
+
+    def _prune(self) -> None:
         if len(self.counts) > MOST_COUNTED:
             totals = merge_spellings(self.counts.most_common())
             self.counts = Counter(dict(totals.most_common()[:MOST_NUMBERED]))

@@ -33,9 +33,17 @@ class InstrumentTally:
                 tally.kind = "category"
         add_table(self.columns, study.instruments)
         codes = cluster_codes(study.instrument)
-        self.seen = pd.unique(np.append(self.seen, codes[study.weights > 0]))[: MOST_ARMS + 1]
-        self.given = pd.unique(np.append(self.given, codes))[:3]
+        self._add_codes(codes, codes[study.weights > 0])
         return codes
+
+    def merge(self, later: "InstrumentTally") -> None:
+        for column, other in zip(self.columns, later.columns, strict=True):
+            column.merge(other)
+        self._add_codes(later.given, later.seen)
+
+    def _add_codes(self, given: np.ndarray, weighted: np.ndarray) -> None:
+        self.seen = pd.unique(np.append(self.seen, weighted))[: MOST_ARMS + 1]
+        self.given = pd.unique(np.append(self.given, given))[:3]
 
     @property
     def is_binary(self) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,13 @@ class LabelTally:
             self.spellings.setdefault(key_of(value), Counter())[saved] += int(count)
         places = {key: place for place, key in enumerate(self.spellings)}
         return np.array([places[key_of(value)] for value in values], dtype=np.intp)[codes]
+
+    def merge(self, later: Self) -> np.ndarray:
+        """Add another tally. Returns the place here of each of its keys."""
+        for key, spellings in later.spellings.items():
+            self.spellings.setdefault(key, Counter()).update(spellings)
+        keys = list(self.spellings)
+        return np.array([keys.index(key) for key in later.spellings], dtype=np.intp)
 
     def label(self, key: Key) -> Any:
         """The commonest spelling of a key."""

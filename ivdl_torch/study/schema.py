@@ -13,6 +13,7 @@ from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
 from ivdl_torch.study.layout import cluster_codes
 from ivdl_torch.study.roles import Pieces, Study
+from ivdl_torch.study.shares import Readers, tally_pieces, tally_shares
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import Dose, doses_of
 from ivdl_torch.study.warnings.assignment import about_attrition, about_propensity
@@ -162,15 +163,19 @@ class Schema:
 
 
 def tally_study(
-    pieces: Pieces, instrument_type: str = "binary", treatment_type: str = "binary"
+    pieces: Pieces,
+    instrument_type: str = "binary",
+    treatment_type: str = "binary",
+    readers: Readers | None = None,
 ) -> StudyTally:
-    """Read the pieces, and refuse a study that is too small or has a constant role."""
-    tally = None
-    for study in pieces():
-        tally = tally or StudyTally(study, instrument_type, treatment_type)
-        tally.add(study)
+    """Read the pieces, and refuse a study that is too small or has a constant role.
+
+    With ``readers``, the pieces are this process's share, and the tally is that of all.
+    """
+    kinds = instrument_type, treatment_type
+    tally = tally_shares(pieces, kinds, readers) if readers else tally_pieces(pieces, kinds)
     if tally and tally.general and tally.general.is_binary:  # It needs no first stage.
-        return tally_study(pieces, "binary", treatment_type)
+        return tally_study(pieces, "binary", treatment_type, readers)
     if tally is None or tally.n_rows < LEAST_ROWS:
         n_rows, dropped = (tally.n_rows, tally.n_dropped) if tally else (0, 0)
         after = f" after {dropped:,} with missing values were dropped" if dropped else ""

@@ -50,8 +50,22 @@ class StrataTally:
         if not len(values):
             return
         values = values - self.origins.setdefault(role, values[0])  # An offset would cost digits.
-        powers = pd.DataFrame(values[:, None] ** np.arange(3), codes)
+        self._add_powers(role, pd.DataFrame(values[:, None] ** np.arange(3), codes))
+
+    def _add_powers(self, role: str, powers: pd.DataFrame) -> None:
         self.moments[role] = pd.concat([self.moments.get(role), powers]).groupby(level=0).sum()
+
+    def merge(self, later: "StrataTally", is_swapped: bool, n_values: int) -> None:
+        """If the other tally ``is_swapped``, its instrument is 1 where this one's is 0."""
+        for part in later.parts:
+            swapped = {"least": 1 - part["most"], "most": 1 - part["least"]}
+            self.parts.append(part.assign(**swapped) if is_swapped else part)
+        self.pairs += later.pairs
+        self.offers = self.offers + later.offers if n_values <= MOST_ARMS else []
+        for role, powers in later.moments.items():
+            shift = later.origins[role] - self.origins.setdefault(role, later.origins[role])
+            binomial = np.array([[1, shift, shift**2], [0, 1, 2 * shift], [0, 0, 1]])
+            self._add_powers(role, powers @ binomial)
 
     def add_offers(self, study: Study, drawn: np.ndarray, n_values: int) -> None:
         """Note which values of the instrument each stratum has, as long as those are few."""

@@ -1,5 +1,7 @@
 """Running totals of a study, gathered in one pass and in bounded memory."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,7 @@ SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take 
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
 ROLES: tuple[str, ...] = ("outcome", "treatment", "instrument", "weight", "frequency")
 ROLES += ("cluster", "second_cluster", "stratum")
+UNITS = {"cluster": "unit", "second_cluster": "second_unit"}  # In the sample. By default, the rows.
 
 
 class StudyTally:
@@ -28,7 +31,9 @@ class StudyTally:
     likewise counts as untreated.
     """
 
-    def __init__(self, first: Study, instrument_type: str, treatment_type: str) -> None:
+    def __init__(
+        self, first: Study, instrument_type: str, treatment_type: str, seed: int = 0
+    ) -> None:
         given = {role: getattr(first, role) for role in ROLES}
         self.names = {
             role: role if series.name is None else str(series.name)
@@ -60,6 +65,7 @@ class StudyTally:
         self.weighted_rows = np.zeros(2, dtype=np.int64)
         self.clusters = [np.empty(0, dtype=np.int64)] * 2
         self.n_rows = self.n_given = self.n_dropped = self.n_counted = 0
+        self.starts = [(0, 0)]  # The ``n_rows`` and ``n_given`` before each tally that was merged.
         self.losses: list[pd.DataFrame] = []
         self.lost_for: dict[str, None] = {}
         self.labels, self.outcomes = first.labels, OutcomeTally()
@@ -71,7 +77,7 @@ class StudyTally:
         self.outcome_values: set[float] = set()
         self.sample: dict[str, pd.DataFrame] = {}
         self._priorities = np.empty(0)
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(seed)
 
     def add(self, study: Study) -> None:
         self.n_dropped += study.dropped
@@ -109,16 +115,58 @@ class StudyTally:
         self.weighted_rows += np.bincount(z[weight > 0], minlength=2)
         if study.cluster is not None:
             codes = cluster_codes(study.cluster)
-            for place, seen in enumerate(self.clusters):
-                if len(seen) < MOST_CLUSTERS:
-                    new = codes[(z == place) & (weight > 0)]
-                    self.clusters[place] = pd.unique(np.concatenate([seen, new]))
+            self._add_clusters(codes[(z == place) & (weight > 0)] for place in range(2))
         if "propensity" in study.known:
             self.total_propensity += float(study.known["propensity"] @ weight)
             self.propensity_is_half &= bool((study.known["propensity"] == 0.5).all())
         chosen = treated if self.treatment_type == "binary" else chosen
         self._add_sample(study, chosen, drawn if self.general else z)
         self.n_rows += len(study)
+
+    def merge(self, later: "StudyTally") -> None:
+        """Add the tally of the rows that follow these, as if its pieces had been added here."""
+        self.starts.append((self.n_rows, self.n_given))
+        if later.n_rows:
+            self._merge_rows(later)
+        self.losses += later.losses
+        self.lost_for |= later.lost_for
+        for name in ("n_rows", "n_given", "n_dropped", "n_counted", "total_propensity"):
+            setattr(self, name, getattr(self, name) + getattr(later, name))
+
+    def _merge_rows(self, later: "StudyTally") -> None:
+        for role, columns in self.columns.items():
+            for column, other in zip(columns, later.columns[role], strict=True):
+                column.merge(other)
+        # Each tally numbers the values of a role in the order in which it saw them.
+        places = {
+            "instrument": self.instrument.merge(later.instrument),
+            "treatment": self.treatment.merge(later.treatment),
+        }
+        z, treated = ([1, 0] if each[:1].any() else [0, 1] for each in places.values())
+        self._add_moments(later.weighted_rows.sum(), later.outcome_mean, later.outcome_squares)
+        self.outcome_values |= later.outcome_values
+        self.outcomes.merge(later.outcomes, z)
+        self.counts += later.counts[np.ix_(z, treated)]
+        self.weighted_rows += later.weighted_rows[z]
+        self.weights_by_z += later.weights_by_z[z]
+        self.squares_by_z += later.squares_by_z[z]
+        self.propensity_is_half &= later.propensity_is_half
+        self._add_clusters(later.clusters[place] for place in z)
+        if self.general and later.general:
+            self.general.merge(later.general)
+        if self.dose and later.dose:
+            self.dose.values.merge(later.dose.values)
+        if self.copies and later.copies:
+            self.copies.merge(later.copies)
+        if self.strata and later.strata:
+            n_values = len(self.general.seen) if self.general else 0
+            self.strata.merge(later.strata, z == [1, 0], n_values)
+        roles, layout = later.sample["roles"].copy(), later.sample["layout"].copy()
+        for role in (role for role in places if len(places[role])):
+            roles[role] = places[role][roles[role].astype(int)].astype(roles[role].dtype)
+        for way, unit in UNITS.items():
+            layout[unit] += 0 if way in self.names else self.n_given
+        self._keep_sample(later.sample | {"roles": roles, "layout": layout}, later._priorities)
 
     @property
     def is_binary(self) -> bool:
@@ -162,16 +210,24 @@ class StudyTally:
                 f"{subject} has values beyond 1e100. Rescale it or make them missing.",
                 column=column_of(subject),
             )
-        # Merging centred sums keeps the spread exact under a large offset.
-        earlier = int(self.weighted_rows.sum())
-        mean, share = float(outcome.mean()), len(outcome) / (earlier + len(outcome))
-        shift = mean - self.outcome_mean
-        self.outcome_squares += float(np.square(outcome - mean).sum())
-        self.outcome_squares += shift**2 * earlier * share
-        self.outcome_mean += shift * share
+        mean = float(outcome.mean())
+        self._add_moments(len(outcome), mean, float(np.square(outcome - mean).sum()))
         for values in (outcome[:100], outcome):
             if len(self.outcome_values) <= 2:
                 self.outcome_values.update(pd.unique(values)[:3].tolist())
+
+    def _add_moments(self, count: int, mean: float, squares: float) -> None:
+        """Merging centred sums keeps the outcome's spread exact under a large offset."""
+        earlier = int(self.weighted_rows.sum())
+        shift, share = mean - self.outcome_mean, float(count / max(earlier + count, 1))
+        self.outcome_squares += squares
+        self.outcome_squares += shift**2 * earlier * share
+        self.outcome_mean += shift * share
+
+    def _add_clusters(self, by_z: Iterable[np.ndarray]) -> None:
+        for place, new in enumerate(by_z):
+            if len(seen := self.clusters[place]) < MOST_CLUSTERS:
+                self.clusters[place] = pd.unique(np.concatenate([seen, new]))
 
     def _add_sample(self, study: Study, treated: np.ndarray, z: np.ndarray) -> None:
         """Keep the rows of lowest random priority: a uniform sample, however pieces are sorted."""
@@ -185,13 +241,16 @@ class StudyTally:
             "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
         }
         own = self.n_given - study.n_given + (rows if study.source is None else study.source[rows])
-        units = {"unit": study.cluster, "second_unit": study.second_cluster}
+        units = {unit: getattr(study, way) for way, unit in UNITS.items()}
         layout = {k: own if v is None else cluster_codes(v.iloc[rows]) for k, v in units.items()}
         strata = study.stratum
         layout["stratum"] = 0 * rows if strata is None else cluster_codes(strata.iloc[rows])
         layout["propensity"] = study.known.get("propensity", np.zeros(len(study)))[rows]
         sample["layout"] = pd.DataFrame(layout | {"weight": study.weights[rows]})
-        self._priorities = np.concatenate([self._priorities, priorities[rows]])
+        self._keep_sample(sample, priorities[rows])
+
+    def _keep_sample(self, sample: dict[str, pd.DataFrame], priorities: np.ndarray) -> None:
+        self._priorities = np.concatenate([self._priorities, priorities])
         if self.sample:
             kept = _lowest(self._priorities)
             self._priorities = self._priorities[kept]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,12 @@ class ArmTally(LabelTally):
             self.listed |= {key_of(each): each for each in study.treatment.cat.categories}
         places = self.add(study.treatment)
         self.takers.update(dict(enumerate(np.bincount(places, study.weights > 0).tolist())))
+        return places
+
+    def merge(self, later: Self) -> np.ndarray:
+        places = super().merge(later)
+        self.takers.update({int(places[place]): count for place, count in later.takers.items()})
+        self.listed |= later.listed
         return places
 
     def check_taken(self) -> None:

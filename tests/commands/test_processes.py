@@ -60,7 +60,7 @@ def alone(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize(("launch", "stream"), [(one_node, False), (two_nodes, True)])
 def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch, stream):
-    trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes")}
+    trainer = DDP | {"callbacks": spy_on(notes := tmp_path / "notes"), "timeout": 777}
     config = write_study(tmp_path, model=MODEL, trainer=trainer, id="person", stream=stream)
     statuses, out, err = outcome_of(launch("-m", "stage_spy", notes, "--config", config))
     assert (statuses, out.count("Saved in")) == ({0}, 1), err
@@ -72,6 +72,7 @@ def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch
         assert set(first[stage]).isdisjoint(second[stage])
         assert len(first[stage]) + len(second[stage]) == 1001
 
+    assert (notes / "timeout").read_text() == "777"
     assert (notes / "received").read_text() == "0 1001\n"
     scores = pd.read_parquet(notes / "scores.parquet")
     np.testing.assert_allclose(scores["outcome"], people()["wage"], atol=1e-5)
@@ -82,6 +83,27 @@ def test_two_processes_share_the_rows_and_agree_with_one(tmp_path, alone, launch
     assert summary_of(tmp_path / "run")["late"] == pytest.approx(late, abs=late["stderr"] / 2)
     gap = effects["effect"] - effects_of(alone)["effect"]
     assert np.sqrt(np.mean(gap**2)) < late["stderr"]
+
+
+@pytest.mark.slow
+def test_processes_that_read_shares_of_parquet_give_what_they_do_from_a_whole_file(tmp_path):
+    frame = people().sort_values("offer").assign(family=np.arange(1001) % 300)
+    frame.loc[::9, "wage"], runs = np.nan, []
+    data = {"stream": True, "cluster": "family", "drop_missing": True}
+    data["keep_rows"] = {"region": ["NA", "DE"]}
+    for name in ("study.parquet", "study.csv"):
+        config = write_study(folder := tmp_path / name, frame, name, trainer=DDP, **data)
+        statuses, _, err = outcome_of(one_node("-m", "stage_spy", folder, "--config", config))
+        assert statuses == {0}, err
+        runs.append(folder / "run")
+    shared, whole = runs
+    assert not list(whole.parent.glob("read-*"))
+    # To check, to encode and to predict.
+    assert (shared.parent / "read-1").read_text().split() == ["250", "250", "1"] * 3
+    pd.testing.assert_frame_equal(effects_of(shared), effects_of(whole), atol=1e-5)
+    assert summary_of(shared)["late"] == pytest.approx(summary_of(whole)["late"], abs=1e-5)
+    for key in ("warnings", "n_rows", "n_dropped", "n_left_out"):
+        assert summary_of(shared)[key] == summary_of(whole)[key]
 
 
 @pytest.mark.slow
@@ -107,7 +129,8 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
     model = MODEL | ARMS | {"final": "linear"}
     config = write_study(
         tmp_path,
-        classes(),
+        classes().sort_values("trained"),
+        "study.parquet",
         model=model,
         trainer=DDP,
         strata="school",
@@ -122,13 +145,20 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_mistake_that_both_processes_meet_is_reported_once(tmp_path):
-    config = write_study(tmp_path, people().assign(offer=1), trainer=DDP)
+def test_a_mistake_in_one_process_s_share_is_reported_once_and_for_the_whole(tmp_path):
+    frame = people()
+    frame.loc[1000, "wage"] = np.nan
+    config = write_study(tmp_path, frame, "study.parquet", trainer=DDP, stream=True)
     statuses, out, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
     assert (statuses, out) == ({2}, "")
-    assert err.startswith("error: The instrument 'offer' is constant")
+    assert err.startswith("error: In data rows 1 to 1,001: The outcome 'wage' is missing")
     assert err.count("\n") == 1
-    assert names_in(tmp_path) == {"study.csv", "study.yaml"}
+    assert names_in(tmp_path) == {"study.parquet", "study.yaml"}
+
+
+def test_a_time_out_must_be_whole_seconds(tmp_path, capsys):
+    config = write_study(tmp_path, trainer={"timeout": "soon"})
+    assert "trainer.timeout" in refusal(run_train(config), capsys)
 
 
 def test_torchrun_s_processes_must_match_the_config(tmp_path, monkeypatch, capsys):

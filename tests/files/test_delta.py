@@ -6,7 +6,9 @@ import sys
 import uuid
 import zlib
 from datetime import datetime
+from itertools import chain
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +18,8 @@ from deltalake import DeltaTable, write_deltalake
 from ivdl_torch import InputError, read_table
 from ivdl_torch.files import parquet
 from ivdl_torch.files.folders import table_files
+from ivdl_torch.files.reading import read_share
+from ivdl_torch.files.tables import Share
 
 
 @pytest.fixture
@@ -104,6 +108,11 @@ def test_rows_in_a_deletion_vector_are_gone(table, study, assert_reads_as, monke
     part["deletionVector"] = deletion_vector(table, gone)
     commit(table, {"remove": removal}, {"add": part})
     assert_reads_as(table, study.drop(gone))
+    numbers = list(study.select_dtypes("number"))
+    shares = [read_share(table, Share(each, 3), rows=500, columns=numbers) for each in range(3)]
+    np.testing.assert_array_equal(
+        pd.concat(chain(*shares)).astype(float), study.drop(gone)[numbers].astype(float)
+    )
     next(table.glob("*.bin")).unlink()
     with pytest.raises(InputError, match="Delta log"):
         read_table(table)

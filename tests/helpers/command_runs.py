@@ -102,7 +102,7 @@ def start_python(*words, cwd=None, **variables):
     """Python in a process group of its own, on one thread, with DDP kept to the loopback."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     own = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback, "MASTER_ADDR": "127.0.0.1"}
-    own["PYTHONPATH"] = str(Path(__file__).parent)
+    own["PYTHONPATH"] = os.pathsep.join(map(str, [Path(__file__).parent, PROJECT]))
     return subprocess.Popen(
         [sys.executable, *map(str, words)],
         cwd=cwd,

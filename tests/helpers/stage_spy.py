@@ -8,8 +8,9 @@ from lightning.pytorch import Callback
 from torch import distributed
 
 from ivdl_torch import train
-from ivdl_torch.commands import training
+from ivdl_torch.commands import source, training
 from ivdl_torch.estimator import fitting
+from ivdl_torch.files.reading import read_share
 from ivdl_torch.report import write_report
 from ivdl_torch.stages.loading import kept_rows
 
@@ -27,6 +28,9 @@ class Spy(Callback):
         with (self.folder / f"{trainer.global_rank}.jsonl").open("a") as file:
             print(json.dumps([module.stage, list(self.rows)]), file=file)
         self.rows = set()
+        if distributed.is_initialized():
+            group = distributed.group.WORLD._get_backend(module.device)
+            (self.folder / "timeout").write_text(f"{group.options._timeout.seconds}")
 
 
 def spy_on(folder):
@@ -51,7 +55,14 @@ def train_and_keep_scores(folder, *argv):
                 print(distributed.get_rank(), rows.count, file=file)
         return rows
 
-    training.write_report, fitting.kept_rows = keep, note
+    def counted(*arguments, **keywords):
+        for piece in read_share(*arguments, **keywords):
+            with (Path(folder) / f"read-{distributed.get_rank()}").open("a") as file:
+                print(len(piece), file=file)
+            yield piece
+
+    training.write_report, fitting.kept_rows, source.read_share = keep, note, counted
+    source.piece_rows = lambda columns: 250
     return train.main(argv)
 
 

@@ -36,8 +36,16 @@ class CountTally:
         for place, key in enumerate((cells, study.outcome)):
             hashes = pd.util.hash_pandas_object(key.iloc[firsts], index=False).to_numpy()
             new = pd.DataFrame({"rows": 1, "further": counts - 1, "outcome": outcome}, hashes)
-            both = pd.concat([self.tables[place], new]) if len(self.tables[place]) else new
-            self.tables[place] = both.groupby(level=0).agg(SUMS).iloc[:MOST_KEYS]
+            self._add_keys(place, new)
+
+    def merge(self, later: "CountTally") -> None:
+        self.rows, self.people = self.rows + later.rows, self.people + later.people
+        for place, table in enumerate(later.tables if later.rows else ()):
+            self._add_keys(place, table)
+
+    def _add_keys(self, place: int, new: pd.DataFrame) -> None:
+        both = pd.concat([self.tables[place], new]) if len(self.tables[place]) else new
+        self.tables[place] = both.groupby(level=0).agg(SUMS).iloc[:MOST_KEYS]
 
     @property
     def are_duplicates(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,11 @@ class OutcomeTally:
         sums = np.bincount(2 * place + arm, copies * (watched[place] == outcome), 2 * len(watched))
         self.counts = self.counts.add(pd.DataFrame(sums.reshape(-1, 2), watched), fill_value=0)
         self.rows += np.bincount(arm, copies, 2)
+
+    def merge(self, later: "OutcomeTally", arms: Sequence[int] = (0, 1)) -> None:
+        """``arms`` are the places here of the other tally's two."""
+        self.counts = self.counts.add(later.counts.set_axis(arms, axis=1), fill_value=0)
+        self.rows[list(arms)] += later.rows
 
     def about_codes(self, subject: str) -> Iterator[str]:
         totals, n_rows = self.counts.sum(axis=1).sort_index(), self.rows.sum()
