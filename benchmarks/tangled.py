@@ -24,15 +24,16 @@ from benchmarks import designs, large_designs, unseen_designs
 from benchmarks.boosted import Table, boosted
 from benchmarks.designs import Study
 from benchmarks.runner import Record, Results, markdown, with_error
-from benchmarks.trial import seeds
+from benchmarks.trial import SETTINGS, seeds
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "b6d4597"
 OURS = "ivdl"
 METHODS = (OURS, "boosted", "released")
-MORE_EFFORT = "effort_4"
+MORE_EFFORT, MLP = "effort_4", "mlp"
 MEASURES = ["error", "distance", "stderr", "sampling_stderr", "covered", "seconds"]
 COLUMNS = ["design", "method", "seed", *MEASURES, "ate_distance", "mean", "ate", "true_ate"]
+COLUMNS += ["warned"]
 
 # A lead on one design counts for no more than this, so that it cannot carry the mean.
 LOWEST_RATIO = 0.2
@@ -65,7 +66,7 @@ def draw(design: str, seed: int) -> tuple[Study, Study]:
     return designs.with_fresh_rows(make, seed, n_rows)
 
 
-def measure_default(design: str, seed: int, **settings: float) -> Record:
+def measure_default(design: str, seed: int, **settings: object) -> Record:
     data, fresh = draw(design, seed)
     model = ivdl_torch.IVDL(random_state=seed, **settings)
     start = time.process_time()
@@ -80,6 +81,7 @@ def measure_default(design: str, seed: int, **settings: float) -> Record:
         "ate_distance": abs(model.ate().value - data.effect.mean()) / model.ate().stderr,
         "seconds": seconds,
         "ate": float(model.ate().value),
+        "warned": bool(model.summary().to_dict()["diagnostics"]["leftover_confounding"]["found"]),
     }
 
 
@@ -127,6 +129,7 @@ def _measures(
 
 MEASURE = {OURS: measure_default, "boosted": measure_boosted, "released": measure_released}
 MEASURE[MORE_EFFORT] = partial(measure_default, effort=4)
+MEASURE[MLP] = partial(measure_default, **SETTINGS[MLP])
 
 
 def ratio_to_better(records: pd.DataFrame) -> float:
@@ -182,6 +185,19 @@ def effort_table(records: pd.DataFrame) -> str:
         | {"effects' error": with_error(runs.error), "seconds": _shown(runs.seconds.mean(), 0)}
         for effort, runs in by_effort.items()
     )
+
+
+def plain_table(records: pd.DataFrame, names: list[str]) -> str:
+    """The plain neural estimator beside the default, on the draws that it has run."""
+    rows = []
+    for name in names:
+        own = records[records.design == name]
+        if len(plain := own[own.method == MLP]):
+            default = own[(own.method == OURS) & own.seed.isin(plain.seed)]
+            errors = {"error": with_error(plain.error), "the default's": with_error(default.error)}
+            warned = {"fits that warned": int(plain.warned.sum())}
+            rows.append({"design": name} | errors | _honesty(plain) | warned)
+    return markdown(rows)
 
 
 def _honesty(runs: pd.DataFrame) -> dict[str, object]:
@@ -254,6 +270,8 @@ def tables(records: pd.DataFrame, names: list[str]) -> str:
     for title in (title for title in COMPARED if asked[title]):
         sections[f"The {title} designs: the averages"] = averages_table(records, asked[title])
         sections[f"The {title} designs: the effects"] = comparison_table(records, asked[title])
+    if (records.method == MLP).any():
+        sections["The plain neural estimator"] = plain_table(records, names)
     if "deep_network" in names:
         sections["deep_network"] = effort_table(records)
     if "rare_outcome" in names:

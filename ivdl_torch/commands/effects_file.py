@@ -65,7 +65,9 @@ def write_effects(pieces: Iterable[dict[str, Any]], path: Path) -> int:
 
 def _writer(file: Any, name: str, schema: pa.Schema) -> Any:
     if name.endswith(".parquet"):
-        return parquet.ParquetWriter(file, schema)
+        # Effects hardly repeat, so a dictionary of them would only cost time.
+        repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        return parquet.ParquetWriter(file, schema, use_dictionary=repeating)
     options = csv.WriteOptions(delimiter="\t" if name.endswith(".tsv") else ",")
     return csv.CSVWriter(file, schema, write_options=options)
 

@@ -1,5 +1,6 @@
 """From a config's ``data`` section to the study that it describes."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.files.folders import table_files
-from ivdl_torch.files.reading import read_pieces, read_share, read_table
+from ivdl_torch.files.reading import read_pieces, read_share, read_table, table_fingerprint
 from ivdl_torch.files.tables import Share
 from ivdl_torch.files.value_labels import as_read
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
@@ -75,6 +76,19 @@ class Source:
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise error.reworded(f"In data rows {span}: {error}") from None
         self._watch = self._watch or watch
+
+    def fingerprint(self) -> str | None:
+        """Of a table that can be streamed in shares."""
+        data = self.data
+        if not data.stream:
+            return None
+        return table_fingerprint(str(data.path), columns=list(data.columns()), **data.file_options)
+
+    def whole(self) -> "Source":
+        """The same table, without regard to any share."""
+        whole = copy.copy(self)
+        whole.share, whole._first_row = None, 0
+        return whole
 
     def start_again(self) -> None:
         """Forget any share, and what it showed."""

@@ -60,8 +60,7 @@ def train(request: Training, table: Path | None) -> None:
         readers, folder = process.ranks if source.share else 1, Workspace(stages, process).own
         effects = chain_on_first(_effects(as_model(fitted), source), readers, folder)
         if process.rank:
-            with writing(folder):
-                list(effects if source.share else ())  # They go to the first process.
+            list(effects if source.share else ())  # They go to the first process.
             return
         summary = _completed(fitted.summary, source, cautions + about_unnamed(source, fitted))
         model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
@@ -75,7 +74,10 @@ def _fit(source: Source, parameters: dict[str, Any], stages: Path, process: Proc
     stream, everyone = source.data.stream, partial(gather, ranks=process.ranks)
     run = partial(fit, source.studies, parameters, stages, stream, first_only=True)
     fitted = None
-    if stream and process.ranks > 1:
+    with each_alone(process):
+        fingerprint = source.fingerprint() if process.ranks > 1 else None
+    # Copies that differ are read whole, which shows whether their rows do.
+    if len(set(everyone(fingerprint))) == 1 and fingerprint:
         source.share = Share(process.rank, process.ranks)
         with suppress(NotShared):
             fitted = run(readers=Readers(process.rank, everyone))

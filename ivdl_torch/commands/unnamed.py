@@ -30,7 +30,7 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
     names: list[str] = []
     # No fault in a column that is not used may cost the user a finished fit.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        table, places = _unnamed(data), next(source.rows_used()).index
+        table, places = _unnamed(data), next(source.whole().rows_used()).index
         rows = fitted.scored.scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
         for way in filter(rows.__contains__, ("cluster", "second_cluster")):
             rows = rows.drop_duplicates(way)

@@ -105,13 +105,16 @@ def fit(
             networks.append(last.network)
             if design.treatment.is_labelled:
                 append_effect_score(joint, finished, design)
-        fitted, network = parts[0] if parts else None, networks[0]
+        fitted = parts[0] if parts else None
         if design.treatment.is_labelled:
-            scores, network = joint_moments(joint, finished, design), ArmEffects(networks).eval()
+            scores = joint_moments(joint, finished, design)
             fitted = joined(parts, scores, training.history) if parts else None
+    if fitted and not first_only:
+        return fitted
     # Each process has the network already, and a user's own may not pickle.
-    results = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
-    schema, *rest = gather(results, process.ranks)[0] or ()
+    network = ArmEffects(networks).eval() if design.treatment.is_labelled else networks[0]
+    results: Any = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
+    schema, *rest = gather(results, process.ranks)[0]
     return fitted or Fitted(dict(parameters), schema, network, *rest)
 
 

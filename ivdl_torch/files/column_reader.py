@@ -27,7 +27,7 @@ from ivdl_torch.files.cells import (
 from ivdl_torch.files.error_cells import ERRORS
 from ivdl_torch.files.tables import Cells, is_numeric, is_text
 
-LABELS, PARSED = ("text", "code"), ("number", "boolean", "date")
+LABELS = ("text", "code")
 
 
 @dataclass
@@ -67,6 +67,12 @@ class Column:
             self.kind = "text" if kind == "text" else "code"
         else:
             self.kind, self.inferred = kind, True
+
+    def reads_alone(self, cells: Cells) -> bool:
+        """Whether these cells, just read, mean the same whatever the column's others are."""
+        stored = unwrapped_type(cells.type)
+        is_spelt = is_bytes(stored) or stored in (pa.string(), pa.large_string())
+        return not self.errors and (self.kind in (*LABELS, "verbatim") or not is_spelt)
 
     def is_opaque(self, kind: pa.DataType) -> bool:
         return is_uuid(kind) or (is_bytes(kind) and bool(self.hexadecimal))

@@ -1,5 +1,6 @@
 """Parquet, as one file or as parts."""
 
+import hashlib
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
@@ -37,7 +38,19 @@ def open_parquet(
     source = join_parts(parts, stored, partial(batches, dict.fromkeys(parts, EVERY_ROW)))
     source.names = without_index(source.names)
     source.share = lambda share: join_parts(parts, stored, partial(batches, spans_of(share, parts)))
+    source.fingerprint = partial(fingerprint, parts, kept or {})
     return source
+
+
+def fingerprint(parts: Parts, kept: Mapping[Path, Cells]) -> str:
+    """A hash of each part's first bytes, footer and deleted rows, in order."""
+    hashed = hashlib.sha256()
+    for path in parts:
+        with blame_part(path, parts), path.open("rb") as raw, open_part(path) as file:
+            hashed.update(raw.read(2**16) + footer_of(file.metadata))
+        if path in kept:
+            hashed.update(kept[path].to_numpy(zero_copy_only=False).tobytes())
+    return hashed.hexdigest()
 
 
 def spans_of(share: Share, parts: Parts) -> dict[Path, range]:
@@ -45,9 +58,13 @@ def spans_of(share: Share, parts: Parts) -> dict[Path, range]:
     sizes = []
     for path in parts:
         with blame_part(path, parts), open_part(path) as file:
-            sizes.append(file.metadata.num_rows)
+            sizes.append(sum(group_sizes(file)))
     spans = zip(parts, overlaps(share.of(sum(sizes)), sizes), strict=True)
     return {path: span for path, span in spans if span}
+
+
+def group_sizes(file: pq.ParquetFile) -> list[int]:
+    return [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
 
 
 def overlaps(span: range, sizes: Iterable[int]) -> Iterator[range]:
@@ -138,7 +155,7 @@ def batches_within(
     span: range, file: pq.ParquetFile, rows: int, columns: list[str]
 ) -> Iterator[pa.RecordBatch]:
     """Only the row groups that the span touches are read."""
-    sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+    sizes = group_sizes(file)
     groups = [group for group, own in enumerate(overlaps(span, sizes)) if own]
     first = sum(sizes[: min(groups, default=0)])
     for batch in file.iter_batches(rows, groups, columns, use_threads=False) if groups else ():
@@ -180,7 +197,11 @@ def delta_encoded(metadata: pq.FileMetaData, texts: set[str]) -> set[str]:
 
 def without_arrow_schema(metadata: pq.FileMetaData) -> pq.FileMetaData:
     """Hide the writer's note of which columns were dictionaries. Arrow has no setting for that."""
+    hidden = footer_of(metadata).replace(b"ARROW:schema", b"ARROW:hidden")
+    return pq.read_metadata(pa.BufferReader(hidden))
+
+
+def footer_of(metadata: pq.FileMetaData) -> bytes:
     footer = pa.BufferOutputStream()
     metadata.write_metadata_file(footer)
-    hidden = footer.getvalue().to_pybytes().replace(b"ARROW:schema", b"ARROW:hidden")
-    return pq.read_metadata(pa.BufferReader(hidden))
+    return footer.getvalue().to_pybytes()

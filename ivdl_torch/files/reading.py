@@ -19,7 +19,7 @@ from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files import identifiers, numbers
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
-from ivdl_torch.files.column_reader import PARSED, Column
+from ivdl_torch.files.column_reader import Column
 from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.fetching import local_table
 from ivdl_torch.files.opening import open_source
@@ -101,6 +101,13 @@ def column_names(path: str | PathLike[str], **keywords: Any) -> list[str]:
         return opener(path, as_group("The reader", keywords, Request), False, scratch)().names
 
 
+def table_fingerprint(path: str | PathLike[str], **keywords: Any) -> str | None:
+    """What tells two copies of a table apart, if its format can be read in shares."""
+    with local_table(path) as path, blame(f"Cannot read {path}."), ExitStack() as scratch:
+        request = as_group("The reader", keywords, Request)
+        return opener(path, request, True, scratch)().fingerprint()
+
+
 def opener(
     path: str | PathLike[str], request: Request, stream: bool, scratch: ExitStack
 ) -> Callable[[], Source]:
@@ -138,7 +145,7 @@ def frames(
                 with blame_column(column.name):
                     settle(column, cells, partial(whole_column, column, cells))
                     values[column.name] = as_series(column.read(cells), column, whole=not rows)
-                    if share and (column.errors or (column.kind in PARSED and is_text(cells))):
+                    if share and not column.reads_alone(cells):
                         raise InputError("What its text means may depend on the other rows.")
             return pd.DataFrame(values, index=pd.RangeIndex(len(table)), copy=False)
 

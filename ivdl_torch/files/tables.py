@@ -43,6 +43,7 @@ class Source:
     decimals: dict[int, str] = field(default_factory=dict)  # marks that are certain, by position
     empty_rows: int = 0  # left out so far
     share: Callable[[Share], "Source"] | None = None  # if the format can skip to a row
+    fingerprint: Callable[[], str | None] = lambda: None  # of such a table, from a glance at it
 
 
 def is_text(cells: Cells) -> bool:

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 from torch import distributed
 
+from ivdl_torch.errors import InputError
+
 Item = TypeVar("Item")
 
 _HOST_GROUPS: dict[Any, Any] = {}  # That of the latest world.
@@ -61,21 +63,36 @@ def chain_on_first(items: Iterable[Item], ranks: int, folder: Path) -> Iterator[
     """Every rank's items in turn for the first, and none for the others.
 
     All ranks make theirs at once, so those of the others wait in a file in ``folder``.
+    A refusal or a full disk is raised by the first.
     """
     if ranks == 1 or distributed.get_rank() == 0:
         yield from items
         for other in range(1, ranks):
-            yield from (_receive(other) for _ in range(_receive(other)))
+            while (item := _receive(other)) is not None:
+                if isinstance(item, Exception):
+                    raise item
+                yield item
         return
-    with TemporaryFile(dir=folder) as file:
-        count = 0
-        for item in items:
-            pickle.dump(item, file)
-            count += 1
-        file.seek(0)
-        _send(count, 0)
-        for _ in range(count):
-            _send(pickle.load(file), 0)
+    for item in _stored_first(items, folder):
+        try:
+            _send(item, 0)
+        except RuntimeError:  # The first process has ended, and says why.
+            return
+
+
+def _stored_first(items: Iterable[Any], folder: Path) -> Iterator[Any]:
+    """The items, once all are made, and then ``None``. An error takes the place of the rest."""
+    try:
+        with TemporaryFile(dir=folder) as file:
+            for item in items:
+                pickle.dump(item, file)
+            end = file.tell()
+            file.seek(0)
+            while file.tell() < end:
+                yield pickle.load(file)
+        yield None
+    except (InputError, OSError) as error:
+        yield error
 
 
 def _send(item: Any, rank: int) -> None:

@@ -129,7 +129,7 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
     model = MODEL | ARMS | {"final": "linear"}
     config = write_study(
         tmp_path,
-        classes().sort_values("trained"),
+        classes().sort_values("trained").assign(person=np.arange(1500) % 750),
         "study.parquet",
         model=model,
         trainer=DDP,
@@ -137,11 +137,16 @@ def test_two_processes_learn_an_index_and_arms_within_strata(tmp_path):
         covariates=[],
         stream=True,
         controls="skill",
+        id="person",
     )
     statuses, _, err = outcome_of(one_node("-m", "ivdl_torch.train", "--config", config))
     assert statuses == {0}, err
     averages = [each["value"] for each in summary_of(tmp_path / "run")["ate"].values()]
     assert averages == pytest.approx([-1, 2], abs=0.2)
+    effects = effects_of(tmp_path / "run")
+    np.testing.assert_allclose(effects.filter(regex="^effect"), [[-1, 2]] * 1500, atol=0.2)
+    # Each id is once in each process's share.
+    assert any("'person' repeats" in each for each in summary_of(tmp_path / "run")["warnings"])
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 from command_runs import people
 
 from ivdl_torch import InputError, read_table
-from ivdl_torch.files.reading import read_share
+from ivdl_torch.files.reading import read_share, table_fingerprint
 from ivdl_torch.files.tables import Share
 
 
@@ -41,7 +41,9 @@ def test_a_share_s_columns_have_the_kinds_that_the_table_s_first_rows_gave_them(
     assert set(share_of(tmp_path, 1, 2)["answer"]) == {"true"}
 
 
-@pytest.mark.parametrize("cells", [("$5", "€5"), ("2020-01-31", "2020-02-01"), ("north", "#N/A")])
+@pytest.mark.parametrize(
+    "cells", [("5", "€5"), (b"5", b"$5"), ("2020-01-31", "2020-02-01"), ("north", "#N/A")]
+)
 def test_text_that_must_be_read_beside_the_other_rows_is_not_shared(tmp_path, cells):
     write_parts(tmp_path, pd.DataFrame({"cell": pd.Series(cells).repeat(100).array}), [200])
     with pytest.raises(InputError, match="may depend on the other rows"):
@@ -52,3 +54,12 @@ def test_a_text_file_is_not_shared(tmp_path):
     people().to_csv(tmp_path / "study.csv", index=False)
     with pytest.raises(InputError, match="cannot skip"):
         share_of(tmp_path / "study.csv", 0, 2)
+    assert table_fingerprint(tmp_path / "study.csv") is None
+
+
+def test_a_copy_has_a_table_s_fingerprint_and_the_same_rows_in_another_order_do_not(tmp_path):
+    marks = []
+    for number, frame in enumerate([people(), people(), people()[::-1]]):
+        frame.to_parquet(path := tmp_path / f"{number}.parquet", index=False, compression=None)
+        marks.append(table_fingerprint(path))
+    assert marks[0] == marks[1] != marks[2]

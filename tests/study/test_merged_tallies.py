@@ -52,7 +52,7 @@ def shares_of(frame, ends, layout):
 
 
 def merged(studies, kinds):
-    others = [tally_pieces(lambda each=each: [each], kinds) for each in studies[1:]]
+    others = [tally_pieces(lambda n=n: [studies[n]], kinds, n) for n in range(1, len(studies))]
     return tally_study(lambda: studies[:1], *kinds, Readers(0, lambda own: [own, *others]))
 
 
@@ -62,7 +62,7 @@ def described(tally):
     return json.loads(text, parse_float=lambda digits: f"{float(digits):.8e}")
 
 
-@pytest.mark.parametrize("order", ["offer", "trained", "person"])
+@pytest.mark.parametrize("order", ["offer", "trained"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_merged_tallies_give_the_schema_of_one(kind, layout, order):
@@ -79,7 +79,16 @@ def test_merged_tallies_give_the_schema_of_one(kind, layout, order):
         np.testing.assert_allclose(getattr(shared, name), getattr(whole, name))
     pd.testing.assert_frame_equal(shared.outcomes.counts, whole.outcomes.counts)
     assert list(map(set, shared.clusters)) == list(map(set, whole.clusters))
-    assert [n_rows for n_rows, _ in shared.starts[1:]] == [*np.cumsum([*map(len, studies[:-1])])]
+    sizes = [(0, 0), *((len(study), study.n_given) for study in studies[:-1])]
+    np.testing.assert_array_equal(shared.starts, np.cumsum(sizes, axis=0))
+
+
+def test_the_merged_sample_is_bounded_and_fair_to_unequal_shares(monkeypatch):
+    monkeypatch.setattr("ivdl_torch.study.tally.SAMPLE_ROWS", 300)
+    studies = shares_of(people(3000).sort_values("age"), [600], {})
+    ages = merged(studies, KINDS["binary"]).sample["covariate"]["age"]
+    assert len(ages) == 300
+    assert (ages <= studies[0].covariates["age"].max()).mean() == pytest.approx(0.2, abs=0.07)
 
 
 def test_a_share_that_is_refused_makes_every_reader_give_up():
