@@ -166,6 +166,8 @@ class Settings:
             placebo if unset, or else the first in sorted order.
         find_strata: Whether to look among the discrete columns for strata that were not named.
         effort: How much computing a model that keeps growing may spend, as a multiple of the usual.
+        bandwidth: How far from a cutoff rows are used, in the running variable's units. Chosen
+            from the data if unset.
     """
 
     method: str = "rdl2"
@@ -185,6 +187,7 @@ class Settings:
     reference_arm: Any = None
     find_strata: bool = True
     effort: float = 1.0
+    bandwidth: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -203,6 +206,8 @@ class Settings:
         if self.find_strata not in (True, False):
             raise InputError(f"find_strata must be true or false, not {self.find_strata!r}.")
         check_number("effort", self.effort, 0, MOST_EFFORT)
+        if self.bandwidth is not None:
+            check_number("bandwidth", self.bandwidth, 0, math.inf)
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)
         if self.repeats is not None:
@@ -293,7 +298,7 @@ def check_number(name: str, value: Any, above: float, below: float, or_least: bo
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not (above < value < below or (or_least and value == above)):
         span = f"above {above}" if below == math.inf else f"between {above} and {below}"
-        wanted = f"{above} or " * or_least + f"a number {span}"
+        wanted = f"{above} or " * or_least + "a number" + f" {span}" * (above > -math.inf)
         raise InputError(f"{name} must be {wanted}, not {value!r}.")
 
 

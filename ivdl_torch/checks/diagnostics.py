@@ -137,7 +137,7 @@ def mean_gap(
 def nuisance_fit(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """Each nuisance's held-out R², against a model that ignores the covariates."""
     z = scores["instrument"].to_numpy(bool)
-    scores = scores.assign(weight=scores["weight"] * scores.get("tilt", 1))
+    scores = scores.assign(weight=scores["weight"] * abs(scores.get("tilt", 1)))
 
     def fit(target: str, prediction: Any, by_z: bool) -> dict[str, Any]:
         observed = scores[target].to_numpy(float)

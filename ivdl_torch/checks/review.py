@@ -109,6 +109,8 @@ def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:
 
 def design(schema: Schema) -> str:
     """Name the kinds of instrument and treatment, or if both are binary who complies."""
+    if schema.cutoff:
+        return f"a {'sharp' if schema.is_sharp else 'fuzzy'} regression discontinuity"
     if schema.instruments or schema.dose:
         treatment = {"binary": "two values", "dose": "a dose", "arms": f"{len(schema.arms)} arms"}
         instrument = (

@@ -15,6 +15,7 @@ SOME_ROWS, MANY_FLOORED = 0.03, 0.2  # Shares of the rows that are clipped or fl
 LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it does little harm.
 MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
 DOMINANT = 0.8  # The share of the LATE's variance that a few outlying rows make.
+BUNCHED = 0.01  # The p-value of the test for bunching.
 WORST_FIT = -0.1  # A nuisance's held-out R².
 
 
@@ -26,7 +27,7 @@ def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_correction(content),
         *about_encoder(content, schema),
         *schema.warnings,
-        *about_balance(diagnostics),
+        *(about_sorting(content) if schema.cutoff else about_balance(diagnostics)),
         *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics, schema),
@@ -154,6 +155,24 @@ def about_balance(diagnostics: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def about_sorting(content: dict[str, Any]) -> Iterator[str]:
+    """Signs that the rows on the two sides of a cutoff are not alike."""
+    if (gap := content["cutoff"]["bunching"])["p_value"] < BUNCHED:
+        yield (
+            f"Rows bunch just {'above' if gap['value'] > 0 else 'below'} the cutoff: "
+            f"{percent(min((1 + abs(gap['value'])) / 2, 1))} of those at it are on that side. If "
+            "people chose their side, the two are not alike and the estimates are biased. Rounding "
+            "or missing rows can do the same; refit without the rows nearest to the cutoff."
+        )
+    if gaps := uneven_features(content["diagnostics"]):
+        yield (
+            f"{gaps[0]['feature']!r} jumps at the cutoff, by {abs(gaps[0]['weighted']):.2f} "
+            "standard deviations. If it was measured after the treatment, take it out: it biases "
+            "the estimates. Otherwise the two sides are not alike, and something other than the "
+            "treatment may change there."
+        )
+
+
 def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
     size = content["diagnostics"]["effective_size"]
     clusters = min(filter(None, [content["n_clusters"], content["n_second_clusters"]]), default=0)
@@ -165,7 +184,8 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
         )
     counts = [content["n_rows"] // 2] * 2 if schema.instruments else map(sum, schema.counts)
     effective, rows = min(zip(size["arms"], counts, strict=True))
-    if effective < max(FEW_UNITS - 0.5, LEAST_EFFECTIVE * rows):
+    share = 0 if schema.cutoff else LEAST_EFFECTIVE  # A local polynomial's weights are uneven.
+    if effective < max(FEW_UNITS - 0.5, share * rows):
         side = "on one side" if schema.instruments else "with one value"
         yield (
             f"The effective sample size is small: once weighted, the {rows:,} rows {side} "

@@ -33,6 +33,8 @@ class Data(FileOptions):
         treatment: A column, or {column: children, above: 2}, or {column: arm, value: drug}. A
             dose may have log: true.
         instrument: The instrument's column, a rule as for the treatment, or several columns.
+        running: In place of an instrument, the column of a regression discontinuity's score.
+        cutoff: The value of that column from which the rule changes.
         covariates: Columns that the effect may vary with, such as [age, income].
         controls: Columns that enter the nuisance models only.
         weight: Column of sampling weights.
@@ -56,6 +58,8 @@ class Data(FileOptions):
     outcome: Any = None
     treatment: Any = None
     instrument: Any = None
+    running: str | None = None
+    cutoff: float | None = None
     covariates: Any = None
     controls: Any = None
     weight: str | None = None
@@ -73,6 +77,10 @@ class Data(FileOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if (running := entries.optional_name("data.running", self.running)) is not None:
+            if self.instrument not in (None, running, STAND_INS["instrument"]):
+                raise InputError("data.running takes the place of data.instrument. Give only one.")
+            object.__setattr__(self, "instrument", running)  # It is the column behind that.
         for key, tidy in _TIDIERS.items():
             object.__setattr__(self, key, tidy(f"data.{key}", getattr(self, key)))
         if (self.path is None) == (self.dataset is None):
@@ -106,6 +114,7 @@ class Data(FileOptions):
     def columns(self) -> dict[str, str]:
         """Each column to read, with the first key that names it."""
         named = [(name, role) for role in MAIN_ROLES for name in self.behind(role)]
+        named = [(name, "running" if name == self.running else role) for name, role in named]
         for key in ("covariates", "controls", "keep_rows", "categorical", "strata"):
             named += [(name, key) for name in getattr(self, key)]
         named += [(name, "cluster") for name in self.clusters]
@@ -120,8 +129,9 @@ class Data(FileOptions):
         for role in ("instrument", "treatment", "outcome"):
             for column, (key, names) in product(self.behind(role), others.items()):
                 if column in names and (key, role) != ("instrument", "treatment"):
+                    noun = "running variable" if column == self.running else role
                     raise InputError(
-                        f"The {role} {column!r} is also in data.{key}. A column has only one role.",
+                        f"The {noun} {column!r} is also in data.{key}. A column has only one role.",
                         column=column,
                     )
             others[role] = self.behind(role)
@@ -176,6 +186,7 @@ def config_values(config: Config) -> dict[str, Any]:
     """The plain values that ``build_config`` turns back into ``config``, less any secrets."""
     values = dataclasses.asdict(config)
     values["data"] = dict(sorted(values["data"].items(), key=lambda item: item[0] in FILE_KEYS))
+    values["data"] |= {"instrument": None} if config.data.running else {}
     return _public(values)
 
 
@@ -226,7 +237,8 @@ def _check_keys(prefix: str, given: Collection[str], kind: type) -> None:
 FILE_KEYS = _names(FileOptions)
 _TIDIERS = {
     **dict.fromkeys(("path", "dataset", "weight", "id", "sheet"), entries.optional_name),
-    "frequency_weight": entries.optional_name,
+    **dict.fromkeys(("frequency_weight", "running"), entries.optional_name),
+    "cutoff": entries.optional_amount,
     "cluster": entries.clusters,
     "labels": entries.labels,
     **dict.fromkeys(MAIN_ROLES, entries.role),

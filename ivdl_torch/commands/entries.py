@@ -136,6 +136,10 @@ def amount(key: str, value: Any) -> float:
     return value
 
 
+def optional_amount(key: str, value: Any) -> float | None:
+    return None if value is None else amount(key, value)
+
+
 def row_count(key: str, value: Any) -> int | None:
     if value is not None:
         check_count(key, value, 1, 10**8)

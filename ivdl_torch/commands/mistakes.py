@@ -23,11 +23,11 @@ Keys = tuple[str, ...]
 GROUPS = ("data", "model", "trainer", "nuisances", "network", "clipping", "keep_rows")
 # What other keys may say depends on these, so they come first.
 TYPES = ("instrument_type", "treatment_type")
-LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES)
+LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES, "running")
 # Without one of these, the table's names or its cells would draw false complaints.
 FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
 FOR_CELLS = {"model", *TYPES, "treated_value", "keep_rows", "missing_values", "categorical"}
-FOR_CELLS |= {"frequency_weight", "drop_missing"}
+FOR_CELLS |= {"frequency_weight", "drop_missing", "running", "cutoff"}
 
 
 @contextmanager

@@ -146,12 +146,18 @@ class Source:
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity
-        is_several = isinstance(data.instrument, list)
+        instrument = None
+        if isinstance(data.instrument, list):
+            instrument = frame[data.instrument]
+        elif not data.running:
+            instrument = self._role(frame, "instrument")
         study = gather_study(
             frame[data.covariates],
             self._role(frame, "outcome"),
             treatment=self._role(frame, "treatment"),
-            instrument=frame[data.instrument] if is_several else self._role(frame, "instrument"),
+            instrument=instrument,
+            running=frame.get(data.running),
+            cutoff=data.cutoff,
             controls=frame[data.controls],
             sample_weight=frame.get(data.weight),
             frequency_weight=frame.get(data.frequency_weight),
@@ -236,6 +242,7 @@ def _read(
 def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
     """What the roles say about the columns. An id or a cluster with another role is read for it."""
     amounts = [data.outcome, data.weight, data.frequency_weight, data.instrument_propensity]
+    amounts += [data.running]
     amounts += [
         column for column, rule in rules.rules_of(data).values() if {"above", "log"} & {*rule}
     ]

@@ -88,6 +88,7 @@ def _without(column: str, config: Config) -> Config:
     data = config.data
     changes: dict[str, Any] = {key: None for key in SINGLES if getattr(data, key) == column}
     changes |= {key: [name for name in getattr(data, key) if name != column] for key in LISTS}
+    changes |= {"running": None, "cutoff": None} if column == data.running else {}
     if column in data.clusters:
         changes["cluster"] = [name for name in data.clusters if name != column][:1]
     for key in ("keep_rows", "missing_values"):

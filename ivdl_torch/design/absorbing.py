@@ -54,6 +54,10 @@ class Absorbing:
     def group(self, block: Block) -> Tensor:
         return torch.zeros_like(block["position"])
 
+    def regressors(self, block: Block) -> np.ndarray:
+        """Numbers that OLS and 2SLS adjust for, beside the features."""
+        return np.empty((len(block["position"]), 0))
+
     def demeaned(self, rows: Rows, values: Values, by_fold: bool = False) -> Values:
         """The within-transformation: less the mean of the row's group, or of its fold in that."""
         folds = rows.folds if by_fold else 1

@@ -17,8 +17,8 @@ from ivdl_torch.design.partialling import Partialled
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.inference.first_stage import first_stage, instrument_gap, reading
 from ivdl_torch.inference.scored import Scored
-from ivdl_torch.rows import Category, Kind, Rows
-from ivdl_torch.rows.columns import CrossFitted, FirstStage
+from ivdl_torch.rows import Category, Columns, Kind, Rows
+from ivdl_torch.rows.columns import CrossFitted, Derived, FirstStage
 from ivdl_torch.runner import Runner
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.schema import Schema
@@ -73,6 +73,14 @@ class Instrument(ABC):
         """With any factor on the rows' variances that comes from learning g."""
         return rows
 
+    def for_inference(self, block: Derived) -> Columns:
+        """The columns that change, where the averages use another g than the learners do."""
+        return {}
+
+    def control_variates(self, block: Derived, design: "Design") -> Tensor | float:
+        """The part of N and of D, in the user's units, whose mean is zero by construction."""
+        return 0.0
+
     @abstractmethod
     def linear_first_stage(self, rows: Rows, design: "Design", net: Partialled) -> Partialled:
         """The instruments of 2SLS, one for each contrast, from the ``net`` y, a and z."""
@@ -99,7 +107,8 @@ class Instrument(ABC):
 class Binary(Instrument):
     """Two values, for which g is z − π(x)."""
 
-    has_propensity, masks_cells, undefined = True, False, ()
+    has_propensity, masks_cells = True, False
+    undefined: tuple[str, ...] = ()
 
     def recentre(self, rows: Rows, design: "Design", runner: Runner) -> Rows:
         return rows  # π is one of the nuisances.

@@ -50,8 +50,8 @@ def partial_out(rows: Rows, absorbing: Absorbing, columns: Table) -> Partialled:
     def design(block: Block) -> tuple[np.ndarray, sparse.csr_array]:
         """The constant, the plain features and the columns; and the levels' indicators."""
         features = block["features"].cpu()
-        plain = features.numpy()[:, is_plain]
-        dense = np.column_stack([np.ones(len(features)), plain, columns(block)])
+        plain = features.numpy()[:, is_plain], absorbing.regressors(block)
+        dense = np.column_stack([np.ones(len(features)), *plain, columns(block)])
         levels = [level_index(features, *category) for category in rows.categories]
         levels += [read(block, name).cpu() for name, _ in absorbing.factors]
         place = np.array([each.numpy() for each in levels], int).reshape(len(sizes), len(dense))
@@ -67,7 +67,7 @@ def partial_out(rows: Rows, absorbing: Absorbing, columns: Table) -> Partialled:
 
     squares, cross, overlap = rows.summed(map(products, rows))
     level_means = solve_levels(overlap.tocsr(), cross)
-    count = len(squares) - 1 - is_plain.sum()
+    count = len(squares) - 1 - is_plain.sum() - absorbing.regressors(rows.first).shape[1]
     slopes, rank = solve_plain(squares - cross.T @ level_means, np.diag(squares), count)
     level_effects = level_means @ slopes
 

@@ -1,6 +1,6 @@
 """The first pass over a study, repeated where it shows that the roles must be laid out anew."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from ivdl_torch.groupwise import nestedness
 from ivdl_torch.rows.folds import ONE_WAY_FOLDS
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.column_tally import FEW_LEVELS
+from ivdl_torch.study.cutoffs import choose_window
 from ivdl_torch.study.inputs import column_of, count_rows
 from ivdl_torch.study.layout import stratum_role
 from ivdl_torch.study.roles import Pieces, Study
@@ -32,6 +33,10 @@ def read_study(
         return read_study(lambda: map(change, pieces()), settings, readers)
 
     tally = tally_study(pieces, settings.instrument_type, settings.treatment_type, readers)
+    if tally.cutoff is not None and not tally.bandwidth:
+        return read_window(pieces, tally, settings, readers)
+    if settings.bandwidth and tally.cutoff is None:
+        raise InputError("bandwidth needs running and cutoff.", key="bandwidth")
     if is_drawn_by_second_way(tally):
         return again(with_ways_swapped)
     check_folds(tally, settings.folds or USUAL_FOLDS)
@@ -45,6 +50,25 @@ def read_study(
     if (court := column_holding_labels(tally, schema)) is not None:
         return again(partial(with_column_as_strata, court))
     return pieces, tally, schema
+
+
+def read_window(
+    pieces: Pieces, whole: StudyTally, settings: Settings, readers: Readers | None
+) -> tuple[Pieces, StudyTally, Schema]:
+    """The study of the rows near a cutoff. Its π needs no model, nor does p if it is sharp."""
+    if whole.treatment_type == "arms":
+        raise InputError("A cutoff tells two arms apart at most. Set treatment_type to binary.")
+    window = choose_window(pieces, whole, settings.bandwidth, settings.treated_value, readers)
+
+    def near() -> Iterator[Study]:
+        return (study.within(window["bandwidth"]) for study in pieces())
+
+    try:
+        kept, tally, schema = read_study(near, settings, readers)
+    except InputError as error:
+        raise error.reworded(f"Within {window['bandwidth']:.3g} of the cutoff: {error}") from None
+    known = ("propensity", "uptake_0", "uptake_1") if schema.is_sharp else ("propensity",)
+    return kept, tally, replace(schema, cutoff=window, known=known)
 
 
 def is_drawn_by_second_way(tally: StudyTally) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ivdl_torch.design import instrument, outcome, treatment
 from ivdl_torch.design.absorbing import Absorbing, Strata
+from ivdl_torch.design.cutoff import Cutoff, Trends
 from ivdl_torch.design.weights import Weights
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Rows, assign_folds
@@ -49,12 +50,24 @@ class Design:
 def resolve(schema: Schema) -> Design:
     return Design(
         schema,
-        instrument.Learnt(schema.instruments) if schema.instruments else instrument.Binary(),
+        instrument_of(schema),
         treatment_of(schema),
         outcome.Plain(schema.outcome_center, schema.outcome_scale, schema.outcome_gap),
-        Strata.of(schema.strata) if schema.strata else Absorbing(),
+        absorbing_of(schema),
         Weights.of(schema),
     )
+
+
+def instrument_of(schema: Schema) -> instrument.Instrument:
+    if schema.cutoff:
+        return Cutoff()
+    return instrument.Learnt(schema.instruments) if schema.instruments else instrument.Binary()
+
+
+def absorbing_of(schema: Schema) -> Absorbing:
+    if schema.cutoff:
+        return Trends()
+    return Strata.of(schema.strata) if schema.strata else Absorbing()
 
 
 def treatment_of(schema: Schema) -> treatment.Treatment:

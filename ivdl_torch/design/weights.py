@@ -70,7 +70,8 @@ class Weights:
 
     @classmethod
     def of(cls, schema: Schema) -> Self:
-        is_weighted = {"weight", "frequency", "stratum"} & {*schema.names} or schema.instruments
+        weighing = {"weight", "frequency", "stratum", "running"}
+        is_weighted = weighing & {*schema.names} or schema.instruments
         # The copies of a counted row are then a cluster for the learners alone.
         sampling = SAMPLING[-1:] if schema.copies_stay_together else SAMPLING
         return cls(not is_weighted, sampling)

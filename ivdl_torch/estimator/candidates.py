@@ -50,6 +50,11 @@ def rank_models(
     labels = [s.treatment.treated for s in schemas if s.treatment_type == "binary"] + [
         treated_value
     ]
+    if any(schema.cutoff for schema in schemas):
+        raise InputError(
+            "A model of a cutoff cannot be scored: its effects are those at the cutoff, and a "
+            "score compares effects over all the rows. See its calibration()."
+        )
     if any(fitted.schema.arms and not fitted.arms for fitted in fits):
         raise InputError("One arm of a model cannot be scored alone. Score the whole model.")
     kinds = {(schema.treatment_type, *schema.arms) for schema in schemas}

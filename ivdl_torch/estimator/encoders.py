@@ -40,6 +40,7 @@ def fit_arrays(
         study = replace(study, covariates=study.covariates.set_axis(names, axis="columns"))
         return with_frozen(fit_whole(study, parameters), frozen), study
     is_general = settings.instrument_type == "general" or settings.treatment_type == "arms"
+    is_general |= roles.get("running") is not None
     if is_general or settings.final != "auto" or own_learners(settings):
         raise InputError(
             "An encoder is trained only with a binary instrument, a binary treatment or a dose, "

@@ -62,7 +62,7 @@ def fitted_part(name: str) -> Any:
 class IVDL(BaseEstimator):
     """Each row's treatment effect, identified by an instrument.
 
-    The arguments up to ``effort`` are those of `ivdl_torch.settings.Settings`, and are
+    The arguments up to ``bandwidth`` are those of `ivdl_torch.settings.Settings`, and are
     checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
@@ -113,6 +113,7 @@ class IVDL(BaseEstimator):
         reference_arm: Any = None,
         find_strata: bool = True,
         effort: float = 1.0,
+        bandwidth: float | None = None,
         encoder: nn.Module | None = None,
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
@@ -135,6 +136,7 @@ class IVDL(BaseEstimator):
         self.reference_arm = reference_arm
         self.find_strata = find_strata
         self.effort = effort
+        self.bandwidth = bandwidth
         self.encoder = encoder
         self.drop_missing = drop_missing
         self.trainer = trainer
@@ -146,7 +148,7 @@ class IVDL(BaseEstimator):
         y: Any,
         *,
         treatment: Any,
-        instrument: Any,
+        instrument: Any = None,
         controls: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
@@ -154,6 +156,8 @@ class IVDL(BaseEstimator):
         nuisance_values: Any = None,
         strata: Any = None,
         frequency_weight: Any = None,
+        running: Any = None,
+        cutoff: float | None = None,
     ) -> Self:
         """Learn the effect of ``treatment`` on ``y`` as a function of ``X``.
 
@@ -171,12 +175,15 @@ class IVDL(BaseEstimator):
             strata: The groups within which the instrument was drawn: a column, or several whose
                 combinations are the groups.
             frequency_weight: How many identical rows each one stands for.
+            running: In place of ``instrument``, the score of a regression discontinuity.
+            cutoff: The value of ``running`` from which the rule changes.
         """
         self._fitted = None
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
         known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
+        design |= {"running": running, "cutoff": cutoff}
         roles |= design | known | {"drop_missing": self.drop_missing}
         return self._keep(fit_arrays(X, y, roles, self._parameters())[0])
 

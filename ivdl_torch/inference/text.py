@@ -74,6 +74,10 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
         )
         source = columns.get("stratum") or f"{' × '.join(strata['found_in'])}, found from the odds"
         yield "Strata", f"{strata['count']:,}, by {source}{left_out * bool(strata['left_out'])}"
+    if cut := content.get("cutoff"):
+        source = "chosen for the least mean squared error" if cut["is_chosen"] else "as given"
+        window = f"bandwidth {number(cut['bandwidth'])}, {source}"
+        yield "Cutoff", f"{window}; the rows are those within it, of {cut['rows_given']:,}"
     yield "Design", content["design"]
     if "choices" in content:
         yield model(content)
@@ -92,6 +96,12 @@ def for_whom(content: dict[str, Any]) -> Iterator[str]:
         yield (
             "The strata are small, so even over everyone each counts by how far the instrument "
             "moves the treatment within it."
+        )
+    if cut := content.get("cutoff"):
+        yield (
+            f"Every effect is that at the cutoff, where {names['running']} is {cut['at']:.15g}, "
+            "and says nothing of rows far from it. Everyone is everyone there, and compliers are "
+            "those whose treatment would change if they crossed it."
         )
     if kind == "arms":
         yield (
@@ -170,6 +180,8 @@ def learning(content: dict[str, Any]) -> Iterator[Line]:
 def bias(content: dict[str, Any]) -> str:
     """What was corrected and allowed, or why nothing was."""
     found, name = content["bias"], "late" if "late" in content else "ate"
+    if "cutoff" in content:
+        return "none to correct; the averages and their errors allow for bends in the trends"
     if found["status"] == "known":
         source = "strata's shares are" if content["strata"] else "given values are"
         return f"none to correct, if the {source} the true propensity"
@@ -211,11 +223,11 @@ def variation(content: dict[str, Any]) -> str:
     """A sentence that says whether the differences between single effects are real."""
     if (test := content["heterogeneity"]) is None:
         return "There is no covariate for the effect to vary with."
-    chance = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.2g}"
     if test["p_value"] >= 0.05:
-        return f"The variation cannot be told from noise ({chance}): rely on the averages."
+        return f"The variation cannot be told from noise ({chance(test)}): rely on the averages."
     slope = rounded(test["slope"]["value"], test["slope"]["stderr"])
-    found = f"The variation is more than noise ({chance}; calibration slope {slope}, ideally 1)."
+    evidence = f"{chance(test)}; calibration slope {slope}, ideally 1"
+    found = f"The variation is more than noise ({evidence})."
     return found + " It may be the nuisances' bias that varies." * is_mostly_allowance(content)
 
 
@@ -241,20 +253,7 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         by = f"{name}, ranked by its push" if stage["grouping"] == "rank" else name
         yield "First stage", f"net treatment by {by}, {'; '.join(points)}"
     arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
-    yield "Overlap", f"propensity from {span(found['overlap'])}; effective rows by arm {arms}"
-    if found["balance"]:
-        raw, weighted = (
-            max(abs(gap[key]) for gap in found["balance"]) for key in ("raw", "weighted")
-        )
-        gaps = f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
-        yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
-    fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
-    yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
-    leftover, is_blind = found.get("leftover_confounding"), "encoder" in content["choices"]
-    if leftover and leftover["columns"]:
-        yield "Confounding", f"left over in {', '.join(leftover['columns'])}"
-    elif leftover and leftover["rows"] and not is_blind:
-        yield "Confounding", "none found left over by the nuisances"
+    yield from (continuity if "cutoff" in content else adjustment)(content, arms)
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
     clipped = [
         f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"
@@ -271,6 +270,41 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
     if direct["to_insignificance"]:
         sensitivity += f"; {shown(direct['to_insignificance'])} would make it insignificant"
     yield "Sensitivity", sensitivity
+
+
+def adjustment(content: dict[str, Any], arms: str) -> Iterator[Line]:
+    """How well the nuisances make the instrument's values alike."""
+    found = content["diagnostics"]
+    yield "Overlap", f"propensity from {span(found['overlap'])}; effective rows by arm {arms}"
+    if found["balance"]:
+        raw, weighted = (
+            max(abs(gap[key]) for gap in found["balance"]) for key in ("raw", "weighted")
+        )
+        gaps = f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
+        yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
+    fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
+    yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
+    leftover, is_blind = found.get("leftover_confounding"), "encoder" in content["choices"]
+    if leftover and leftover["columns"]:
+        yield "Confounding", f"left over in {', '.join(leftover['columns'])}"
+    elif leftover and leftover["rows"] and not is_blind:
+        yield "Confounding", "none found left over by the nuisances"
+
+
+def continuity(content: dict[str, Any], arms: str) -> Iterator[Line]:
+    """Whether anything but the treatment changes at a cutoff."""
+    yield "Effective rows", f"{arms}, below and above the cutoff"
+    gap = content["cutoff"]["bunching"]
+    share = percent(min(max((1 + gap["value"]) / 2, 0), 1))
+    yield "Bunching", f"{share} of the rows at the cutoff are above it ({chance(gap)} against half)"
+    if jumps := content["diagnostics"]["balance"]:
+        clear = sum(each["clear"] for each in jumps) or "none"
+        largest = f"{abs(jumps[0]['weighted']):.2f} standard deviations, in {jumps[0]['feature']}"
+        yield "Covariates' jumps", f"largest {largest}; {clear} of {len(jumps)} beyond chance"
+
+
+def chance(test: dict[str, Any]) -> str:
+    return "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.2g}"
 
 
 def estimate(record: dict[str, float | None]) -> str:

@@ -16,6 +16,7 @@ ROLES = {
     "outcome": "Outcome",
     "treatment": "Treatment",
     "instrument": "Instrument",
+    "running": "Running variable",
     "covariates": "The effect may vary with",
     "controls": "Also adjusted for",
     "stratum": "Strata",
@@ -62,11 +63,12 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
         yield from answer_by_arm(content)
         return
     outcome, cause, doubted = labelled(content)["outcome"], cause_of(content), doubts(content)
+    there = " at the cutoff" * ("cutoff" in content)
     yield from about_confounding(content["diagnostics"])
     if is_weak(content):
         yield "The instrument is weak, so the usual estimates and intervals cannot be trusted."
         yield (
-            f"Among compliers, the average effect of {cause} on {outcome} could be "
+            f"Among compliers{there}, the average effect of {cause} on {outcome} could be "
             f"{' or '.join(span(*piece) for piece in content['robust_set'])} (95% robust set)."
         )
         return
@@ -83,12 +85,12 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
     if "late" in doubted:
         yield "The instrument pushes some rows the opposite way, so the LATE is no one's average."
     else:
-        yield f"Among compliers, {cause} {finding(content['late'], outcome)}"
+        yield f"Among compliers{there}, {cause} {finding(content['late'], outcome)}"
     if "ate" in doubted:
         yield "The instrument barely moves some rows, so the average over everyone is not known."
     else:
         subject = cause if "late" in doubted else "it"
-        yield f"Over everyone, {subject} {finding(content['ate'], outcome)}"
+        yield f"Over everyone{there}, {subject} {finding(content['ate'], outcome)}"
     yield variation(content).replace("The variation", "The effect's variation between rows")
 
 

@@ -15,7 +15,15 @@ from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
 from ivdl_torch.inference.comparison import printed_context, printed_rows
 from ivdl_torch.inference.estimates import number, percent, rounded
-from ivdl_torch.report import answer, effect_plots, push_plots, style, subgroup_plots, trust_plots
+from ivdl_torch.report import (
+    answer,
+    cutoff_plots,
+    effect_plots,
+    push_plots,
+    style,
+    subgroup_plots,
+    trust_plots,
+)
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
@@ -96,11 +104,12 @@ def findings(model: "IVDL") -> dict[str, Any]:
 
 def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
     """The plots and trees that this fit has the makings of."""
-    plots = {
-        "effects": effect_plots.plot_effects(model),
-        "overlap": trust_plots.plot_overlap(model),
-    }
-    content = model.summary().to_dict()
+    plots, content = {"effects": effect_plots.plot_effects(model)}, model.summary().to_dict()
+    if "cutoff" in content:
+        plots["jumps"] = cutoff_plots.plot_jumps(content)
+        plots["bandwidths"] = cutoff_plots.plot_bandwidths(content)
+    else:
+        plots["overlap"] = trust_plots.plot_overlap(model)
     if "first_stage" in content:
         plots["first_stage"] = push_plots.plot_first_stage(content)
     if "dose_weights" in content:

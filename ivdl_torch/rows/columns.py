@@ -36,6 +36,11 @@ class Block(TypedDict):
     second_moment: NotRequired[Tensor]  # The mean square of the tilt at x.
     surprise: NotRequired[Tensor]  # The treatment's residual, given x.
     mutuality: NotRequired[Tensor]  # The many-instrument factor on a row's variance.
+    distance: NotRequired[Tensor]  # From a cutoff, in bandwidths, and negative below it.
+    jump_weight: NotRequired[Tensor]  # A column's mean times this is its bias-corrected jump there.
+    jump_scale: NotRequired[Tensor]  # From a gap between the signs of g to that between the sides.
+    outcome_jump: NotRequired[Tensor]  # One value for all rows, with no adjustment for features.
+    uptake_jump: NotRequired[Tensor]
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
@@ -122,7 +127,8 @@ Column = Literal[
     "cells_differ", "net_instruments", "net_treatments", "net_outcomes", "raw_propensity",
     "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1", "bias", "allowance",
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
-    "precision", "loss_weight", "weight_clipped", "effect",
+    "precision", "loss_weight", "weight_clipped", "effect", "distance", "jump_weight",
+    "jump_scale", "outcome_jump", "uptake_jump",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

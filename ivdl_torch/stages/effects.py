@@ -105,7 +105,7 @@ def fit_final(
     store_out_of_fold(regression, "effect", fit.members, effect_bounds(schema))
     network = effect_network(fit, regression, schema)
     if settings.final == "auto" and width:
-        match_ate(network, rows)
+        match_ate(network, rows.view(design.instrument.for_inference))
     return rows, LastStage(fit.choices | noise, network)
 
 

@@ -22,12 +22,13 @@ NUMBERS: tuple[Column, ...] = (
 )
 AS_STORED: tuple[Column, ...] = (
     *("treatment", "instrument", "fold", "weight_clipped"),
-    *("row", "stratum", "inflation", "late_weight", "tilt", "mutuality"),
+    *("row", "stratum", "inflation", "late_weight", "tilt", "mutuality", "distance"),
 )
 
 
 def score_frame(block: Finished, design: Design) -> pd.DataFrame:
     schema, stored = design.schema, (*AS_STORED, *design.weights.sampling)
+    block = changed(block, design.instrument.for_inference(block))
     numbers = {name: read(block, name).double() for name in NUMBERS}
     numbers |= {name: read(block, name) for name in stored if name in block}
     for name in (name for name in (*LEVELS, *BIASES) if name in block):
@@ -40,7 +41,8 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         block["preliminary"].double() * schema.effect_scale,
     )
     effect_score = functional.effect_score(*aipw_scores(scaled), scaled["compliance"], preliminary)
-    outcome_score, uptake_score = late_scores(scaled)
+    known = design.instrument.control_variates(block, design)
+    outcome_score, uptake_score = late_scores(scaled) - known
     numbers |= {name: design.outcome.level(read(block, name)) for name in LEVELS}
     if (bound := schema.effect_bound) is not None:
         numbers["effect"].clamp_(-bound, bound)

@@ -9,6 +9,7 @@ from pandas.api import types
 from ivdl_torch.errors import InputError
 
 MISSING_WORDS = ("", ".", "na", "n/a", "nan", "null")
+ROLE_WORDS = {"second_cluster": "second cluster", "running": "running variable"}
 DAY = pd.Timedelta(days=1)
 
 
@@ -24,7 +25,7 @@ def column_of(subject: str) -> str | None:
 
 def describe(role: str, name: object) -> str:
     """How messages refer to an input: ``The outcome 'wage'``, or ``The outcome`` if unnamed."""
-    subject = f"The {role.replace('_', ' ')}" if role == "second_cluster" else f"The {role}"
+    subject = f"The {ROLE_WORDS.get(role, role)}"
     described = Subject(subject if name is None or name == role else f"{subject} {name!r}")
     described.column = None if name is None else str(name)
     return described

@@ -1,7 +1,7 @@
 """Gathers the inputs of a fit into aligned rows, and checks what single rows can show."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -10,7 +10,9 @@ import pandas as pd
 from pandas.api import types
 
 from ivdl_torch.errors import InputError, suggestion
+from ivdl_torch.settings import check_number
 from ivdl_torch.study import inputs, layout
+from ivdl_torch.study.bandwidth import triangular
 from ivdl_torch.study.inputs import as_frame, as_series, column_of, count_rows, describe, distinct
 from ivdl_torch.study.labels import key_of
 
@@ -37,7 +39,8 @@ class Study:
     not ``dropped``, for the columns in ``lost_for``, and ``index`` is the user's own for them.
     With a ``frequency``, each of those is cut into several rows, and ``source`` says which it was.
     ``instruments`` holds the instrument's columns. If they are several, ``instrument`` is a code
-    for their combination.
+    for their combination. With a ``cutoff``, it says whether ``running`` has reached that, and the
+    rows `within` a ``bandwidth`` have a ``source`` too.
     """
 
     covariates: pd.DataFrame
@@ -51,6 +54,9 @@ class Study:
     second_cluster: pd.Series | None = None
     stratum: pd.Series | None = None
     frequency: pd.Series | None = None
+    running: pd.Series | None = None
+    cutoff: float | None = None
+    bandwidth: float | None = None
     known: dict[str, np.ndarray] = field(default_factory=dict)
     kept: np.ndarray | None = None
     index: pd.Index | None = None
@@ -76,7 +82,25 @@ class Study:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.copies if self.weight is None else self.copies * self.weight.to_numpy()
+        weights = self.copies if self.weight is None else self.copies * self.weight.to_numpy()
+        return weights * triangular(self.distance / self.bandwidth) if self.bandwidth else weights
+
+    @property
+    def distance(self) -> np.ndarray:
+        """The running variable less the cutoff."""
+        assert self.running is not None
+        return self.running.to_numpy() - self.cutoff
+
+    def within(self, bandwidth: float) -> "Study":
+        """The rows that the kernel gives any weight. Losses far from the cutoff do no harm."""
+        rows = np.flatnonzero(abs(self.distance) < bandwidth)
+        near: dict[str, Any] = {
+            name: each.iloc[rows].reset_index(drop=True)
+            for name, each in vars(self).items()
+            if isinstance(each, pd.Series | pd.DataFrame) and name != "losses"
+        }
+        source = rows if self.source is None else self.source[rows]
+        return replace(self, **near, source=source, bandwidth=bandwidth, losses=None)
 
 
 Pieces = Callable[[], Iterable[Study]]
@@ -87,7 +111,7 @@ def gather_study(
     y: Any,
     *,
     treatment: Any,
-    instrument: Any,
+    instrument: Any = None,
     controls: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
@@ -95,10 +119,22 @@ def gather_study(
     nuisance_values: Any = None,
     strata: Any = None,
     frequency_weight: Any = None,
+    running: Any = None,
+    cutoff: Any = None,
     drop_missing: bool = False,
 ) -> Study:
     """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
-    given = {"outcome": y, "treatment": treatment, "instrument": instrument}
+    if running is not None or cutoff is not None:
+        others = {"instrument": instrument, "strata": strata, "nuisance_values": nuisance_values}
+        instrument = _side_of(
+            running, cutoff, others | {"instrument_propensity": instrument_propensity}
+        )
+    elif instrument is None:
+        raise InputError("A fit needs an instrument, or running and cutoff in its place.")
+    given = {"outcome": y, "treatment": treatment} | (
+        {} if running is None else {"running": running}
+    )
+    given["instrument"] = instrument
     optional = {"weight": sample_weight, "frequency": frequency_weight}
     given |= {role: data for role, data in optional.items() if data is not None}
     instruments = as_frame(instrument, "The instrument", "instrument")
@@ -109,6 +145,7 @@ def gather_study(
     roles = {role: as_series(data, role) for role, data in single.items()}
     roles |= layout.cluster_roles(groups) | layout.stratum_role(strata)
     given |= {"cluster": groups, "second_cluster": groups, "stratum": strata}
+    given |= {} if running is None else {"instrument": running}  # Only its index is the user's.
     n_rows = len(roles["outcome"])
 
     empty = pd.DataFrame(index=range(n_rows))
@@ -121,7 +158,7 @@ def gather_study(
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 
     roles["outcome"] = _outcome_numbers(roles["outcome"])
-    roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
+    roles |= {role: _numbers(roles[role], role) for role in (*optional, "running") if role in roles}
     for name, column in instruments.items() if joint is not None and not drop_missing else ():
         _complete_rows({"outcome": roles["outcome"], "instrument": column.rename(name)}, False)
     kept, lost_for = _complete_rows(roles, drop_missing)
@@ -155,12 +192,14 @@ def gather_study(
             f"{subject} is negative in {count_rows(negative)}; it must be 0 or more.",
             column=column_of(subject),
         )
-    indexed = [v for v in (X, y, treatment, instrument) if isinstance(v, pd.Series | pd.DataFrame)]
+    main = X, y, treatment, given["instrument"]
+    indexed = [each for each in main if isinstance(each, pd.Series | pd.DataFrame)]
     return Study(
         covariates,
         extra,
         instruments=instruments,
         **roles,
+        cutoff=None if cutoff is None else float(cutoff),
         known={key: _check_known(key, select(series)) for key, series in known.items()},
         kept=kept,
         index=indexed[0].index[slice(None) if kept is None else kept] if indexed else None,
@@ -171,6 +210,23 @@ def gather_study(
         lost_for=lost_for,
         labels=_labels(X, controls, *given.values()),
     )
+
+
+def _side_of(running: Any, cutoff: Any, others: dict[str, Any]) -> pd.Series:
+    """The instrument of a discontinuity: 1 from the cutoff on."""
+    if running is None or cutoff is None:
+        raise InputError("Give running and cutoff together: a column, and where the rule cuts it.")
+    check_number("cutoff", cutoff, -np.inf, np.inf)
+    for name, data in others.items():
+        if data is not None and np.size(data):
+            raise InputError(
+                f"A cutoff takes no {name}: the side of it is the instrument, and needs no model. "
+                "Columns that explain the outcome can be controls."
+            )
+    numbers = _numbers(as_series(running, "running"), "running")
+    side = (numbers >= cutoff).astype("Int8").where(np.isfinite(numbers))
+    side.name = f"{numbers.name or 'running'} ≥ {cutoff:.15g}"
+    return side
 
 
 def _labels(*given: Any) -> dict[str, str]:

@@ -20,7 +20,7 @@ from ivdl_torch.study.warnings.assignment import about_attrition, about_propensi
 from ivdl_torch.study.warnings.dependence import about_dependence
 from ivdl_torch.study.warnings.identifiers import about_ids
 from ivdl_torch.study.warnings.nesting import check_nesting
-from ivdl_torch.study.warnings.refusals import check_design, check_features
+from ivdl_torch.study.warnings.refusals import check_design, check_features, check_no_cutoff
 from ivdl_torch.study.warnings.timing import about_timing
 
 LEAST_ROWS = 20  # With fewer, folds are empty.
@@ -60,6 +60,7 @@ class Schema:
     dose: Dose | None = None
     arms: list[Any] = field(default_factory=list)
     copies_stay_together: bool = False  # Whether those of a counted row share a fold.
+    cutoff: dict[str, Any] | None = None  # If it has one, the rows are those within its bandwidth.
 
     @property
     def n_effects(self) -> int:
@@ -72,6 +73,11 @@ class Schema:
     @property
     def treatment_type(self) -> str:
         return "dose" if self.dose else "arms" if self.arms else "binary"
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the instrument fixes a treatment of two values."""
+        return not self.dose and np.count_nonzero(self.counts) == 2
 
     @property
     def treatment_scale(self) -> float:
@@ -111,6 +117,7 @@ class Schema:
             "weight": study.weights / self.mean_weight,
         }
         clusters = {"cluster": study.cluster, "second_cluster": study.second_cluster}
+        floats |= {"distance": study.distance / study.bandwidth} if study.bandwidth else {}
         floats["outcome"][floats["weight"] == 0] = 0
         for key, values in study.known.items():
             center = self.outcome_center if key in OUTCOME_LEVELS else 0
@@ -210,10 +217,12 @@ def learn_schema(
         notes += about_ids(tally, instruments)
     else:
         notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
-    covariates, controls = (_encoder(tally, role, notes) for role in ("covariate", "control"))
+    covariates, controls = (tally.encoder(role, notes) for role in ("covariate", "control"))
     check_features(tally, covariates, controls)
+    check_no_cutoff(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    timing = list(about_timing(tally, covariates, controls)) if tally.is_binary else []
+    is_drawn = tally.is_binary and tally.cutoff is None  # The sides of a cutoff always differ.
+    timing = list(about_timing(tally, covariates, controls)) if is_drawn else []
     notes = [*timing, *about_dependence(tally), *notes]
     if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
         notes = [*tally.copies.about_means(tally.subjects["frequency"]), *notes]
@@ -278,9 +287,3 @@ def _instrument_labels(tally: StudyTally, treatment: Labels) -> Labels:
 def _order(seen: LabelTally, pair: Labels) -> list[int]:
     """Where the labels for 0 and 1 are among two values, in the order first seen."""
     return [1, 0] if list(seen.spellings)[1:] == [key_of(pair.untreated)] else [0, 1]
-
-
-def _encoder(tally: StudyTally, role: str, notes: list[str]) -> Encoder:
-    sample = tally.sample[role]
-    parts = tuple(seen.column(sample[seen.name], notes) for seen in tally.columns[role])
-    return Encoder(parts, role, tally.numbered[role])

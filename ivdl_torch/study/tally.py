@@ -7,6 +7,7 @@ import pandas as pd
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
+from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import column_of, describe
 from ivdl_torch.study.instruments import InstrumentTally
 from ivdl_torch.study.labels import LabelTally
@@ -20,7 +21,7 @@ from ivdl_torch.study.warnings.outcomes import OutcomeTally
 SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
 ROLES: tuple[str, ...] = ("outcome", "treatment", "instrument", "weight", "frequency")
-ROLES += ("cluster", "second_cluster", "stratum")
+ROLES += ("cluster", "second_cluster", "stratum", "running")
 UNITS = {"cluster": "unit", "second_cluster": "second_unit"}  # In the sample. By default, the rows.
 
 
@@ -42,6 +43,7 @@ class StudyTally:
         }
         self.subjects = {role: describe(role, name) for role, name in self.names.items()}
         self.known, self.index = tuple(first.known), first.index
+        self.cutoff, self.bandwidth = first.cutoff, first.bandwidth
         tables = {"covariate": first.covariates, "control": first.controls}
         self.numbered = {role: "numbered" in table.attrs for role, table in tables.items()}
         self.columns = {
@@ -198,6 +200,12 @@ class StudyTally:
         )
         return f"Rows with {'; '.join(cells)}."
 
+    def encoder(self, role: str, notes: list[str]) -> Encoder:
+        """Of the covariates or of the controls. Warnings are added to ``notes``."""
+        sample = self.sample[role]
+        parts = tuple(seen.column(sample[seen.name], notes) for seen in self.columns[role])
+        return Encoder(parts, role, self.numbered[role])
+
     def _add_treatment(self, study: Study) -> np.ndarray:
         if isinstance(self.treatment, ArmTally):
             return self.treatment.add_study(study)
@@ -246,6 +254,7 @@ class StudyTally:
         strata = study.stratum
         layout["stratum"] = 0 * rows if strata is None else cluster_codes(strata.iloc[rows])
         layout["propensity"] = study.known.get("propensity", np.zeros(len(study)))[rows]
+        layout |= {} if study.running is None else {"distance": study.distance[rows]}
         sample["layout"] = pd.DataFrame(layout | {"weight": study.weights[rows]})
         self._keep_sample(sample, priorities[rows])
 

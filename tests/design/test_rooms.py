@@ -23,10 +23,11 @@ WORDING_OUTPUT = (
     *("persistence/fitted.py:place", "persistence/onnx_file.py", "estimator/model.py:arms_"),
 )
 TYPES = {"instrument_type", "treatment_type"}
-OF_SCHEMA = {"instruments", "dose", "arms", "n_effects"}
-CLASSES = {"Binary", "Learnt", "Dose", "Arms", "TwoArms"}
+OF_SCHEMA = {"instruments", "dose", "arms", "n_effects", "cutoff"}
+CLASSES = {"Binary", "Learnt", "Dose", "Arms", "TwoArms", "Cutoff"}
 # Columns that only one kind has.
 COLUMNS = {"instruments", "tilt", "arm", "recentred", "mutuality", "surprise", "second_moment"}
+COLUMNS |= {"distance", "jump_weight"}
 
 
 def name_of(node):

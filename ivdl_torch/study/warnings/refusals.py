@@ -6,17 +6,26 @@ import numpy as np
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.features import NumberColumn, read_numbers
 from ivdl_torch.study.inputs import column_of, describe
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import ArmTally
 
 MOST_FEATURES = 5000  # With more, the sums are too large.
+LEAST_SIDE = 15  # With fewer rows of one value, a column could part them from the rest by chance.
 
 
 def check_design(tally: StudyTally) -> None:
     subjects = tally.subjects
     tally.treatment.check_count()
     tally.instrument.check_count()
+    if tally.cutoff is not None and len(tally.instrument.quoted) == 1:
+        empty = "below" if tally.instrument.quoted == ["1"] else "at or above"
+        raise InputError(
+            f"{subjects['running']} has no rows {empty} the cutoff, {tally.cutoff:g}, or none "
+            "within the bandwidth. Give both in its own units.",
+            column=column_of(subjects["running"]),
+        )
     for seen in (tally.instrument, tally.treatment):
         if len(seen.quoted) == 1:
             raise InputError(
@@ -69,6 +78,28 @@ def check_features(tally: StudyTally, *encoders: Encoder) -> None:
                     f"{describe(role, tally.names[role])} is also among the {encoder.role}s: "
                     f"{source!r} holds the same values, or a recoding of them. Remove that column.",
                     column=tally.names[role],
+                )
+
+
+def check_no_cutoff(tally: StudyTally, *encoders: Encoder) -> None:
+    """Refuse an instrument that only says on which side of some value a column lies."""
+    if tally.general or tally.cutoff is not None or "propensity" in tally.known:
+        return
+    z = tally.sample["roles"]["instrument"].to_numpy(bool)
+    for encoder in encoders:
+        for part in (part for part in encoder.parts if isinstance(part, NumberColumn)):
+            values = read_numbers(tally.sample[encoder.role][part.name], part.kind, part.name)
+            sides = [values[marks & ~np.isnan(values)] for marks in (z, ~z)]
+            if min(map(len, sides)) < LEAST_SIDE:
+                continue
+            below, above = sorted(sides, key=np.min)
+            if below.max() < above.min():
+                raise InputError(
+                    f"{tally.subjects['instrument']} changes where the {encoder.role} "
+                    f"{part.name!r} passes one value, so no rows that are alike differ in it. That "
+                    f"is a regression discontinuity: give {part.name!r} as running, with its "
+                    f"cutoff, in place of the instrument, and take it out of the {encoder.role}s.",
+                    column=part.name,
                 )
 
 

@@ -1,0 +1,28 @@
+"""Whether rows crowd to one side of a cutoff, as they do if people can choose their side."""
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.inference.estimates import as_row
+from ivdl_torch.inference.moments import average, reweighted
+from ivdl_torch.study.bandwidth import triangular
+
+
+def bunching(scores: pd.DataFrame) -> dict[str, float]:
+    """The share of the rows at the cutoff that lie above it, less that below.
+
+    As in McCrary's test, the null is a density with no jump. Among rows equally far from the
+    cutoff, that gap then tends to 0 with the distance, so this is a local linear intercept.
+    """
+    distance = scores["distance"].to_numpy(float)
+    # Whole points pair up around the middle between the two sides, not around the cutoff.
+    middle = (distance[distance < 0].max() + distance[distance >= 0].min()) / 2
+    away = np.abs(distance - middle) / (1 - abs(middle))
+    kernel = triangular(away) / triangular(distance).clip(min=1e-7)
+    rows = reweighted(scores, kernel)
+    terms, weight = np.column_stack([np.ones(len(away)), away]), rows["weight"].to_numpy()
+    weighted = terms.T * weight / weight.sum()
+    smoother = np.linalg.pinv(weighted @ terms)
+    side = np.where(distance >= 0, 1.0, -1.0)
+    line = smoother @ weighted @ side
+    return as_row(average(rows, line[0] + terms @ smoother[0] * (side - terms @ line)), 0.05)
