@@ -32,7 +32,7 @@ def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics, schema),
         *about_size(content, schema),
-        *about_nuisances(diagnostics),
+        *about_nuisances(diagnostics, schema),
         *about_range(content, schema),
     ]
 
@@ -119,7 +119,8 @@ def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]
         yield (
             f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
             f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
-            "values and their weights; if they are right, use a logarithm or quantile_effects()."
+            "values and their weights; if they are right, use a logarithm"
+            f"{'' if schema.cutoff else ' or quantile_effects()'}."
         )
 
 
@@ -164,6 +165,11 @@ def about_sorting(content: dict[str, Any]) -> Iterator[str]:
             "people chose their side, the two are not alike and the estimates are biased. Rounding "
             "or missing rows can do the same; refit without the rows nearest to the cutoff."
         )
+    if (clusters := content["cutoff"]["effective_clusters"] or FEW_UNITS) < FEW_UNITS - 0.5:
+        yield (
+            f"The jump rests on few clusters, worth {clusters:.1f} of equal weight, so the "
+            "intervals may be too narrow. Do not cluster by the running variable itself."
+        )
     if gaps := uneven_features(content["diagnostics"]):
         yield (
             f"{gaps[0]['feature']!r} jumps at the cutoff, by {abs(gaps[0]['weighted']):.2f} "
@@ -190,13 +196,16 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
         yield (
             f"The effective sample size is small: once weighted, the {rows:,} rows {side} "
             f"of the instrument count as {effective:,.0f}. Intervals may be too narrow. Look for "
-            "extreme sample weights or propensities, or gather more rows."
+            "extreme sample weights or "
+            f"{'widen the bandwidth' if schema.cutoff else 'propensities'}, or gather more rows."
         )
 
 
-def about_nuisances(diagnostics: dict[str, Any]) -> Iterator[str]:
+def about_nuisances(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
     for name, fit in diagnostics["nuisance_fit"].items():
-        if fit["clear"] and fit["r_squared"] < WORST_FIT:
+        # At a cutoff only the mean of the two sides' uptakes is learnt.
+        is_learnt = name == "outcome" or not schema.cutoff
+        if is_learnt and fit["clear"] and fit["r_squared"] < WORST_FIT:
             yield (
                 f"The {name} model predicts held-out rows worse than their average does (R² = "
                 f"{fit['r_squared']:.2f}). Check any values that you gave for it, or set "

@@ -6,6 +6,7 @@ bias-corrected one of Calonico, Cattaneo and Titiunik (2014) with equal bandwidt
 """
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,12 +20,12 @@ from ivdl_torch.design.recentred import midpoints
 from ivdl_torch.design.treatment import OF_COMPLIERS
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.bunching import bunching
+from ivdl_torch.inference.cutoffs import bunching, effective_clusters
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.rows import Block, Column, Columns, Rows, Values, cluster_sums, read
-from ivdl_torch.rows.columns import CrossFitted, Derived
+from ivdl_torch.rows.columns import CrossFitted, Derived, Preliminary
 from ivdl_torch.runner import Runner
 from ivdl_torch.study.inputs import describe
 
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 LINEAR, QUADRATIC = 1, 2
 LEAST_JUMP = 2  # Of its standard errors. Above this a weak jump gets a warning and a robust set.
-# Of the distance's variance. Features that explain more could draw a step at the cutoff.
+# Of the distance's variance or the side's. Features that explain more could draw the jump.
 MOST_EXPLAINED = 0.9
 SINGULAR = 1e-9
 
@@ -142,14 +143,24 @@ class Cutoff(Binary):
             "raw_compliance": scale * block["raw_compliance"],
         }
 
-    def control_variates(self, block: Derived, design: "Design") -> Tensor | float:
-        """The weights on each side add up to 1 in every sample, so the jumps carry no noise."""
-        outcome = block["outcome_jump"].double() * design.outcome.scale
-        uptake = block["uptake_jump"].double() * design.treatment.scale
-        return torch.stack([outcome, uptake]) * (block["tilt"] - 1)
+    def control_variates(self, block: Preliminary, design: "Design") -> dict[str, Tensor]:
+        """The tilt's mean is 1 in every sample, so a constant times it carries no noise.
+
+        That for Γ also moves the mean of Δ̃ from the rows near the cutoff to those at it.
+        """
+        outcome, uptake = block["outcome_jump"].double(), block["uptake_jump"].double()
+        constants = {
+            "outcome_variate": outcome * design.outcome.scale,
+            "uptake_variate": uptake * design.treatment.scale,
+            "effect_variate": (outcome / uptake - block["preliminary"])
+            * design.schema.effect_scale,
+        }
+        return {name: each * (block["tilt"] - 1) for name, each in constants.items()}
 
     def describe(self, scored: Scored) -> dict[str, Any]:
-        return {"cutoff": {**(scored.schema.cutoff or {}), "bunching": bunching(scored.scores)}}
+        scores = scored.scores
+        found = {"bunching": bunching(scores), "effective_clusters": effective_clusters(scores)}
+        return {"cutoff": (scored.schema.cutoff or {}) | found}
 
     def refusal(self, question: str) -> str | None:
         if question in OF_COMPLIERS:
@@ -195,14 +206,21 @@ def check_features(given: Rows, design: "Design", seed: int) -> None:
         return
     rows = given.extended()
     design.deal_folds(rows, seed)
-    mean = POPULATION.mean(rows, lambda block: block["distance"])
-    spread = POPULATION.mean(rows, lambda block: (block["distance"] - mean).square()) ** 0.5
-    regression = rows.regression(lambda block: {"target": (block["distance"] - mean) / spread})
+    for values in (itemgetter("distance"), lambda block: block["instrument"].float()):
+        if rows.agree(explained(rows, values) > MOST_EXPLAINED):
+            raise InputError(
+                f"{describe('running', design.schema.names['running'])}, or its side of the "
+                "cutoff, is all but determined by the covariates and controls, so adjusting for "
+                "them would hide the jump. Leave out the columns that measure it, however coarsely."
+            )
+
+
+def explained(rows: Rows, values: Values) -> float:
+    """The held-out R² of some values on the features."""
+    mean = POPULATION.mean(rows, values)
+    spread = POPULATION.mean(rows, lambda block: (values(block) - mean).square()) ** 0.5
+    regression = rows.regression(lambda block: {"target": (values(block) - mean) / spread})
     members = fit_auto(regression).members
-    errors = regression.mean(lambda b: (b["target"] - out_of_fold(members, b, rows.folds)[0]) ** 2)
-    if rows.agree(1 - errors > MOST_EXPLAINED):
-        raise InputError(
-            f"{describe('running', design.schema.names['running'])} is all but determined by the "
-            "covariates and controls, so adjusting for them would hide the jump. Leave it out of "
-            "those, and any columns that it is computed from."
-        )
+    return 1 - regression.mean(
+        lambda b: (b["target"] - out_of_fold(members, b, rows.folds)[0]) ** 2
+    )

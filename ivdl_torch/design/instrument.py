@@ -18,7 +18,7 @@ from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.inference.first_stage import first_stage, instrument_gap, reading
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Category, Columns, Kind, Rows
-from ivdl_torch.rows.columns import CrossFitted, Derived, FirstStage
+from ivdl_torch.rows.columns import CrossFitted, Derived, FirstStage, Preliminary
 from ivdl_torch.runner import Runner
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.schema import Schema
@@ -77,9 +77,9 @@ class Instrument(ABC):
         """The columns that change, where the averages use another g than the learners do."""
         return {}
 
-    def control_variates(self, block: Derived, design: "Design") -> Tensor | float:
-        """The part of N and of D, in the user's units, whose mean is zero by construction."""
-        return 0.0
+    def control_variates(self, block: Preliminary, design: "Design") -> dict[str, Tensor]:
+        """What the averages over all rows take from N, D and Γ, in the user's units."""
+        return {}
 
     @abstractmethod
     def linear_first_stage(self, rows: Rows, design: "Design", net: Partialled) -> Partialled:

@@ -36,12 +36,13 @@ class Adjuster:
         room = min(room, MOST_TERMS, MOST_CELLS // len(rows))
         self.terms = scaled(islice(terms(scored), room), rows)
         self.masses = np.stack([~self.z, self.z]) * self.weight * self.late_weight * self.omega
-        squares = np.stack([self.terms.T * mass @ self.terms for mass in self.masses])
+        self.sizes = np.abs(self.masses)  # At a cutoff some are negative.
+        squares = np.stack([self.terms.T * size @ self.terms for size in self.sizes])
         self.inverses = np.linalg.pinv(squares, 1e-9, hermitian=True)
 
     def mean_scores(self, values: np.ndarray) -> np.ndarray:
         """Shape ``(2, rows)``. The means are those of v had everyone had each value of z."""
-        fits = self.fitted(self.masses * values)
+        fits = self.fitted(self.sizes * values)
         error = values - np.where(self.z, fits[1], fits[0])
         if self.stratum is not None:
             level = group_means(error, self.stratum, self.weight)
@@ -56,7 +57,7 @@ class Adjuster:
     def implied_weights(self) -> np.ndarray:
         """The h for which the weighted sum of N[v] is h · v, whatever v."""
         everyone = self.weight * self.late_weight * self.size
-        zero, one = self.masses * (1 + self.fitted(everyone - self.masses))
+        zero, one = self.masses + self.sizes * self.fitted(everyone - self.masses)
         return one - zero
 
     def fitted(self, weighted: np.ndarray) -> np.ndarray:

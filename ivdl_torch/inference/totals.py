@@ -24,7 +24,8 @@ class Totals:
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> "Totals":
-        columns = (scores[name] for name in ("outcome_score", "uptake_score", "effect_score"))
+        names = "outcome", "uptake", "effect"
+        columns = (scores[f"{name}_score"] - scores.get(f"{name}_variate", 0) for name in names)
         copies = copies_of(scores)
         counts = {flag: int(copies @ scores[flag].to_numpy(bool)) for flag in FLAGS}
         rows = scores[["outcome", "outcome_score", "uptake_score"]]

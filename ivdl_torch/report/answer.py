@@ -30,9 +30,14 @@ ROLES = {
 def question(content: dict[str, Any]) -> str:
     names = labelled(content)
     cause = f"each arm of {names['treatment']}" if "arms" in content else cause_of(content)
+    asked = f"What does {cause} do to {names['outcome']}, and for whom?"
+    if "cutoff" in content:
+        return (
+            f"{asked} The answer compares rows just either side of a cutoff in {names['running']}."
+        )
     return (
-        f"What does {cause} do to {names['outcome']}, and for whom? People chose the "
-        f"treatment, so the answer rests only on the choices that {names['instrument']} changed."
+        f"{asked} People chose the treatment, so the answer rests only on the choices that "
+        f"{names['instrument']} changed."
     )
 
 

@@ -41,8 +41,7 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         block["preliminary"].double() * schema.effect_scale,
     )
     effect_score = functional.effect_score(*aipw_scores(scaled), scaled["compliance"], preliminary)
-    known = design.instrument.control_variates(block, design)
-    outcome_score, uptake_score = late_scores(scaled) - known
+    outcome_score, uptake_score = late_scores(scaled)
     numbers |= {name: design.outcome.level(read(block, name)) for name in LEVELS}
     if (bound := schema.effect_bound) is not None:
         numbers["effect"].clamp_(-bound, bound)
@@ -53,6 +52,7 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         "propensity_clipped": block["propensity"] != block["raw_propensity"],
         "compliance_floored": is_floored(block),
         "instrument_weight": Recentred.of(scaled).weight,
+        **design.instrument.control_variates(block, design),
     }
     residuals = {name: read(block, name) for name in ("surprise",) if name in block}
     scores |= {name: each.double() * design.treatment.scale for name, each in residuals.items()}

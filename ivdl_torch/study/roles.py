@@ -124,28 +124,25 @@ def gather_study(
     drop_missing: bool = False,
 ) -> Study:
     """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
+    given, derived = {"outcome": y, "treatment": treatment}, {}
     if running is not None or cutoff is not None:
         others = {"instrument": instrument, "strata": strata, "nuisance_values": nuisance_values}
-        instrument = _side_of(
-            running, cutoff, others | {"instrument_propensity": instrument_propensity}
-        )
+        _check_cutoff(running, cutoff, others | {"instrument_propensity": instrument_propensity})
+        derived = _cut(running, cutoff)
+        given["running"], instrument = running, derived["instrument"]
     elif instrument is None:
         raise InputError("A fit needs an instrument, or running and cutoff in its place.")
-    given = {"outcome": y, "treatment": treatment} | (
-        {} if running is None else {"running": running}
-    )
-    given["instrument"] = instrument
+    given["instrument"] = instrument if running is None else running
     optional = {"weight": sample_weight, "frequency": frequency_weight}
     given |= {role: data for role, data in optional.items() if data is not None}
     instruments = as_frame(instrument, "The instrument", "instrument")
     if instruments.columns.has_duplicates:
         raise InputError("Two of the instrument's columns have the same name.")
     joint = layout.as_one_column(instruments, "instrument") if instruments.shape[1] > 1 else None
-    single = given if joint is None else given | {"instrument": joint}
+    single = given | (derived if joint is None else {"instrument": joint})
     roles = {role: as_series(data, role) for role, data in single.items()}
     roles |= layout.cluster_roles(groups) | layout.stratum_role(strata)
     given |= {"cluster": groups, "second_cluster": groups, "stratum": strata}
-    given |= {} if running is None else {"instrument": running}  # Only its index is the user's.
     n_rows = len(roles["outcome"])
 
     empty = pd.DataFrame(index=range(n_rows))
@@ -158,7 +155,7 @@ def gather_study(
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 
     roles["outcome"] = _outcome_numbers(roles["outcome"])
-    roles |= {role: _numbers(roles[role], role) for role in (*optional, "running") if role in roles}
+    roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
     for name, column in instruments.items() if joint is not None and not drop_missing else ():
         _complete_rows({"outcome": roles["outcome"], "instrument": column.rename(name)}, False)
     kept, lost_for = _complete_rows(roles, drop_missing)
@@ -212,8 +209,7 @@ def gather_study(
     )
 
 
-def _side_of(running: Any, cutoff: Any, others: dict[str, Any]) -> pd.Series:
-    """The instrument of a discontinuity: 1 from the cutoff on."""
+def _check_cutoff(running: Any, cutoff: Any, others: dict[str, Any]) -> None:
     if running is None or cutoff is None:
         raise InputError("Give running and cutoff together: a column, and where the rule cuts it.")
     check_number("cutoff", cutoff, -np.inf, np.inf)
@@ -223,10 +219,17 @@ def _side_of(running: Any, cutoff: Any, others: dict[str, Any]) -> pd.Series:
                 f"A cutoff takes no {name}: the side of it is the instrument, and needs no model. "
                 "Columns that explain the outcome can be controls."
             )
+
+
+def _cut(running: Any, cutoff: float) -> dict[str, pd.Series]:
+    """The running variable as numbers, and the instrument, which is 1 from the cutoff on."""
     numbers = _numbers(as_series(running, "running"), "running")
+    with np.errstate(over="ignore"):
+        if numbers.equals(numbers.astype(np.float32).astype(float)):  # There 2.3 is 2.2999999523.
+            numbers = numbers.mask(numbers == float(np.float32(cutoff)), float(cutoff))
     side = (numbers >= cutoff).astype("Int8").where(np.isfinite(numbers))
-    side.name = f"{numbers.name or 'running'} ≥ {cutoff:.15g}"
-    return side
+    name = f"{numbers.name or 'running'} ≥ {cutoff:.15g}"
+    return {"running": numbers, "instrument": side.rename(name)}
 
 
 def _labels(*given: Any) -> dict[str, str]:

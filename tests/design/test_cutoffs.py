@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 from command_runs import PROJECT, effects_of, refusal, run_train, summary_of, trained, write_study
 from linearmodels import IV2SLS
+from scipy.stats import truncnorm
 from torch import nn
 
 from benchmarks.cutoff_designs import election, scholarship, tutoring
 from benchmarks.cutoffs import interacted_2sls
 from ivdl_torch import IVDL, InputError
 from ivdl_torch.commands import source
-from ivdl_torch.inference.bunching import bunching
+from ivdl_torch.inference.cutoffs import bunching
 from ivdl_torch.study.bandwidth import Side, best_bandwidth
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
@@ -79,14 +80,43 @@ def test_a_sharp_design_moves_everyone_and_its_late_is_the_outcome_s_jump():
     assert late.reduced_form.stderr == pytest.approx(late.stderr, rel=1e-3)
 
 
-def test_the_effects_beat_interacted_2sls_and_average_to_the_ate(fitted):
+def test_the_effects_beat_interacted_2sls_and_average_as_their_scores_do(fitted):
     data, model = fitted
     bandwidth = model.summary().to_dict()["cutoff"]["bandwidth"]
     ours, peer = model.effect(data.X), interacted_2sls(data, 1.5 * bandwidth)
     assert np.mean((ours - data.effect) ** 2) < 0.6 * np.mean((peer - data.effect) ** 2)
     assert model.late().value == pytest.approx(data.late, abs=3 * model.late().stderr)
-    mean = np.average(model.scores_["effect"], weights=model.scores_["weight"])
-    assert mean == pytest.approx(model.ate().value, abs=1e-4)
+    gaps = model.scores_["effect"] - model.scores_["effect_score"]
+    assert np.average(gaps, weights=model.scores_["weight"]) == pytest.approx(0, abs=1e-4)
+    np.testing.assert_allclose(model.scores_["outcome"], data.y[model.scores_["row"]], atol=1e-5)
+
+
+def test_a_wide_window_still_gives_the_averages_of_the_rows_at_the_cutoff():
+    data, noise = draw(election, 30_000), np.random.default_rng(1).normal(size=30_000)
+    y = data.effect * data.treatment + data.running + 0.1 * noise
+    model = fit(data, data.X, QUICK | {"bandwidth": 0.5}, y=y)
+    assert np.average(data.effect, weights=(1 - abs(data.running) / 0.5).clip(0)) > 0.83
+    assert model.ate().value == pytest.approx(model.late().value, abs=1e-3)
+    assert model.ate().value == pytest.approx(0.75, abs=3 * model.ate().stderr)
+    high = model.late_by(data.X[:, 0] > 0).iloc[1]
+    truth = 1 + truncnorm.mean(0.25 / 0.5**0.5, np.inf, -0.25, 0.5**0.5)
+    assert high["value"] == pytest.approx(truth, abs=3 * high["stderr"])
+
+
+def test_a_row_at_the_cutoff_in_single_precision_is_above_it():
+    data = draw(election, 3000)
+    running = (2.3 + data.running.round(2)).round(2).astype(np.float32)
+    model = fit(data, running=running, cutoff=2.3, treatment=data.running.round(2) >= 0)
+    assert model.summary().to_dict()["design"] == "a sharp regression discontinuity"
+
+
+def test_clustering_by_whole_points_warns_and_the_end_of_the_scale_is_no_bunching():
+    data = draw(tutoring, 6000)
+    data = type(data)(*(each[data.running < 8] for each in data[:-1]), data.late)
+    [warning] = (
+        fit(data, None, QUICK | {"bandwidth": 40}, groups=data.running // 1).summary().warnings
+    )
+    assert warning.startswith("The jump rests on few clusters")
 
 
 def test_groups_are_given_for_all_rows_and_answered_for_those_at_the_cutoff(fitted):
@@ -193,6 +223,10 @@ MISTAKES = {
         "settings": QUICK | {"bandwidth": 2.5},
     },
     "all but determined": lambda data: {"controls": (data.running + data.X[:, 1])[:, None]},
+    "or its side of the cutoff": lambda data: {
+        "controls": np.floor(data.running)[:, None],
+        "settings": QUICK | {"bandwidth": 1.5},
+    },
     "running and cutoff together": lambda data: {"cutoff": None},
     "cutoff must be a number": lambda data: {"cutoff": "0"},
     "takes no instrument": lambda data: {"instrument": data.running > 0},

@@ -36,6 +36,8 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
         f"Columns such as {sources[0]!r} mark single clusters ({marked.mean():.0%} of the rows). "
         "A cluster is predicted from the others, so these fixed effects adjust for nothing"
     )
+    if tally.cutoff is not None:
+        return [f"{cause}. A cutoff needs none of them: leave them out."]
     if tally.general:
         raise ClustersAreStrata(f"{cause}. Give the clusters as strata too.")
     if "propensity" in tally.known or not shares_differ(

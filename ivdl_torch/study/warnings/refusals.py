@@ -12,7 +12,7 @@ from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import ArmTally
 
 MOST_FEATURES = 5000  # With more, the sums are too large.
-LEAST_SIDE = 15  # With fewer rows of one value, a column could part them from the rest by chance.
+LEAST_SIDE = 15  # With fewer draws of one value, a column could set them apart by chance.
 
 
 def check_design(tally: StudyTally) -> None:
@@ -86,13 +86,14 @@ def check_no_cutoff(tally: StudyTally, *encoders: Encoder) -> None:
     if tally.general or tally.cutoff is not None or "propensity" in tally.known:
         return
     z = tally.sample["roles"]["instrument"].to_numpy(bool)
+    units = tally.sample["layout"]["unit"]
     for encoder in encoders:
         for part in (part for part in encoder.parts if isinstance(part, NumberColumn)):
             values = read_numbers(tally.sample[encoder.role][part.name], part.kind, part.name)
-            sides = [values[marks & ~np.isnan(values)] for marks in (z, ~z)]
-            if min(map(len, sides)) < LEAST_SIDE:
+            sides = [marks & ~np.isnan(values) for marks in (z, ~z)]
+            if min(units[side].nunique() for side in sides) < LEAST_SIDE:
                 continue
-            below, above = sorted(sides, key=np.min)
+            below, above = sorted((values[side] for side in sides), key=np.min)
             if below.max() < above.min():
                 raise InputError(
                     f"{tally.subjects['instrument']} changes where the {encoder.role} "

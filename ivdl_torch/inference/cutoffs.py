@@ -1,4 +1,4 @@
-"""Whether rows crowd to one side of a cutoff, as they do if people can choose their side."""
+"""Checks of the rows near a cutoff: whether they crowd to one side, and how many decide."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ def bunching(scores: pd.DataFrame) -> dict[str, float]:
     distance = scores["distance"].to_numpy(float)
     # Whole points pair up around the middle between the two sides, not around the cutoff.
     middle = (distance[distance < 0].max() + distance[distance >= 0].min()) / 2
-    away = np.abs(distance - middle) / (1 - abs(middle))
+    reach = min(1 - abs(middle), middle - distance.min(), distance.max() - middle)
+    away = np.abs(distance - middle) / reach
     kernel = triangular(away) / triangular(distance).clip(min=1e-7)
     rows = reweighted(scores, kernel)
     terms, weight = np.column_stack([np.ones(len(away)), away]), rows["weight"].to_numpy()
@@ -26,3 +27,11 @@ def bunching(scores: pd.DataFrame) -> dict[str, float]:
     side = np.where(distance >= 0, 1.0, -1.0)
     line = smoother @ weighted @ side
     return as_row(average(rows, line[0] + terms @ smoother[0] * (side - terms @ line)), 0.05)
+
+
+def effective_clusters(scores: pd.DataFrame) -> float | None:
+    """Kish's number of clusters, by their parts of a jump's variance."""
+    weight = (scores["weight"] * scores["tilt"]).abs()
+    ways = scores.columns.intersection(["cluster", "second_cluster"])
+    parts = (weight.groupby(scores[way]).sum() ** 2 for way in ways)
+    return min((float(each.sum() ** 2 / (each**2).sum()) for each in parts), default=None)
