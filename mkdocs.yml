@@ -55,6 +55,7 @@ nav:
       - files.md
       - results.md
       - beyond_binary.md
+      - cutoffs.md
       - networks.md
       - scale.md
       - troubleshooting.md

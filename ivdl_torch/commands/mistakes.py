@@ -23,7 +23,7 @@ Keys = tuple[str, ...]
 GROUPS = ("data", "model", "trainer", "nuisances", "network", "clipping", "keep_rows")
 # What other keys may say depends on these, so they come first.
 TYPES = ("instrument_type", "treatment_type")
-LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES, "running")
+LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES)
 # Without one of these, the table's names or its cells would draw false complaints.
 FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
 FOR_CELLS = {"model", *TYPES, "treated_value", "keep_rows", "missing_values", "categorical"}
@@ -87,7 +87,8 @@ class Salvage:
                 self._add(("data", key), None)
 
     def _add_each(self, keys: Keys, group: dict[Any, Any]) -> None:
-        for key in sorted(group, key=lambda key: (key == "data", key not in LEADING)):
+        # A running variable comes before the instrument, whose place it takes.
+        for key in sorted(group, key=lambda k: (k == "data", k != "running", k not in LEADING)):
             self._add((*keys, str(key)), group[key])
 
     def _add(self, keys: Keys, value: Any) -> None:

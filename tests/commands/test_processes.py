@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from command_runs import (
     ARMS,
+    QUICK,
     classes,
     effects_of,
     finished,
@@ -104,6 +105,27 @@ def test_processes_that_read_shares_of_parquet_give_what_they_do_from_a_whole_fi
     assert summary_of(shared)["late"] == pytest.approx(summary_of(whole)["late"], abs=1e-5)
     for key in ("warnings", "n_rows", "n_dropped", "n_left_out"):
         assert summary_of(shared)[key] == summary_of(whole)[key]
+
+
+@pytest.mark.slow
+def test_three_processes_share_a_counted_table_that_is_sorted_across_a_cutoff(tmp_path):
+    frame = people(3000).sort_values("skill").assign(count=1 + np.arange(3000) % 3)
+    frame["trained"] = (frame["skill"] >= 0.5) | (frame["offer"] & frame["trained"] > 0)
+    roles = {"instrument": None, "running": "skill", "cutoff": 0.5, "covariates": ["age"]}
+    roles |= {"frequency_weight": "count", "stream": True, "id": "person"}
+    model = QUICK | {"bandwidth": 0.4}
+    one, three = (
+        write_study(tmp_path / name, frame, "study.parquet", model, trainer, **roles)
+        for name, trainer in {"one": None, "three": DDP | {"devices": 3}}.items()
+    )
+    status, _, err = finished(start_python("-m", "ivdl_torch.train", "--config", three))
+    assert status == 0, err
+    alone, shared = summary_of(trained(one)), summary_of(three.parent / "run")
+    ours, theirs = (each["comparison"]["2sls"]["lower"] for each in (shared, alone))
+    assert ours == pytest.approx(theirs, rel=1e-4)
+    assert shared["late"] == pytest.approx(alone["late"], abs=alone["late"]["stderr"] / 2)
+    assert shared["cutoff"]["rows_given"] == frame["count"].sum()
+    assert effects_of(three.parent / "run")["person"].tolist() == frame["person"].tolist()
 
 
 @pytest.mark.slow
