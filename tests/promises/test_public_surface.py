@@ -16,6 +16,11 @@ ADAPTED |= {
     "IVDL.score(treatment) by name": "IVDL.score(treatment = None) by name",
     "IVDL.score(instrument) by name": "IVDL.score(instrument = None) by name",
 }
+# A running variable and its cutoff can take the instrument's place.
+ADAPTED |= {
+    "IVDL.fit needs 5": "IVDL.fit needs 4",
+    "IVDL.fit(instrument) by name": "IVDL.fit(instrument = None) by name",
+}
 
 
 @pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
