@@ -119,10 +119,10 @@ def design(schema: Schema) -> str:
             else "two values of the instrument"
         )
         return f"{instrument}, and {treatment[schema.treatment_type]} of the treatment"
+    if schema.is_sharp:
+        return "perfect compliance"
     discouraged, encouraged = sorted(schema.counts, key=lambda arm: arm[1] / sum(arm))
     always, never = discouraged[1], encouraged[0]
-    if not always and not never:
-        return "perfect compliance"
     if not always or not never:
         return f"one-sided noncompliance (no {'never' if always else 'always'}-takers)"
     for count, arm, kind in ((always, discouraged, "always"), (never, encouraged, "never")):

@@ -17,13 +17,12 @@ from ivdl_torch import functional
 from ivdl_torch.design.absorbing import Absorbing
 from ivdl_torch.design.instrument import Binary
 from ivdl_torch.design.recentred import midpoints
+from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.treatment import OF_COMPLIERS
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.cutoffs import bunching, effective_clusters
 from ivdl_torch.inference.scored import Scored
-from ivdl_torch.learners.auto import fit_auto
-from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.rows import Block, Column, Columns, Rows, Values, cluster_sums, read
 from ivdl_torch.rows.columns import CrossFitted, Derived, Preliminary
 from ivdl_torch.runner import Runner
@@ -59,6 +58,12 @@ def gram(rows: Rows, order: int) -> Tensor:
     return mean_products(rows, order, lambda block: powers(block, order))
 
 
+def local_polynomial(rows: Rows, order: int, values: Values) -> Tensor:
+    """The coefficients of one value per row on the `powers`."""
+    cross = mean_products(rows, order, lambda block: values(block)[:, None])
+    return torch.linalg.solve(gram(rows, order), cross)[:, 0]
+
+
 def jump_weights(rows: Rows, order: int) -> Values:
     """What a column is multiplied by for its mean to be the jump in its local polynomial."""
     products = gram(rows, order)
@@ -69,8 +74,7 @@ def jump_weights(rows: Rows, order: int) -> Values:
 
 def trend(rows: Rows, values: Values, with_level: bool = False) -> Values:
     """A column's local quadratic without its jump, and unless ``with_level`` 0 at the cutoff."""
-    cross = mean_products(rows, QUADRATIC, lambda block: values(block)[:, None])
-    by_side = torch.linalg.solve(gram(rows, QUADRATIC), cross).reshape(2, -1).clone()
+    by_side = local_polynomial(rows, QUADRATIC, values).reshape(2, -1)
     by_side[:, 0] = by_side[:, 0].mean() * with_level
     return lambda block: (powers(block, QUADRATIC) @ by_side.flatten()).float()
 
@@ -82,7 +86,7 @@ class Trends(Absorbing):
         return powers(block, LINEAR)[:, 1::2].cpu().numpy()
 
     def hidden(self, rows: Rows, names: Sequence[Column]) -> Rows:
-        trends = {name: trend(rows, lambda b, name=name: read(b, name)) for name in names}  # type: ignore[misc]
+        trends = {name: trend(rows, itemgetter(name)) for name in names}
         return rows.view(lambda b: {name: read(b, name) - own(b) for name, own in trends.items()})
 
     def restored(self, given: Rows[CrossFitted]) -> Rows[CrossFitted]:
@@ -184,8 +188,7 @@ def check_values(rows: Rows, design: "Design") -> None:
 
 def check_jump(rows: Rows, weights: Values) -> None:
     """Refuse a cutoff at which the treatment's local linear fit shows no jump."""
-    cross = mean_products(rows, LINEAR, lambda block: block["treatment"][:, None])
-    lines = torch.linalg.solve(gram(rows, LINEAR), cross)[:, 0]
+    lines = local_polynomial(rows, LINEAR, itemgetter("treatment"))
 
     def squares(block: Block) -> Tensor:
         error = block["treatment"].double() - powers(block, LINEAR) @ lines
@@ -217,10 +220,7 @@ def check_features(given: Rows, design: "Design", seed: int) -> None:
 
 def explained(rows: Rows, values: Values) -> float:
     """The held-out R² of some values on the features."""
-    mean = POPULATION.mean(rows, values)
-    spread = POPULATION.mean(rows, lambda block: (values(block) - mean).square()) ** 0.5
-    regression = rows.regression(lambda block: {"target": (values(block) - mean) / spread})
-    members = fit_auto(regression).members
-    return 1 - regression.mean(
-        lambda b: (b["target"] - out_of_fold(members, b, rows.folds)[0]) ** 2
-    )
+    within = Absorbing().demeaned(rows, values)
+    errors = residuals(rows, Absorbing(), values, training=None)
+    unexplained = POPULATION.mean(rows, lambda block: errors(block).square())
+    return 1 - unexplained / POPULATION.mean(rows, lambda block: within(block).square())

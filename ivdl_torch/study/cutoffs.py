@@ -85,7 +85,6 @@ def choose_window(
         for at, _, treatment, outcome in bins.points(SHOWN * bandwidth)
     ]
     return {
-        "running": tally.names["running"],
         "at": tally.cutoff,
         "bandwidth": bandwidth,
         "is_chosen": given is None,

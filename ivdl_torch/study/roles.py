@@ -100,7 +100,7 @@ class Study:
             if isinstance(each, pd.Series | pd.DataFrame) and name != "losses"
         }
         source = rows if self.source is None else self.source[rows]
-        return replace(self, **near, source=source, bandwidth=bandwidth, losses=None)
+        return replace(self, **near, source=source, bandwidth=bandwidth, losses=None, lost_for=())
 
 
 Pieces = Callable[[], Iterable[Study]]

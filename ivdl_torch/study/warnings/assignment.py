@@ -62,7 +62,7 @@ def about_propensity(tally: StudyTally, instrument: Labels) -> Iterator[str]:
 
 def about_attrition(tally: StudyTally) -> Iterator[str]:
     """The arms are compared within strata, and the error allows for clusters."""
-    if not tally.lost_for or not tally.losses:
+    if not tally.lost_for:
         return
     keys = [str(key) for key in tally.instrument.spellings]
     cells = pd.concat(tally.losses, ignore_index=True)
