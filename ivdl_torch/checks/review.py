@@ -111,6 +111,8 @@ def design(schema: Schema) -> str:
     """Name the kinds of instrument and treatment, or if both are binary who complies."""
     if schema.cutoff:
         return f"a {'sharp' if schema.is_sharp else 'fuzzy'} regression discontinuity"
+    if schema.fixed_effects:
+        return f"a panel, with {'a dose' if schema.dose else 'two values'} of the treatment"
     if schema.instruments or schema.dose:
         treatment = {"binary": "two values", "dose": "a dose", "arms": f"{len(schema.arms)} arms"}
         instrument = (

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ivdl_torch.inference.estimates import WEAK, number, percent
+from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, number, percent
 from ivdl_torch.inference.moments import MANY_ROWS
-from ivdl_torch.inference.text import found_leftover, is_mostly_allowance, movement
+from ivdl_torch.inference.text import chance, found_leftover, is_mostly_allowance, movement
 from ivdl_torch.study.schema import Schema
 
 # Each bound trades a missed fault for a needless warning.
@@ -15,7 +15,7 @@ SOME_ROWS, MANY_FLOORED = 0.03, 0.2  # Shares of the rows that are clipped or fl
 LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it does little harm.
 MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
 DOMINANT = 0.8  # The share of the LATE's variance that a few outlying rows make.
-BUNCHED = 0.01  # The p-value of the test for bunching.
+SUSPECT = 0.01  # The p-value of the tests for bunching and for pre-trends.
 WORST_FIT = -0.1  # A nuisance's held-out R².
 
 
@@ -27,7 +27,7 @@ def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_correction(content),
         *about_encoder(content, schema),
         *schema.warnings,
-        *(about_sorting(content) if schema.cutoff else about_balance(diagnostics)),
+        *about_comparability(content, schema),
         *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics, schema),
@@ -35,6 +35,13 @@ def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_nuisances(diagnostics, schema),
         *about_range(content, schema),
     ]
+
+
+def about_comparability(content: dict[str, Any], schema: Schema) -> Iterator[str]:
+    """Signs that the rows which the design compares differ in more than the instrument."""
+    if schema.fixed_effects:
+        return about_trends(content)
+    return about_sorting(content) if schema.cutoff else about_balance(content["diagnostics"])
 
 
 def about_confounding(diagnostics: dict[str, Any]) -> Iterator[str]:
@@ -120,7 +127,7 @@ def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]
             f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
             f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
             "values and their weights; if they are right, use a logarithm"
-            f"{'' if schema.cutoff else ' or quantile_effects()'}."
+            f"{'' if schema.cutoff or schema.fixed_effects else ' or quantile_effects()'}."
         )
 
 
@@ -152,13 +159,13 @@ def about_balance(diagnostics: dict[str, Any]) -> Iterator[str]:
             f"differs by {abs(gaps[0]['weighted']):.2f} standard deviations{others}. If it was "
             "measured after the draw, take it out: it biases the LATE too. Otherwise check the "
             "strata, the overlap and any instrument_propensity that you gave, or set "
-            "nuisances.propensity to another model."
+            "nuisances.propensity to another model. A panel's units and periods go in absorb."
         )
 
 
 def about_sorting(content: dict[str, Any]) -> Iterator[str]:
     """Signs that the rows on the two sides of a cutoff are not alike."""
-    if (gap := content["cutoff"]["bunching"])["p_value"] < BUNCHED:
+    if (gap := content["cutoff"]["bunching"])["p_value"] < SUSPECT:
         yield (
             f"Rows bunch just {'above' if gap['value'] > 0 else 'below'} the cutoff: "
             f"{percent(min((1 + abs(gap['value'])) / 2, 1))} of those at it are on that side. If "
@@ -179,6 +186,30 @@ def about_sorting(content: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def about_trends(content: dict[str, Any]) -> Iterator[str]:
+    if not (rollout := content["fixed_effects"]["rollout"]):
+        return
+    before, after = rollout["pre_trends"], rollout["drift"]
+    if before and before["p_value"] < SUSPECT:
+        yield (
+            f"The trends were not parallel before adoption ({chance(before)}), so the estimates "
+            "may be biased. People may have acted in advance, or the instrument may have gone "
+            "where the outcome was already changing. Absorb finer effects, such as those of each "
+            "region in each period."
+        )
+    if after and after["p_value"] < FALSE_ALARMS:
+        yield (
+            f"The effect changes with the time since adoption ({chance(after)}). Two-way fixed "
+            f"effects then mislead: they weigh {percent(rollout['negative_share'])} of all rows "
+            "that have the instrument negatively. Report the imputed LATE and the event study."
+        )
+    if before and content["n_clusters"] is None:
+        yield (
+            f"The errors take the rows of each {rollout['unit']!r} to be independent, so in a "
+            "roll-out they are usually too small. Give it as groups (cluster in a config)."
+        )
+
+
 def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
     size = content["diagnostics"]["effective_size"]
     clusters = min(filter(None, [content["n_clusters"], content["n_second_clusters"]]), default=0)
@@ -188,11 +219,12 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
             f"equal size ({FEW_UNITS} is a usual minimum). Intervals use t quantiles but may "
             "still be too narrow: treat borderline results as open."
         )
-    counts = [content["n_rows"] // 2] * 2 if schema.instruments else map(sum, schema.counts)
+    by_sign = schema.instruments or schema.fixed_effects
+    counts = [content["n_rows"] // 2] * 2 if by_sign else map(sum, schema.counts)
     effective, rows = min(zip(size["arms"], counts, strict=True))
     share = 0 if schema.cutoff else LEAST_EFFECTIVE  # A local polynomial's weights are uneven.
     if effective < max(FEW_UNITS - 0.5, share * rows):
-        side = "on one side" if schema.instruments else "with one value"
+        side = "on one side" if by_sign else "with one value"
         yield (
             f"The effective sample size is small: once weighted, the {rows:,} rows {side} "
             f"of the instrument count as {effective:,.0f}. Intervals may be too narrow. Look for "
@@ -202,7 +234,7 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[str]:
 
 
 def about_nuisances(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
-    for name, fit in diagnostics["nuisance_fit"].items():
+    for name, fit in () if schema.fixed_effects else diagnostics["nuisance_fit"].items():
         # At a cutoff only the mean of the two sides' uptakes is learnt.
         is_learnt = name == "outcome" or not schema.cutoff
         if is_learnt and fit["clear"] and fit["r_squared"] < WORST_FIT:

@@ -16,7 +16,7 @@ from ivdl_torch.urls import is_url, without_secrets
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")
 MAIN_ROLES = ("outcome", "treatment", "instrument")
-LISTS = ("covariates", "controls", "categorical", "strata")
+LISTS = ("covariates", "controls", "categorical", "strata", "absorb")
 # What takes the place of a role that cannot be used, while other mistakes are looked for.
 STAND_INS = {role: f"<no {role}>" for role in MAIN_ROLES}
 
@@ -42,6 +42,7 @@ class Data(FileOptions):
         cluster: Column whose equal values mark rows that are not independent, or two columns,
             or {column: household, within: site} if its labels start again in each site.
         strata: Column within whose values the instrument was drawn, or several to combine.
+        absorb: Columns whose levels have additive fixed effects, such as [state, year].
         id: Column that is copied to the effects file.
         instrument_propensity: The known chance that the instrument is 1: a number or a column.
         categorical: Columns whose numbers are labels.
@@ -66,6 +67,7 @@ class Data(FileOptions):
     frequency_weight: str | None = None
     cluster: Any = None
     strata: Any = None
+    absorb: Any = None
     id: str | None = None
     instrument_propensity: Any = None
     categorical: Any = None
@@ -115,7 +117,7 @@ class Data(FileOptions):
         """Each column to read, with the first key that names it."""
         named = [(name, role) for role in MAIN_ROLES for name in self.behind(role)]
         named = [(name, "running" if name == self.running else role) for name, role in named]
-        for key in ("covariates", "controls", "keep_rows", "categorical", "strata"):
+        for key in ("covariates", "controls", "keep_rows", "categorical", "strata", "absorb"):
             named += [(name, key) for name in getattr(self, key)]
         named += [(name, "cluster") for name in self.clusters]
         for key in ("weight", "frequency_weight", "instrument_propensity", "id"):
@@ -126,6 +128,7 @@ class Data(FileOptions):
     def _check_roles_are_distinct(self) -> None:
         # Treatment and instrument may be one column: a trial in which everyone complies.
         others = {"covariates": self.covariates, "controls": self.controls, "strata": self.strata}
+        others["absorb"] = self.absorb
         for role in ("instrument", "treatment", "outcome"):
             for column, (key, names) in product(self.behind(role), others.items()):
                 if column in names and (key, role) != ("instrument", "treatment"):

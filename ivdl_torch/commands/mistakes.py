@@ -27,7 +27,7 @@ LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES)
 # Without one of these, the table's names or its cells would draw false complaints.
 FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
 FOR_CELLS = {"model", *TYPES, "treated_value", "keep_rows", "missing_values", "categorical"}
-FOR_CELLS |= {"frequency_weight", "drop_missing", "running", "cutoff"}
+FOR_CELLS |= {"frequency_weight", "drop_missing", "running", "cutoff", "absorb"}
 
 
 @contextmanager

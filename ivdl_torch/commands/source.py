@@ -163,6 +163,7 @@ class Source:
             frequency_weight=frame.get(data.frequency_weight),
             groups=rules.clusters_of(frame, data),
             strata=frame[data.strata],
+            absorb=frame[data.absorb],
             instrument_propensity=frame[propensity] if isinstance(propensity, str) else propensity,
             drop_missing=data.drop_missing,
         )
@@ -249,7 +250,7 @@ def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
     amounts += data.behind("treatment") * is_dose
     main = [name for role in MAIN_ROLES for name in data.behind(role)]
     others = [*main, *data.covariates, *data.controls, *amounts, None]
-    groups = [*data.clusters, *data.strata]
+    groups = [*data.clusters, *data.strata, *data.absorb]
     return {
         "numeric": [
             name for name in data.columns() if name in amounts and name not in data.categorical

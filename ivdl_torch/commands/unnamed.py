@@ -25,7 +25,8 @@ MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of 
 def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
     data, schema = source.data, fitted.schema
     is_binary = schema.treatment_type == "binary" and not (schema.instruments or schema.cutoff)
-    if not is_binary or not data.path or data.frequency_weight or is_large(data):
+    is_drawn = is_binary and not schema.fixed_effects
+    if not is_drawn or not data.path or data.frequency_weight or is_large(data):
         return []
     names: list[str] = []
     # No fault in a column that is not used may cost the user a finished fit.

@@ -1,4 +1,7 @@
-"""What is absorbed by a within-transformation: nothing, or the strata of a lottery."""
+"""What is absorbed by a within-transformation: nothing, or the strata of a lottery.
+
+`design.fixed_effects` and `design.cutoff` have the other kinds.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,11 +18,16 @@ from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.groupwise import nestedness
 from ivdl_torch.learners.sums import TINY
 from ivdl_torch.rows import Block, Category, Column, Columns, Kind, Rows, Values, read
-from ivdl_torch.rows.columns import CrossFitted
+from ivdl_torch.rows.columns import CrossFitted, Preliminary
 from ivdl_torch.rows.storage import send
+from ivdl_torch.settings import Settings
+from ivdl_torch.study.schema import Schema
 
 if TYPE_CHECKING:
     from ivdl_torch.design.instrument import Instrument
+    from ivdl_torch.design.resolved import Design
+    from ivdl_torch.inference.scored import Scored
+    from ivdl_torch.runner import Runner
 
 # The margin's cap, as a part of the rarer value's share, or a rare instrument would be all clipped.
 MOST_MARGIN = 1 / 4
@@ -47,6 +55,7 @@ class Absorbing:
 
     count = 1  # Of the groups that have a mean of their own.
     factors: tuple[tuple[Column, int], ...] = ()  # For OLS and 2SLS: a column, and its levels.
+    nested: tuple[Column, ...] = ()  # Those of the factors whose levels lie within clusters.
     within_clusters = False
     identifies_alone = True  # Whether each group has enough of the instrument for every effect.
     nuisance_weight = BY_SIZE
@@ -74,8 +83,19 @@ class Absorbing:
 
         return less_mean
 
+    def check_settings(self, settings: Settings) -> None:
+        """Refuse those that cannot absorb this."""
+
+    def prepared(self, rows: Rows, schema: Schema) -> tuple[Rows, Schema]:
+        """The study with whatever only the loaded rows can show, before anything is fitted."""
+        return rows, schema
+
     def without_unusable(self, rows: Rows[Kind]) -> Rows[Kind]:
         """With no weight on the groups in which the instrument is constant."""
+        return rows
+
+    def with_residuals(self, rows: Rows, design: "Design", runner: "Runner") -> Rows:
+        """With any columns that `hidden` must first learn."""
         return rows
 
     def with_propensity(self, rows: Rows, instrument: "Instrument") -> Rows:
@@ -89,6 +109,10 @@ class Absorbing:
     def restored(self, rows: Rows[CrossFitted]) -> Rows[CrossFitted]:
         """With the groups' levels in μ and p."""
         return rows
+
+    def alternate(self, rows: Rows[Preliminary], learn: Callable[[], None]) -> None:
+        """Have ``learn`` store Δ̃, as often as what is absorbed must be fitted again beside it."""
+        learn()
 
     def clipping(self, rows: Rows, margin: float) -> Callable[[CrossFitted], Columns]:
         """The function that gives a block's ``propensity`` from its ``raw_propensity``."""
@@ -108,6 +132,16 @@ class Absorbing:
     def unit_scale(self, rows: Rows, values: Values) -> float:
         """The factor that gives standardised values a variance of 1 within the groups too."""
         return 1.0
+
+    def scores(self, block: Preliminary, schema: Schema) -> dict[str, Tensor]:
+        """Further columns for inference, in the user's units."""
+        return {}
+
+    def describe(self, scored: "Scored") -> dict[str, Any]:
+        return {}
+
+    def refusal(self, question: str) -> str | None:
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +172,10 @@ class Strata(Absorbing):
     @property
     def factors(self) -> tuple[tuple[Column, int], ...]:  # type: ignore[override]
         return (("stratum", self.count),)
+
+    @property
+    def nested(self) -> tuple[Column, ...]:  # type: ignore[override]
+        return ("stratum",) if self.within_clusters else ()
 
     def group(self, block: Block) -> Tensor:
         return block["stratum"]
@@ -257,9 +295,12 @@ class Strata(Absorbing):
         return torch.where(sums > 0, 1 + weights / sums, rows.total(counted)[:, None]).round()[:, 0]
 
     def unit_scale(self, rows: Rows, values: Values) -> float:
-        within = self.demeaned(rows, values)
-        variance = POPULATION.mean(rows, lambda block: within(block).square())
-        return variance**-0.5 if variance > ROUNDING else 1.0
+        return unit_scale_within(rows, self.demeaned(rows, values))
+
+
+def unit_scale_within(rows: Rows, within: Values) -> float:
+    variance = POPULATION.mean(rows, lambda block: within(block).square())
+    return variance**-0.5 if variance > ROUNDING else 1.0
 
 
 def coin_variance(block: CrossFitted) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ivdl_torch.design.absorbing import coin_variance
 from ivdl_torch.design.first_stage.cells import small_cells_differ, with_strata, without_small_cells
-from ivdl_torch.design.first_stage.learning import learn_recentred, store_sign_and_size
+from ivdl_torch.design.first_stage.learning import learn_recentred, with_sign_and_size
 from ivdl_torch.design.first_stage.linear import linear_first_stage
 from ivdl_torch.design.first_stage.variance import with_many_instrument_variance
 from ivdl_torch.design.partialling import Partialled
@@ -18,7 +18,7 @@ from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.inference.first_stage import first_stage, instrument_gap, reading
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Category, Columns, Kind, Rows
-from ivdl_torch.rows.columns import CrossFitted, Derived, FirstStage, Preliminary
+from ivdl_torch.rows.columns import CrossFitted, Derived, Preliminary
 from ivdl_torch.runner import Runner
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.schema import Schema
@@ -149,11 +149,8 @@ class Learnt(Instrument):
     def recentre(self, rows: Rows, design: "Design", runner: Runner) -> Rows:
         return runner.run("index", learn_recentred, rows, design)
 
-    def for_one_effect(self, given: Rows, design: "Design", runner: Runner) -> Rows:
-        rows = given.extended().gaining(FirstStage)
-        store_sign_and_size(rows, 0, lambda b: b["recentred"][:, 0], design, runner.training.seed)
-        rows.store(lambda block: {"mean_size": block["mean_sizes"][:, 0]})
-        return rows
+    def for_one_effect(self, rows: Rows, design: "Design", runner: Runner) -> Rows:
+        return with_sign_and_size(rows, design, runner.training.seed)
 
     def chance_within(self, weights: Tensor) -> Tensor:
         return torch.full_like(weights[:, 0], 0.5).float()  # g is centred there already.

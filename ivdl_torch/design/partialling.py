@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg, splu
 
 from ivdl_torch.design.absorbing import Absorbing
+from ivdl_torch.levels import free_effects, indicators, overlap_of, solve_levels
 from ivdl_torch.nn.embeddings import level_index
 from ivdl_torch.rows import Block, Rows, read
 
@@ -54,19 +53,16 @@ def partial_out(rows: Rows, absorbing: Absorbing, columns: Table) -> Partialled:
         dense = np.column_stack([np.ones(len(features)), *plain, columns(block)])
         levels = [level_index(features, *category) for category in rows.categories]
         levels += [read(block, name).cpu() for name, _ in absorbing.factors]
-        place = np.array([each.numpy() for each in levels], int).reshape(len(sizes), len(dense))
-        place = (place.T + np.cumsum([0, *sizes])[:-1]).ravel()
-        layout = np.ones(len(place)), place, np.arange(len(dense) + 1) * len(sizes)
-        return dense, sparse.csr_array(layout, shape=(len(dense), sum(sizes)))
+        return dense, indicators([each.numpy() for each in levels], sizes, len(dense))
 
     def products(block: Block) -> np.ndarray:
         (dense, levels), weight = design(block), block["weight"].cpu().numpy().astype(float)
         weighted, sums = dense * weight[:, None], np.empty(3, object)
-        sums[:] = weighted.T @ dense, levels.T @ weighted, levels.T @ (levels * weight[:, None])
+        sums[:] = weighted.T @ dense, levels.T @ weighted, overlap_of(levels, weight)
         return sums
 
     squares, cross, overlap = rows.summed(map(products, rows))
-    level_means = solve_levels(overlap.tocsr(), cross)
+    level_means = solve_levels(overlap, cross, np.sqrt(np.diag(squares)))
     count = len(squares) - 1 - is_plain.sum() - absorbing.regressors(rows.first).shape[1]
     slopes, rank = solve_plain(squares - cross.T @ level_means, np.diag(squares), count)
     level_effects = level_means @ slopes
@@ -75,25 +71,9 @@ def partial_out(rows: Rows, absorbing: Absorbing, columns: Table) -> Partialled:
         dense, levels = design(block)
         return dense @ slopes - levels @ level_effects
 
-    if absorbing.within_clusters:  # Clustered errors allow for these.
-        rank -= int(np.count_nonzero(overlap.diagonal()[-sizes[-1] :])) - 1
-    return Partialled(residuals, int(rank + level_rank(overlap.tocsr(), len(sizes))))
-
-
-def solve_levels(overlap: sparse.csr_array, cross: np.ndarray) -> np.ndarray:
-    """Regress each dense column on the indicators. One category takes a single step."""
-    if not len(cross):
-        return cross
-    weight = np.where(overlap.diagonal() > 0, overlap.diagonal(), 1)
-    system = overlap + sparse.diags_array(1e-13 * weight)
-    options = {"M": sparse.diags_array(1 / weight), "rtol": 1e-11, "maxiter": 5000}
-    solutions = []
-    for column in cross.T:
-        solution, has_failed = cg(system, column, **options)
-        if has_failed:  # The levels are barely connected, and so their factorisation is sparse.
-            return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(cross)
-        solutions.append(solution)
-    return np.column_stack(solutions)
+    nested = [False] * len(rows.categories)
+    nested += [name in absorbing.nested for name, _ in absorbing.factors]
+    return Partialled(residuals, rank + free_effects(overlap, sizes, nested))
 
 
 def solve_plain(squares: np.ndarray, sizes: np.ndarray, count: int) -> tuple[np.ndarray, int]:
@@ -104,11 +84,3 @@ def solve_plain(squares: np.ndarray, sizes: np.ndarray, count: int) -> tuple[np.
     directions = vectors[:, real] / scale
     slopes = directions / values[real] @ (directions.T @ squares[:-count, -count:])
     return np.vstack([-slopes, np.eye(count)]), int(real.sum())
-
-
-def level_rank(overlap: sparse.csr_array, factors: int) -> int:
-    """Exact for two categories. Each further one is taken to repeat only what those do."""
-    seen = np.flatnonzero(overlap.diagonal())
-    if factors < 2:
-        return len(seen)
-    return len(seen) - (factors - 1) * connected_components(overlap[seen][:, seen] != 0)[0]

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.design.fixed_effects import takes_absorb
 from ivdl_torch.errors import InputError
 from ivdl_torch.groupwise import nestedness
 from ivdl_torch.rows.folds import ONE_WAY_FOLDS
@@ -20,6 +21,7 @@ from ivdl_torch.study.schema import Schema, learn_schema, tally_study
 from ivdl_torch.study.shares import Readers
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.warnings.nesting import ClustersAreStrata
+from ivdl_torch.study.warnings.panels import about_crossing, crossing_column
 
 USUAL_FOLDS, LEAST_WITH_VALUE = 5, 5  # More folds train each member on more rows, and cost time.
 NESTED = 0.9  # Of the pairs of rows that share a label. A few judges sit in two courts.
@@ -27,10 +29,10 @@ SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would
 
 
 def read_study(
-    pieces: Pieces, settings: Settings, readers: Readers | None = None
+    pieces: Pieces, settings: Settings, readers: Readers | None = None, may_absorb: bool = True
 ) -> tuple[Pieces, StudyTally, Schema]:
     def again(change: Callable[[Study], Study]) -> tuple[Pieces, StudyTally, Schema]:
-        return read_study(lambda: map(change, pieces()), settings, readers)
+        return read_study(lambda: map(change, pieces()), settings, readers, may_absorb)
 
     tally = tally_study(pieces, settings.instrument_type, settings.treatment_type, readers)
     if tally.cutoff is not None and not tally.bandwidth:
@@ -40,6 +42,10 @@ def read_study(
     if is_drawn_by_second_way(tally):
         return again(with_ways_swapped)
     check_folds(tally, settings.folds or USUAL_FOLDS)
+    crossing = crossing_column(tally)
+    if crossing and may_absorb and can_absorb(tally, settings):
+        panel, own, schema = again(partial(with_strata_absorbed, crossing))
+        return panel, own, led_by(about_crossing(tally, crossing, is_absorbed=True), schema)
     try:
         schema = learn_schema(tally, settings.treated_value, settings.reference_arm)
     except ClustersAreStrata:
@@ -49,7 +55,25 @@ def read_study(
         return stratified, tally, replace(schema, strata=strata)
     if (court := column_holding_labels(tally, schema)) is not None:
         return again(partial(with_column_as_strata, court))
+    if crossing:
+        schema = led_by(about_crossing(tally, crossing, is_absorbed=False), schema)
     return pieces, tally, schema
+
+
+def led_by(warning: str, schema: Schema) -> Schema:
+    return replace(schema, warnings=[warning, *schema.warnings])
+
+
+def can_absorb(tally: StudyTally, settings: Settings) -> bool:
+    is_possible = tally.treatment_type != "arms" and not tally.known and takes_absorb(settings)
+    return settings.find_strata and is_possible
+
+
+def with_strata_absorbed(name: str, study: Study) -> Study:
+    assert study.stratum is not None
+    column = (study.covariates if name in study.covariates else study.controls)[name]
+    absorbed = pd.DataFrame({str(study.stratum.name or "stratum"): study.stratum, name: column})
+    return replace(study, stratum=None, absorbed=absorbed)
 
 
 def read_window(
@@ -85,7 +109,9 @@ def column_holding_labels(tally: StudyTally, schema: Schema) -> str | None:
 
     A model shrinks its levels' means of g, and what that leaves is bias. As strata they are exact.
     """
-    if schema.strata or not schema.instruments or not schema.instruments.categories:
+    if schema.strata or schema.fixed_effects:
+        return None
+    if not schema.instruments or not schema.instruments.categories:
         return None
     labels = tally.sample["roles"]["instrument"].to_numpy()
     for encoder in (schema.covariates, schema.controls):

@@ -6,6 +6,8 @@ from typing import Any
 from ivdl_torch.design import instrument, outcome, treatment
 from ivdl_torch.design.absorbing import Absorbing, Strata
 from ivdl_torch.design.cutoff import Cutoff, Trends
+from ivdl_torch.design.fixed_effects import FixedEffects
+from ivdl_torch.design.panel_instruments import BinaryWithin, NumberWithin
 from ivdl_torch.design.weights import Weights
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Rows, assign_folds
@@ -40,11 +42,13 @@ class Design:
 
     def describe(self, scored: Scored) -> dict[str, Any]:
         """The summary's entries that only this kind of study has."""
-        return self.instrument.describe(scored) | self.treatment.describe(scored)
+        parts = self.instrument, self.treatment, self.absorbing
+        return {key: entry for part in parts for key, entry in part.describe(scored).items()}
 
     def refusal(self, question: str) -> str | None:
         """Why the method of `IVDL` with this name does not apply, if it does not."""
-        return self.treatment.refusal(question) or self.instrument.refusal(question)
+        parts = self.treatment, self.absorbing, self.instrument
+        return next(filter(None, (part.refusal(question) for part in parts)), None)
 
 
 def resolve(schema: Schema) -> Design:
@@ -61,12 +65,17 @@ def resolve(schema: Schema) -> Design:
 def instrument_of(schema: Schema) -> instrument.Instrument:
     if schema.cutoff:
         return Cutoff()
-    return instrument.Learnt(schema.instruments) if schema.instruments else instrument.Binary()
+    if not (encoder := schema.instruments):
+        return BinaryWithin() if schema.fixed_effects else instrument.Binary()
+    is_one_number = encoder.width == 1 and not encoder.categories
+    return (NumberWithin if schema.fixed_effects and is_one_number else instrument.Learnt)(encoder)
 
 
 def absorbing_of(schema: Schema) -> Absorbing:
     if schema.cutoff:
         return Trends()
+    if schema.fixed_effects:
+        return FixedEffects.of(schema)
     return Strata.of(schema.strata) if schema.strata else Absorbing()
 
 

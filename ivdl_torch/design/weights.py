@@ -71,7 +71,6 @@ class Weights:
     @classmethod
     def of(cls, schema: Schema) -> Self:
         weighing = {"weight", "frequency", "stratum", "running"}
-        is_weighted = weighing & {*schema.names} or schema.instruments
-        # The copies of a counted row are then a cluster for the learners alone.
-        sampling = SAMPLING[-1:] if schema.copies_stay_together else SAMPLING
+        is_weighted = weighing & {*schema.names} or schema.instruments or schema.fixed_effects
+        sampling = SAMPLING[-1:] if schema.learners_cluster else SAMPLING
         return cls(not is_weighted, sampling)

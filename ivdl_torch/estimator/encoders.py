@@ -19,6 +19,8 @@ from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.stages.requirements import own_learners
 from ivdl_torch.study.roles import Study, gather_study
 
+NOT_TRAINED = ("running", "absorb")
+
 
 @isolated()
 def fit_arrays(
@@ -40,11 +42,12 @@ def fit_arrays(
         study = replace(study, covariates=study.covariates.set_axis(names, axis="columns"))
         return with_frozen(fit_whole(study, parameters), frozen), study
     is_general = settings.instrument_type == "general" or settings.treatment_type == "arms"
-    is_general |= roles.get("running") is not None
+    is_general |= any(roles.get(key) is not None and np.size(roles[key]) for key in NOT_TRAINED)
     if is_general or settings.final != "auto" or own_learners(settings):
         raise InputError(
             "An encoder is trained only with a binary instrument, a binary treatment or a dose, "
-            "and the default learners. Freeze it with requires_grad_(False) to use it with any."
+            "the default learners and no fixed effects. Freeze it with requires_grad_(False) to "
+            "use it with any."
         )
     study = gather_study(np.empty((len(inputs), 0)), y, **roles)
     inputs = replace(inputs, places=study.places)

@@ -71,7 +71,7 @@ def fit(
     process = start_process(parameters["trainer"])
     if is_shared := stream or process.ranks > 1:
         requirements.check_shareable(settings)
-    pieces, tally, schema = read_study(pieces, settings, readers)
+    pieces, tally, schema = read_study(pieces, settings, readers, may_absorb=inputs is None)
     design = resolve(schema)
     requirements.check_learners(settings, design)
     seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
@@ -84,7 +84,9 @@ def fit(
         scratch = stack.enter_context(workspace.scratch()) if stream else None
         loaded = load(pieces, design, tally, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        rows, linears = loaded.rows, linear_sums(loaded.rows, design)
+        rows, schema = design.absorbing.prepared(loaded.rows, schema)
+        design = resolve(schema)
+        linears = linear_sums(rows, design)
         runner = Runner(settings, training, workspace.stage)
         if inputs is not None:
             rows, runner = train_encoder(rows, design, parameters["encoder"], inputs, runner)
@@ -204,7 +206,7 @@ def honest_halves(fitted: Fitted, trainer: Mapping[str, Any] | None) -> Halves:
 @isolated()
 def fit_half(kept: Kept, parameters: Mapping[str, Any]) -> tuple[np.ndarray, EffectNetwork]:
     scores, schema, least = kept.scored.scores, kept.scored.schema, 2 * kept.rows.folds
-    together = "row" if schema.copies_stay_together else "cluster"
+    together = schema.learners_cluster or "cluster"
     distinct, unit = np.unique(scores.get(together, scores.index), return_inverse=True)
     if len(distinct) < least:
         raise InputError(f"An honest tree needs {least} clusters; there are {len(distinct)}.")

@@ -75,7 +75,7 @@ class IVDL(BaseEstimator):
     Args:
         encoder: A module from rows of ``X``, of any shape, to vectors. Each fold trains a copy.
         drop_missing: Leave out rows that lack the outcome, treatment, instrument, weight,
-            stratum or cluster.
+            stratum, cluster or absorbed level.
         trainer: Arguments for Lightning's ``Trainer``, such as ``{"accelerator": "gpu"}``.
         verbose: 1 shows a progress bar.
 
@@ -158,6 +158,7 @@ class IVDL(BaseEstimator):
         frequency_weight: Any = None,
         running: Any = None,
         cutoff: float | None = None,
+        absorb: Any = None,
     ) -> Self:
         """Learn the effect of ``treatment`` on ``y`` as a function of ``X``.
 
@@ -177,13 +178,14 @@ class IVDL(BaseEstimator):
             frequency_weight: How many identical rows each one stands for.
             running: In place of ``instrument``, the score of a regression discontinuity.
             cutoff: The value of ``running`` from which the rule changes.
+            absorb: One column or several, each of whose levels has an additive fixed effect.
         """
         self._fitted = None
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
         known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
-        design |= {"running": running, "cutoff": cutoff}
+        design |= {"running": running, "cutoff": cutoff, "absorb": absorb}
         roles |= design | known | {"drop_missing": self.drop_missing}
         return self._keep(fit_arrays(X, y, roles, self._parameters())[0])
 
@@ -218,6 +220,7 @@ class IVDL(BaseEstimator):
         instrument_propensity: Any = None,
         strata: Any = None,
         frequency_weight: Any = None,
+        absorb: Any = None,
     ) -> float:
         """Minus the error against effect scores on held-out data; see `rank_models`."""
         check_is_fitted(self)
@@ -229,7 +232,7 @@ class IVDL(BaseEstimator):
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
-        design["instrument_propensity"] = instrument_propensity
+        design |= {"instrument_propensity": instrument_propensity, "absorb": absorb}
         return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
 
     def effect(self, X: Any) -> np.ndarray:
@@ -301,8 +304,8 @@ class IVDL(BaseEstimator):
     def compare(self, alpha: float = 0.05, arm: Any = None) -> pd.DataFrame:
         """The rows ``ols``, ``2sls``, ``itt``, ``late`` and ``ate``, and levels to read them by.
 
-        The first two are linear in the covariates, the controls and indicators of the strata. A
-        general instrument has no ``itt``, and arms have no ``late``.
+        The first two are linear in the covariates, the controls and indicators of the strata or
+        fixed effects. A general instrument has no ``itt``, and arms have no ``late``.
         """
         return self.fitted_.by_arm(
             lambda part: comparison_table(part.summary.to_dict(), alpha), arm
@@ -348,11 +351,14 @@ class IVDL(BaseEstimator):
             alpha: One less the level of the intervals.
         """
         row = partial(ate_row, alpha=alpha)
-        return self.fitted_.by_arm(lambda part: tabulate(part.scored, by, bins, row), arm)
+        return self.fitted_.by_arm(
+            lambda part: tabulate(part.scored, by, bins, row, "effect_score"), arm
+        )
 
     def late_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The complier average and its ``robust_set`` within groups, which are as in `ate_by`."""
-        return tabulate(self._for("late_by").scored, by, bins, partial(late_row, alpha=alpha))
+        row = partial(late_row, alpha=alpha)
+        return tabulate(self._for("late_by").scored, by, bins, row, "outcome_score")
 
     def projection(
         self, columns: str | Sequence[str] | None = None, alpha: float = 0.05, arm: Any = None

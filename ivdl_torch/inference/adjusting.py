@@ -11,6 +11,7 @@ from scipy.special import logit
 from ivdl_torch.groupwise import group_means
 from ivdl_torch.inference.moments import quantiles
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.spillover import projection_of
 
 KNOTS = (0.2, 0.4, 0.6, 0.8)  # More follow a mean more closely, and fit more noise.
 MOST_TERMS, MOST_CELLS = 64, 2**25  # They bound the time and the memory.
@@ -31,8 +32,10 @@ class Adjuster:
             rows["late_weight"].to_numpy() if "late_weight" in rows else np.ones(len(rows))
         )
         self.stratum = rows.get("stratum")
+        self.within = projection_of(scored) if schema.level_columns else None
         room = np.bincount(self.z[self.weight > 0], minlength=2).min() // ROWS_PER_TERM
         room = room if schema.covariates.width or schema.controls.width else 0
+        room = 0 if self.within else room  # Curves of the nuisances would be curves of the effects.
         room = min(room, MOST_TERMS, MOST_CELLS // len(rows))
         self.terms = scaled(islice(terms(scored), room), rows)
         self.masses = np.stack([~self.z, self.z]) * self.weight * self.late_weight * self.omega
@@ -42,6 +45,7 @@ class Adjuster:
 
     def mean_scores(self, values: np.ndarray) -> np.ndarray:
         """Shape ``(2, rows)``. The means are those of v had everyone had each value of z."""
+        values = self.within.residuals(values.astype(float)) if self.within else values
         fits = self.fitted(self.sizes * values)
         error = values - np.where(self.z, fits[1], fits[0])
         if self.stratum is not None:

@@ -11,6 +11,7 @@ from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
 from ivdl_torch.inference.moments import Moments, average, effect_allowance, in_late_score
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.spillover import spillover, with_spillover
 from ivdl_torch.settings import check_count
 from ivdl_torch.study.features import kind_of, read_numbers
 from ivdl_torch.study.inputs import as_text, distinct, quote
@@ -39,9 +40,16 @@ def late_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
 
 
 def tabulate(
-    scored: Scored, by: Any, bins: int | None, row: Callable[[pd.DataFrame], dict[str, Any]]
+    scored: Scored,
+    by: Any,
+    bins: int | None,
+    row: Callable[[pd.DataFrame], dict[str, Any]],
+    score: str,
 ) -> pd.DataFrame:
-    """A ``row`` for each combination of the keys. Missing keys make a group of their own."""
+    """A ``row``, which averages the ``score``, for each combination of the keys.
+
+    Missing keys make a group of their own.
+    """
     scores, keys = scored.scores, scored.grouping(by)
     if bins is not None:
         check_count("bins", bins, 1, MOST_GROUPS)
@@ -56,13 +64,27 @@ def tabulate(
     total = scores["weight"].sum()
     parts = [within_cluster(rows) for _, rows in scores.groupby(group)]
     labels = [column.iloc[firsts] for column in columns]
-    table = pd.DataFrame(
-        [{"rows": len(rows), "share": rows["weight"].sum() / total, **row(rows)} for rows in parts],
-        labels if len(labels) > 1 else pd.Index(labels[0]),
-    )
+    measured = jointly(scored, group, parts, score) if scored.schema.level_columns else parts
+    entries = [
+        {"rows": len(own), "share": own["weight"].sum() / total, **row(rows)}
+        for own, rows in zip(parts, measured, strict=True)
+    ]
+    table = pd.DataFrame(entries, labels if len(labels) > 1 else pd.Index(labels[0]))
     for sentence in (*warnings_about(table, parts), *blurred(scored, keys, group)):
         warn(sentence)
     return table
+
+
+def jointly(
+    scored: Scored, group: np.ndarray, parts: list[pd.DataFrame], score: str
+) -> Iterator[pd.DataFrame]:
+    """Each group with what fixed effects carry over, unless it is too small to measure so."""
+    marks = group[:, None] == np.arange(len(parts))
+    for rows, is_inside, added in zip(
+        parts, marks.T, spillover(scored, marks, score).T, strict=True
+    ):
+        is_alone = rows.shape[1] < scored.scores.shape[1] or Moments.of(rows).units < 2
+        yield rows if is_alone else with_spillover(scored.scores, is_inside, score, added)
 
 
 def within_cluster(rows: pd.DataFrame) -> pd.DataFrame:

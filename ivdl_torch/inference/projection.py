@@ -18,6 +18,7 @@ from ivdl_torch.inference.moments import (
     ways,
 )
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.spillover import spillover
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.features import CategoryColumn
 
@@ -38,7 +39,7 @@ def project(scored: Scored, columns: Any, alpha: float) -> pd.DataFrame:
     # The features are (x - center) / scale, so this maps their coefficients to those of x.
     rescale = np.diag(np.append(1, 1 / encoder.scale))
     rescale[0, 1:] = -encoder.center / encoder.scale
-    estimates = regress(scores, design, gram[np.ix_(kept, kept)], rescale[np.ix_(kept, kept)])
+    estimates = regress(scored, design, gram[np.ix_(kept, kept)], rescale[np.ix_(kept, kept)])
 
     found = {place: as_row(entry, alpha) for place, entry in zip(kept, estimates, strict=True)}
     table = pd.DataFrame.from_dict(found, orient="index").reindex(listed)
@@ -66,12 +67,16 @@ def independent(gram: np.ndarray, places: list[int]) -> list[int]:
 
 
 def regress(
-    scores: pd.DataFrame, design: np.ndarray, gram: np.ndarray, contrasts: np.ndarray
+    scored: Scored, design: np.ndarray, gram: np.ndarray, contrasts: np.ndarray
 ) -> list[Estimate]:
     """Contrasts of the coefficients, with HC3 errors for rows and CR1 errors for clusters."""
+    scores = scored.scores
     weight, target = scores["weight"].to_numpy(float), scores["effect_score"].to_numpy()
     pull = np.linalg.inv(gram) @ design.T * weight  # of each row on each coefficient
-    coefficients = pull @ target
+    carried = np.zeros((len(gram), 1))
+    if scored.schema.level_columns:
+        carried = np.linalg.solve(gram, spillover(scored, design, "effect_score").T * weight)
+    coefficients = pull @ target + carried.sum(1)
     residual = target - design @ coefficients
     copies = copies_of(scores)
     if "cluster" in scores:
@@ -80,7 +85,7 @@ def regress(
     else:
         residual /= (1 - np.einsum("ji,ij->i", pull, design) / copies).clip(1e-8)
     pull = contrasts @ pull
-    stderrs = standard_errors(scores, pull * residual)
+    stderrs = standard_errors(scores, pull * residual + contrasts @ carried)
     stderrs = np.hypot(stderrs, np.abs(pull * effect_allowance(scores)).sum(1))
     # A coefficient may rest on a few units, as that of a rare level does.
     says = [sum_by_unit(scores[[]], pull**2, way) for way in ways(scores)[:2]]

@@ -74,6 +74,10 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
         )
         source = columns.get("stratum") or f"{' × '.join(strata['found_in'])}, found from the odds"
         yield "Strata", f"{strata['count']:,}, by {source}{left_out * bool(strata['left_out'])}"
+    if panel := content.get("fixed_effects"):
+        sets = ", ".join(f"{each['name']} ({each['levels']:,} levels)" for each in panel["sets"])
+        alone = f"{panel['singletons']:,} singletons, alone in a level, have no say"
+        yield "Absorbed", f"{sets}; {alone if panel['singletons'] else 'no singletons'}"
     if cut := content.get("cutoff"):
         source = "chosen for the least mean squared error" if cut["is_chosen"] else "as given"
         window = f"bandwidth {number(cut['bandwidth'])}, {source}"
@@ -102,6 +106,12 @@ def for_whom(content: dict[str, Any]) -> Iterator[str]:
             f"Every effect is that at the cutoff, where {names['running']} is {cut['at']:.15g}, "
             "and says nothing of rows far from it. Everyone is everyone there, and compliers are "
             "those whose treatment would change if they crossed it."
+        )
+    if "fixed_effects" in content:
+        yield (
+            f"The effects rest on changes in {names['instrument']} that the fixed effects do not "
+            "explain, and assume parallel trends. The LATE counts each row by how large those "
+            "changes are and how far they move its treatment; the ATE counts all rows alike."
         )
     if kind == "arms":
         yield (
@@ -180,6 +190,8 @@ def learning(content: dict[str, Any]) -> Iterator[Line]:
 def bias(content: dict[str, Any]) -> str:
     """What was corrected and allowed, or why nothing was."""
     found, name = content["bias"], "late" if "late" in content else "ate"
+    if "fixed_effects" in content:
+        return "not measured beside fixed effects, so the errors allow for none"
     if "cutoff" in content:
         return "none to correct; the averages and their errors allow for bends in the trends"
     if found["status"] == "known":
@@ -253,7 +265,10 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         by = f"{name}, ranked by its push" if stage["grouping"] == "rank" else name
         yield "First stage", f"net treatment by {by}, {'; '.join(points)}"
     arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
-    yield from (continuity if "cutoff" in content else adjustment)(content, arms)
+    if "fixed_effects" in content:
+        yield from trends(content["fixed_effects"]["rollout"])
+    else:
+        yield from (continuity if "cutoff" in content else adjustment)(content, arms)
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
     clipped = [
         f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"
@@ -301,6 +316,21 @@ def continuity(content: dict[str, Any], arms: str) -> Iterator[Line]:
         clear = sum(each["clear"] for each in jumps) or "none"
         largest = f"{abs(jumps[0]['weighted']):.2f} standard deviations, in {jumps[0]['feature']}"
         yield "Covariates' jumps", f"largest {largest}; {clear} of {len(jumps)} beyond chance"
+
+
+def trends(rollout: dict[str, Any] | None) -> Iterator[Line]:
+    """The event study, if the panel is a roll-out."""
+    if not rollout:
+        return
+    forms = ((point["time"], point["reduced_form"]) for point in rollout["points"])
+    shown = (f"{at}: {rounded(filled(own['value'], math.nan), own['stderr'])}" for at, own in forms)
+    yield "Event study", f"reduced form by {rollout['period']} since adoption, {'; '.join(shown)}"
+    if test := rollout["pre_trends"]:
+        found = "differ from zero" if test["p_value"] < 0.05 else "cannot be told from zero"
+        yield "Pre-trends", f"the {test['periods'] + 1} periods before {found} ({chance(test)})"
+    else:
+        yield "Pre-trends", "cannot be tested: too few periods before adoption, or too few units"
+    yield "Imputed LATE", f"{estimate(rollout['late'])}, against rows not yet reached"
 
 
 def chance(test: dict[str, Any]) -> str:

@@ -20,6 +20,7 @@ ROLES = {
     "covariates": "The effect may vary with",
     "controls": "Also adjusted for",
     "stratum": "Strata",
+    "absorbed": "Fixed effects",
     "cluster": "Clusters",
     "second_cluster": "Crossed with",
     "weight": "Sampling weights",
@@ -56,6 +57,7 @@ def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:
     roles = {role: [name] for role, name in content["columns"].items()}
     roles |= {role: content[role] for role in ("covariates", "controls")}
     roles["instrument"] = list(content.get("instruments", roles["instrument"]))
+    roles["absorbed"] = [each["name"] for each in content.get("fixed_effects", {}).get("sets", ())]
     for role, title in ROLES.items():
         if names := roles.get(role):
             more = f", and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)

@@ -20,6 +20,7 @@ from ivdl_torch.report import (
     cutoff_plots,
     effect_plots,
     push_plots,
+    rollout_plots,
     style,
     subgroup_plots,
     trust_plots,
@@ -108,6 +109,9 @@ def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
     if "cutoff" in content:
         plots["jumps"] = cutoff_plots.plot_jumps(content)
         plots["bandwidths"] = cutoff_plots.plot_bandwidths(content)
+    elif "fixed_effects" in content:
+        if content["fixed_effects"]["rollout"]:
+            plots["event_study"] = rollout_plots.plot_event_study(content)
     else:
         plots["overlap"] = trust_plots.plot_overlap(model)
     if "first_stage" in content:

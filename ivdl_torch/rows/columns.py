@@ -12,7 +12,8 @@ from torch import Tensor
 class Block(TypedDict):
     """As loaded. ``instrument`` is a row's value or sign, and ``position`` its place in the input.
 
-    ``treatment`` is boolean, unless it is a dose or an arm net of the other arms.
+    ``treatment`` is boolean, unless it is a dose or an arm net of the other arms. Each set of fixed
+    effects has a further column, ``level_0`` and so on.
     """
 
     features: Tensor
@@ -38,9 +39,12 @@ class Block(TypedDict):
     mutuality: NotRequired[Tensor]  # The many-instrument factor on a row's variance.
     distance: NotRequired[Tensor]  # From a cutoff, in bandwidths, and negative below it.
     jump_weight: NotRequired[Tensor]  # A column's mean times this is its bias-corrected jump there.
-    jump_scale: NotRequired[Tensor]  # From a gap between the signs of g to that between the sides.
+    jump_scale: NotRequired[Tensor]  # From a gap between the signs of g to one between z's values.
     outcome_jump: NotRequired[Tensor]  # One value for all rows, with no adjustment for features.
     uptake_jump: NotRequired[Tensor]
+    offer: NotRequired[Tensor]  # A binary instrument's own value, beside fixed effects.
+    net_outcome: NotRequired[Tensor]  # Less those effects and its fit on x.
+    net_treatment: NotRequired[Tensor]
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
@@ -128,7 +132,7 @@ Column = Literal[
     "propensity", "outcome_0", "outcome_1", "uptake_0", "uptake_1", "bias", "allowance",
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
     "precision", "loss_weight", "weight_clipped", "effect", "distance", "jump_weight",
-    "jump_scale", "outcome_jump", "uptake_jump",
+    "jump_scale", "outcome_jump", "uptake_jump", "offer", "net_outcome", "net_treatment",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

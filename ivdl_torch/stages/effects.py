@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -45,14 +46,22 @@ def fit_preliminary(
 ) -> Rows[Preliminary]:
     """Add the preliminary CATE Δ̃, which may vary with the controls and the strata too."""
     rows, schema = given.extended().gaining(Preliminary), design.schema
-    learner = settings.nuisances.preliminary
     if "preliminary" in schema.known:
-        return rows
-    if learner == "plug_in":
-        rows.store(lambda b: {"preliminary": (b["outcome_1"] - b["outcome_0"]) / b["compliance"]})
         return rows
     constant = constant_effect(rows)
     rows.store(lambda block: {"preliminary": torch.full_like(block["outcome"], constant)})
+    design.absorbing.alternate(rows, partial(store_preliminary, rows, design, settings, training))
+    return rows
+
+
+def store_preliminary(
+    rows: Rows[Preliminary], design: Design, settings: Settings, training: Training
+) -> None:
+    """Replace Δ̃ by a fit of the pseudo-outcome that it gives."""
+    learner = settings.nuisances.preliminary
+    if learner == "plug_in":
+        rows.store(lambda b: {"preliminary": (b["outcome_1"] - b["outcome_0"]) / b["compliance"]})
+        return
     plain = replace(settings, method="rdl2", residual="h3")
     regression = seen_by(learner, pseudo_regression(rows, plain, row_precision))
     strength = stored_average(rows).strength
@@ -61,10 +70,9 @@ def fit_preliminary(
         fit = fit_auto(enough_of(regression, strength))
     else:
         fit = regress(learner, regression, training)
-    store_out_of_fold(regression, "preliminary", fit.members, effect_bounds(schema))
+    store_out_of_fold(regression, "preliminary", fit.members, effect_bounds(design.schema))
     if learner == "auto":
         shrink(regression, "preliminary", strength)
-    return rows
 
 
 def constant_effect(rows: Rows[Derived]) -> float:

@@ -73,14 +73,17 @@ def load(
     is_kept = None
     if (folder or process.ranks > 1) and schema.n_rows > KEPT_ROWS:
         is_small = strata and strata.table["rows"].max() <= SMALL_STRATUM
-        is_kept = partial(sampled, "stratum" if is_small else "position", KEPT_ROWS / schema.n_rows)
+        key = "stratum" if is_small else schema.unit_column or "position"
+        is_kept = partial(sampled, key, KEPT_ROWS / schema.n_rows)
     frames, hashed, readers = [], hashlib.sha256(), len(tally.starts)
 
     def encoded_pieces(n_rows: int, n_given: int) -> Iterator[Arrays]:
         for study in pieces():
             encoded = schema.encode(study) | (strata.encode(study) if strata else {})
             encoded |= {} if study.source is None else {"row": n_given + study.source}
-            encoded |= {"cluster": encoded["row"]} if schema.copies_stay_together else {}
+            encoded |= tally.fixed_effects.encode(study) if tally.fixed_effects else {}
+            if schema.learners_cluster:
+                encoded["cluster"] = encoded[schema.learners_cluster]
             for column in encoded.values():
                 hashed.update(np.ascontiguousarray(column).data)
             encoded["position"] = np.arange(n_rows, n_rows + len(study))

@@ -42,6 +42,7 @@ def check_shareable(settings: Settings) -> None:
 def check_learners(settings: Settings, design: Design) -> None:
     schema, treatment = design.schema, design.treatment
     width = schema.covariates.width
+    design.absorbing.check_settings(settings)
     if has_own_backbone(settings.network):
         with torch.random.fork_rng([]):
             built(as_backbone(settings.network.backbone), width or 1, 1)

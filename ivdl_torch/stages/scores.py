@@ -22,7 +22,7 @@ NUMBERS: tuple[Column, ...] = (
 )
 AS_STORED: tuple[Column, ...] = (
     *("treatment", "instrument", "fold", "weight_clipped"),
-    *("row", "stratum", "inflation", "late_weight", "tilt", "mutuality", "distance"),
+    *("row", "stratum", "inflation", "late_weight", "tilt", "mutuality", "distance", "offer"),
 )
 
 
@@ -53,6 +53,7 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         "compliance_floored": is_floored(block),
         "instrument_weight": Recentred.of(scaled).weight,
         **design.instrument.control_variates(block, design),
+        **design.absorbing.scores(block, schema),
     }
     residuals = {name: read(block, name) for name in ("surprise",) if name in block}
     scores |= {name: each.double() * design.treatment.scale for name, each in residuals.items()}

@@ -1,4 +1,4 @@
-"""The roles that say how rows were sampled and assigned: clusters, strata and counts."""
+"""The roles that say how rows were sampled and assigned: clusters, strata, levels and counts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.inputs import (
+    as_frame,
     as_series,
     as_table,
     as_text,
@@ -54,6 +55,19 @@ def cluster_roles(groups: Any) -> dict[str, pd.Series]:
     if len(columns) > 2:
         raise InputError(f"groups takes one column of clusters or two, not {len(columns):,}.")
     return dict(zip(("cluster", "second_cluster"), columns, strict=False))
+
+
+def absorbed_columns(absorb: Any) -> pd.DataFrame:
+    """A list of series is taken as columns, as one of names would be in other packages."""
+    is_list = isinstance(absorb, list | tuple)
+    if isinstance(absorb, str) or (is_list and 0 < len(absorb) < 20 and isinstance(absorb[0], str)):
+        raise InputError("absorb takes the columns themselves, such as data[['unit', 'year']].")
+    if is_list and absorb and all(isinstance(each, pd.Series) for each in absorb):
+        absorb = pd.concat(absorb, axis=1)
+    table = as_frame(absorb, "absorb", "level")
+    if table.columns.has_duplicates:
+        raise InputError("Two of the absorbed columns have the same name.", key="absorb")
+    return table
 
 
 def stratum_role(strata: Any) -> dict[str, pd.Series]:

@@ -49,6 +49,7 @@ class Study:
     treatment: pd.Series
     instrument: pd.Series
     instruments: pd.DataFrame
+    absorbed: pd.DataFrame
     weight: pd.Series | None = None
     cluster: pd.Series | None = None
     second_cluster: pd.Series | None = None
@@ -121,13 +122,15 @@ def gather_study(
     frequency_weight: Any = None,
     running: Any = None,
     cutoff: Any = None,
+    absorb: Any = None,
     drop_missing: bool = False,
 ) -> Study:
     """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
     given, derived = {"outcome": y, "treatment": treatment}, {}
     if running is not None or cutoff is not None:
         others = {"instrument": instrument, "strata": strata, "nuisance_values": nuisance_values}
-        _check_cutoff(running, cutoff, others | {"instrument_propensity": instrument_propensity})
+        others |= {"instrument_propensity": instrument_propensity, "absorb": absorb}
+        _check_cutoff(running, cutoff, others)
         derived = _cut(running, cutoff)
         given["running"], instrument = running, derived["instrument"]
     elif instrument is None:
@@ -151,13 +154,19 @@ def gather_study(
         "controls": empty if controls is None else as_frame(controls, "controls", "control"),
     }
     values = _known_values(instrument_propensity, nuisance_values)
+    absorbed = empty if absorb is None else layout.absorbed_columns(absorb)
+    if absorbed.shape[1]:
+        _check_absorbing("stratum" in roles, bool(values))
+        roles["absorbed"], given["absorbed"] = layout.as_one_column(absorbed, "absorbed"), absorb
     known = {key: _per_row(data, key, n_rows) for key, data in values.items()}
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 
     roles["outcome"] = _outcome_numbers(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
-    for name, column in instruments.items() if joint is not None and not drop_missing else ():
-        _complete_rows({"outcome": roles["outcome"], "instrument": column.rename(name)}, False)
+    several = {"instrument": empty if joint is None else instruments, "absorbed": absorbed}
+    for role, table in () if drop_missing else several.items():  # An error names the one column.
+        for name, column in table.items():
+            _complete_rows({"outcome": roles["outcome"], role: column.rename(name)}, False)
     kept, lost_for = _complete_rows(roles, drop_missing)
     is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
     losses = layout.count_losses(roles, is_lost) if drop_missing else None
@@ -171,7 +180,7 @@ def gather_study(
         source, copies = layout.cut_counts(select(roles["frequency"]))
         rows = source if rows is None else rows[source]
 
-    roles = {role: select(series) for role, series in roles.items()}
+    roles = {role: select(series) for role, series in roles.items() if role != "absorbed"}
     if source is not None:
         roles["frequency"] = pd.Series(copies, name=roles["frequency"].name)
     covariates, extra = _check_columns(
@@ -195,6 +204,7 @@ def gather_study(
         covariates,
         extra,
         instruments=instruments,
+        absorbed=select(absorbed if absorbed.shape[1] else empty),
         **roles,
         cutoff=None if cutoff is None else float(cutoff),
         known={key: _check_known(key, select(series)) for key, series in known.items()},
@@ -219,6 +229,21 @@ def _check_cutoff(running: Any, cutoff: Any, others: dict[str, Any]) -> None:
                 f"A cutoff takes no {name}: the side of it is the instrument, and needs no model. "
                 "Columns that explain the outcome can be controls."
             )
+
+
+def _check_absorbing(has_strata: bool, has_known_values: bool) -> None:
+    if has_strata:
+        raise InputError(
+            "Give strata or absorb, not both. Strata can be absorbed as one more column, with a "
+            "label for each of them.",
+            key="absorb",
+        )
+    if has_known_values:
+        raise InputError(
+            "absorb takes no instrument_propensity or nuisance_values: the instrument's mean is "
+            "fitted with the fixed effects.",
+            key="absorb",
+        )
 
 
 def _cut(running: Any, cutoff: float) -> dict[str, pd.Series]:

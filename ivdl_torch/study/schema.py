@@ -9,6 +9,7 @@ import numpy as np
 from ivdl_torch.errors import InputError
 from ivdl_torch.groupwise import demeaned
 from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.fixed_effects import level_column
 from ivdl_torch.study.inputs import count_rows
 from ivdl_torch.study.labels import Labels, LabelTally, key_of, places_among
 from ivdl_torch.study.layout import cluster_codes
@@ -61,6 +62,7 @@ class Schema:
     arms: list[Any] = field(default_factory=list)
     copies_stay_together: bool = False  # Whether those of a counted row share a fold.
     cutoff: dict[str, Any] | None = None  # If it has one, the rows are those within its bandwidth.
+    fixed_effects: dict[str, Any] | None = None
 
     @property
     def n_effects(self) -> int:
@@ -92,6 +94,24 @@ class Schema:
     def effect_bound(self) -> float | None:
         """The largest possible effect. That of one unit of a dose has none."""
         return None if self.dose else self.outcome_gap
+
+    @property
+    def level_columns(self) -> list[str]:
+        """Those of the rows that number the levels of each set of fixed effects."""
+        return [*map(level_column, range(len((self.fixed_effects or {}).get("sets", ()))))]
+
+    @property
+    def unit_column(self) -> str | None:
+        """That of a set with many small levels, whose rows share their noise once it is fitted."""
+        place = (self.fixed_effects or {}).get("units")
+        return None if place is None else level_column(place)
+
+    @property
+    def learners_cluster(self) -> str | None:
+        """Without clusters, a column whose rows are one for the learners, but not for errors."""
+        if self.unit_column and not self.n_clusters:
+            return self.unit_column
+        return "row" if self.copies_stay_together else None
 
     def for_arm(self, place: int) -> "Schema":
         """With one of the arms, counted from 0, as the treated value."""
@@ -221,7 +241,8 @@ def learn_schema(
     check_features(tally, covariates, controls)
     check_no_cutoff(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    is_drawn = tally.is_binary and tally.cutoff is None  # The sides of a cutoff always differ.
+    # The sides of a cutoff always differ, as do the early and the late rows of a roll-out.
+    is_drawn = tally.is_binary and tally.cutoff is None and not tally.fixed_effects
     timing = list(about_timing(tally, covariates, controls)) if is_drawn else []
     notes = [*timing, *about_dependence(tally), *notes]
     if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
@@ -229,6 +250,8 @@ def learn_schema(
     strata = tally.strata.describe(LEAST_ROWS, len(arms), notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
     used |= {*controls.columns, *tally.sample["instrument"]}
+    absorbed = tally.fixed_effects and tally.fixed_effects.describe(tally.n_rows)
+    used |= {each["name"] for each in absorbed["sets"]} if absorbed else set()
     variance = tally.outcome_squares / tally.weighted_rows.sum()
     return Schema(
         n_rows=tally.n_rows,
@@ -244,7 +267,9 @@ def learn_schema(
         mean_weight=tally.total_weight / tally.n_rows,
         treatment=treatment,
         instrument=instrument,
-        known=tuple(dict.fromkeys([*tally.known, "propensity"])) if strata else tally.known,
+        known=tuple(dict.fromkeys([*tally.known, "propensity"]))
+        if strata or absorbed
+        else tally.known,
         warnings=notes,
         n_given=tally.n_given,
         n_counted=tally.n_counted,
@@ -254,6 +279,7 @@ def learn_schema(
         instruments=instruments,
         dose=dose,
         arms=arms,
+        fixed_effects=absorbed,
         copies_stay_together=bool(
             tally.copies and tally.copies.stay_together and not tally.n_clusters
         ),

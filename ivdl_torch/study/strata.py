@@ -120,7 +120,8 @@ class StrataTally:
         if (left := int(table["rows"].sum() - lost["rows"].sum())) < least_rows:
             raise InputError(
                 f"{self.subject} leaves {count_rows(left)} in strata within which the instrument "
-                "varies. If it was drawn for whole strata, give them as groups instead.",
+                "varies. If it was drawn for whole strata, give them as groups instead. For the "
+                "additive effects of a panel's units and periods, give the columns as absorb.",
                 column=column_of(self.subject),
             )
         names = sorted(lost["label"])

@@ -8,6 +8,7 @@ import pandas as pd
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import ColumnTally, add_table
 from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.fixed_effects import FixedEffectTally
 from ivdl_torch.study.inputs import column_of, describe
 from ivdl_torch.study.instruments import InstrumentTally
 from ivdl_torch.study.labels import LabelTally
@@ -72,6 +73,7 @@ class StudyTally:
         self.lost_for: dict[str, None] = {}
         self.labels, self.outcomes = first.labels, OutcomeTally()
         self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
+        self.fixed_effects = FixedEffectTally(first.absorbed) if first.absorbed.shape[1] else None
         self.copies = None if first.frequency is None else CountTally()
         self.weights_by_z, self.squares_by_z, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
         self.propensity_is_half = True
@@ -112,6 +114,8 @@ class StudyTally:
             self.strata.add(study, drawn, amounts)
         if self.strata and self.general and isinstance(self.treatment, ArmTally):
             self.strata.add_offers(study, drawn, len(self.general.seen))
+        if self.fixed_effects:
+            self.fixed_effects.add(study)
         if self.copies:
             self.copies.add(study)
         self.weighted_rows += np.bincount(z[weight > 0], minlength=2)
@@ -158,6 +162,8 @@ class StudyTally:
             self.general.merge(later.general)
         if self.dose and later.dose:
             self.dose.values.merge(later.dose.values)
+        if self.fixed_effects and later.fixed_effects:
+            self.fixed_effects.merge(later.fixed_effects)
         if self.copies and later.copies:
             self.copies.merge(later.copies)
         if self.strata and later.strata:

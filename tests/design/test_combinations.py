@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.linear_model import LinearRegression
 
 from ivdl_torch import read_table
-from ivdl_torch.design.partialling import solve_levels
+from ivdl_torch.levels import solve_levels
 
 BAIL = Path(__file__).parents[3] / "shared/data/bail_judges.rda"
 QUICK = {"final": "linear", "network": {"steps": 60}}
@@ -238,5 +238,5 @@ def test_2sls_is_exact_with_two_large_categories_that_are_barely_connected():
         [sparse.eye_array(count + 1, format="csr")[each] for each in (worker, firm)], format="csr"
     )
     values = levels @ np.random.default_rng(0).normal(size=(2 * count + 2, 1)).cumsum(0)
-    effects = solve_levels((levels.T @ levels).tocsr(), levels.T @ values)
+    effects = solve_levels((levels.T @ levels).tocsr(), levels.T @ values, np.ones(1))
     assert np.abs(values - levels @ effects).max() < 1e-4

@@ -116,7 +116,8 @@ class Determined(InputError):
     def of(cls, name: str) -> "Determined":
         return cls(
             f"{describe('instrument', name)} is all but determined by the covariates, controls and "
-            "strata, so nothing of it is left to move the treatment. Leave out the columns that "
-            "fix it, if it is as good as random without them, or use another instrument.",
+            "any strata or fixed effects, so nothing of it is left to move the treatment. Leave "
+            "out the columns that fix it, if it is as good as random without them, or use another "
+            "instrument.",
             column=name,
         )

@@ -105,6 +105,14 @@ def averaged(rows: Rows, draws: list[Values], residual: Values) -> Values:
     return lambda block: torch.cat([unscaled(block) / scales, residual(block)[None]])
 
 
+def with_sign_and_size(given: Rows, design: "Design", seed: int) -> Rows:
+    """With the `Recentred` of a study that has one contrast."""
+    rows = given.extended().gaining(FirstStage)
+    store_sign_and_size(rows, 0, lambda block: block["recentred"][:, 0], design, seed)
+    rows.store(lambda block: {"mean_size": block["mean_sizes"][:, 0]})
+    return rows
+
+
 def store_sign_and_size(
     rows: Rows[FirstStage], place: int, recentred: Values, design: "Design", seed: int
 ) -> None:

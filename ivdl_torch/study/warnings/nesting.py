@@ -18,7 +18,7 @@ class ClustersAreStrata(InputError):
 
 def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
     """An error if such indicators seem needed to make the instrument random, else a warning."""
-    if "cluster" not in tally.names or tally.strata:
+    if "cluster" not in tally.names or tally.strata or tally.fixed_effects:
         return []
     cluster = tally.sample["layout"]["unit"].to_numpy()
     marked, sources = np.zeros(len(cluster), dtype=bool), []

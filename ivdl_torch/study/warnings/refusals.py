@@ -38,6 +38,12 @@ def check_design(tally: StudyTally) -> None:
             f"{subjects['weight']} adds up to {tally.total_weight:g}.",
             column=column_of(subjects["weight"]),
         )
+    if isinstance(tally.treatment, ArmTally) and tally.fixed_effects:
+        raise InputError(
+            "absorb takes a binary treatment or a dose, not arms: the fixed effects would carry "
+            "one arm's effect into another's.",
+            key="absorb",
+        )
     if isinstance(tally.treatment, ArmTally):
         tally.treatment.check_taken()
         levels, arms = len(tally.general.seen) if tally.general else 2, len(tally.treatment.quoted)
@@ -94,6 +100,13 @@ def check_no_cutoff(tally: StudyTally, *encoders: Encoder) -> None:
             if min(units[side].nunique() for side in sides) < LEAST_SIDE:
                 continue
             below, above = sorted((values[side] for side in sides), key=np.min)
+            if below.max() < above.min() and tally.fixed_effects:
+                raise InputError(
+                    f"{tally.subjects['instrument']} is fixed by the {encoder.role} "
+                    f"{part.name!r}, so adjusting for that leaves nothing of it. Leave it out. If "
+                    "it is the time since adoption, the summary gives the effects by that anyway.",
+                    column=part.name,
+                )
             if below.max() < above.min():
                 raise InputError(
                     f"{tally.subjects['instrument']} changes where the {encoder.role} "

@@ -1,0 +1,99 @@
+"""The within-transformation of blocks, for any number of additive fixed effects."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.design.absorbing import Absorbing
+from ivdl_torch.design.residuals import residuals
+from ivdl_torch.design.weights import POPULATION
+from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.learners.sums import t_statistic
+from ivdl_torch.levels import indicators, overlap_of, solve_levels
+from ivdl_torch.rows import Block, Column, Rows, Values, read
+from ivdl_torch.rows.storage import send
+
+MOST_ROUNDS = 4  # Of each learner. Every round takes the best step, so few are needed.
+LEAST_GAIN = 3  # A round's t statistic. Less is taken for noise.
+
+
+class Within:
+    """Takes the fixed effects out of values. With ``by_fold``, each fold has effects of its own.
+
+    The rows give sums by level, and the host solves for the effects.
+    """
+
+    def __init__(
+        self, rows: Rows, factors: Sequence[tuple[Column, int]], by_fold: bool = False
+    ) -> None:
+        self.rows, self.names = rows, [name for name, _ in factors]
+        self.folds = rows.folds if by_fold else 1
+        self.sizes = [self.folds * size for _, size in factors]
+
+        def overlap(block: Block) -> np.ndarray:
+            own = [level.cpu().numpy() for level in self._levels(block)]
+            weight = POPULATION.of(block).cpu().numpy().astype(float)
+            return overlap_of(indicators(own, self.sizes, len(weight)), weight)
+
+        self.overlap = rows.summed(map(overlap, rows))
+
+    def _levels(self, block: Block) -> list[Tensor]:
+        fold = block["fold"] if self.folds > 1 else 0
+        return [self.folds * read(block, name) + fold for name in self.names]
+
+    def __call__(self, values: Values) -> Values:
+        def sums(block: Block) -> Tensor:
+            """By level, and in the last row that of the squares."""
+            weight = POPULATION.of(block).double()[:, None]
+            terms = weight * values(block).reshape(len(weight), -1)
+            by_level = (
+                terms.new_zeros(size, terms.shape[1]).index_add_(0, level, terms)
+                for level, size in zip(self._levels(block), self.sizes, strict=True)
+            )
+            return torch.cat([*by_level, terms.square().sum(0, keepdim=True)])
+
+        totals = self.rows.total(sums).cpu().numpy()
+        solved = solve_levels(self.overlap, totals[:-1], np.sqrt(totals[-1]))
+        effects = send(solved, self.rows.device).split(self.sizes)
+
+        def less_effects(block: Block) -> Tensor:
+            given, pairs = values(block), zip(effects, self._levels(block), strict=True)
+            fitted = torch.stack([effect[level] for effect, level in pairs]).sum(0)
+            return (given - fitted.reshape(given.shape)).float()
+
+        return less_effects
+
+    def take_out(self, rows: Rows, name: Column, guess: Values) -> bool:
+        """Regress a stored residual on a guess less its effects, if that clearly explains some."""
+        step = self(guess)
+        with rows.aside(lambda block: {"target": step(block)}) as kept:
+
+            def product(block: Block) -> Tensor:
+                return kept(block, "target") * read(block, name)
+
+            if is_clear := rows.agree(t_statistic(rows, product) > LEAST_GAIN):
+                square = POPULATION.mean(rows, lambda block: kept(block, "target").square())
+                slope = POPULATION.mean(rows, product) / square
+                rows.store(lambda block: {name: read(block, name) - slope * kept(block, "target")})
+        return is_clear
+
+    def backfit(self, rows: Rows, name: Column, training: Training | None = None) -> None:
+        """Take from a stored residual what the features explain of it, beside the effects.
+
+        A function of x less its effects is no function of x, so the learner and the effects
+        alternate. Given ``training``, networks go on where the closed forms leave a pattern.
+        """
+
+        def values(block: Block) -> Tensor:
+            return read(block, name)
+
+        def explained(rest: Values) -> Callable[[Block], Tensor]:
+            return lambda block: values(block) - rest(block)
+
+        for own in [None, training][: 1 + bool(training)] if rows.sample.shape[1] else []:
+            for _ in range(MOST_ROUNDS):
+                rest = residuals(rows, Absorbing(), values, own, centred=own is not None)
+                if not self.take_out(rows, name, explained(rest)):
+                    break

@@ -1,0 +1,67 @@
+"""Find a panel whose one way was given as strata, and whose other as a column."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from ivdl_torch.groupwise import demeaned, group_means, nestedness
+from ivdl_torch.study.tally import StudyTally
+
+BY_CHANCE = 1e-6  # The p-value under which a column's levels differ in the instrument.
+LEAST_CELLS = 4  # For each level, on average. With fewer, the column is a measurement.
+
+
+def crossing_column(tally: StudyTally) -> str | None:
+    """A column that cuts across the strata, and with them fixes the instrument.
+
+    Strata assume the same odds for all their rows, which a roll-out or a shift-share denies.
+    """
+    if not tally.strata or "propensity" in tally.known:
+        return None
+    stratum = tally.sample["layout"]["stratum"].to_numpy()
+    instrument = tally.sample["instrument"].select_dtypes("number")
+    z = instrument.iloc[:, 0] if tally.general and instrument.shape[1] else None
+    z = tally.sample["roles"]["instrument"] if z is None else z
+    for role in ("control", "covariate"):
+        for name, column in tally.sample[role].items():
+            cells = pd.DataFrame({"stratum": stratum, "level": pd.factorize(column)[0]})
+            cells = cells.assign(z=z.to_numpy(float))
+            if (cells["level"] >= 0).all() and is_crossed(cells.drop_duplicates()):
+                return str(name)
+    return None
+
+
+def is_crossed(cells: pd.DataFrame) -> bool:
+    """From the distinct combinations of a ``stratum``, a ``level`` and the instrument ``z``."""
+    if cells.duplicated(["stratum", "level"]).any():
+        return False
+    stratum, level, z = (cells[cells["stratum"].duplicated(keep=False)][key] for key in cells)
+    count = level.nunique()
+    spare = len(z) - stratum.nunique() - count + 1
+    if (
+        not 1 < count <= len(z) / LEAST_CELLS
+        or spare < 1
+        or nestedness(level.values, z.values) == 1
+    ):
+        return False
+    within = demeaned(z, stratum)
+    between = np.square(group_means(within, level)).sum()
+    rest = np.square(within).sum() - between
+    return rest > 0 and fdtrc(count - 1, spare, between / (count - 1) / (rest / spare)) < BY_CHANCE
+
+
+def about_crossing(tally: StudyTally, column: str, is_absorbed: bool) -> str:
+    names = [tally.names["stratum"], column]
+    cause = (
+        f"The instrument differs by {column!r} within the strata, so it was not drawn in them with "
+        "even odds: this is a panel"
+    )
+    if is_absorbed:
+        return (
+            f"{cause}. Both were taken as additive fixed effects, which assumes parallel trends. "
+            f"Give {names[0]!r} and {names[1]!r} as absorb to say so, or set find_strata to false."
+        )
+    return (
+        f"{cause}, and the estimates may be far off. Give {names[0]!r} and {names[1]!r} as absorb, "
+        "in place of strata."
+    )
