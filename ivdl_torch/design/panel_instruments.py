@@ -20,7 +20,7 @@ from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import store_out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.shrinking import shrink
-from ivdl_torch.rows import Block, Columns, Rows
+from ivdl_torch.rows import Block, Columns, Kind, Rows
 from ivdl_torch.rows.columns import CrossFitted, Derived, FirstStage
 from ivdl_torch.rows.storage import send
 from ivdl_torch.runner import Runner
@@ -82,10 +82,10 @@ class NumberWithin(Learnt):
             rows.store(lambda block: {"recentred": -block["recentred"]})
         return rows
 
-    def for_compliance(self, rows: Rows, design: "Design") -> Rows:
+    def for_compliance(self, rows: Rows[Kind], design: "Design") -> Rows[Kind]:
         return rows
 
-    def with_strata(self, rows: Rows, design: "Design") -> Rows:
+    def with_strata(self, rows: Rows[Kind], design: "Design") -> Rows[Kind]:
         return rows
 
     def with_variance_factor(self, rows: Rows[CrossFitted]) -> Rows[CrossFitted]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ivdl_torch.design.absorbing import Absorbing
+from ivdl_torch.design.absorbing import ROUNDING, Absorbing
 from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.neural.trainer import Training
@@ -65,6 +65,14 @@ class Within:
 
         return less_effects
 
+    def absorbs_features(self) -> bool:
+        """Whether every function of them is absorbed, as if they are traits of the units.
+
+        One function that bends in all of them together stands for the rest.
+        """
+        net = self(lambda block: block["features"].sin().sum(1).cos())
+        return self.rows.agree(POPULATION.mean(self.rows, lambda b: net(b).square()) < ROUNDING)
+
     def take_out(self, rows: Rows, name: Column, guess: Values) -> bool:
         """Regress a stored residual on a guess less its effects, if that clearly explains some."""
         step = self(guess)
@@ -92,7 +100,9 @@ class Within:
         def explained(rest: Values) -> Callable[[Block], Tensor]:
             return lambda block: values(block) - rest(block)
 
-        for own in [None, training][: 1 + bool(training)] if rows.sample.shape[1] else []:
+        if self.absorbs_features():
+            return
+        for own in [None, training] if training else [None]:
             for _ in range(MOST_ROUNDS):
                 rest = residuals(rows, Absorbing(), values, own, centred=own is not None)
                 if not self.take_out(rows, name, explained(rest)):

@@ -250,7 +250,7 @@ def learn_schema(
     strata = tally.strata.describe(LEAST_ROWS, len(arms), notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
     used |= {*controls.columns, *tally.sample["instrument"]}
-    absorbed = tally.fixed_effects and tally.fixed_effects.describe(tally.n_rows)
+    absorbed = tally.fixed_effects.describe(tally.n_rows) if tally.fixed_effects else None
     used |= {each["name"] for each in absorbed["sets"]} if absorbed else set()
     variance = tally.outcome_squares / tally.weighted_rows.sum()
     return Schema(
