@@ -55,7 +55,7 @@ nav:
       - files.md
       - results.md
       - beyond_binary.md
-      - cutoffs.md
+      - panels_and_cutoffs.md
       - networks.md
       - scale.md
       - troubleshooting.md

@@ -1,5 +1,5 @@
 # Does spending fall at retirement? Italian men retire as they become eligible for a pension
-# (Battistin and others, 2009). docs/cutoffs.md walks through it, and says where to get the file.
+# (Battistin and others, 2009). docs/panels_and_cutoffs.md walks through it, and says where to get the file.
 data:
   path: ../../shared/data/retirement.csv.xz
   outcome: {column: cn, log: true}

@@ -73,7 +73,8 @@ def with_strata_absorbed(name: str, study: Study) -> Study:
     assert study.stratum is not None
     column = (study.covariates if name in study.covariates else study.controls)[name]
     absorbed = pd.DataFrame({str(study.stratum.name or "stratum"): study.stratum, name: column})
-    return replace(study, stratum=None, absorbed=absorbed)
+    controls = study.controls.drop(columns=name, errors="ignore")
+    return replace(study, stratum=None, absorbed=absorbed, controls=controls)
 
 
 def read_window(

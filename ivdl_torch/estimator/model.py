@@ -345,8 +345,8 @@ class IVDL(BaseEstimator):
         """The average effect within groups, beside the mean ``predicted`` out of fold.
 
         Args:
-            by: The name of a covariate or control, a list of names, or a value for each row
-                of the fit, in its order.
+            by: The name of a covariate, control or absorbed column, a list of names, or a value
+                for each row of the fit, in its order.
             bins: Cut a number into this many ranges of about equal size.
             alpha: One less the level of the intervals.
         """

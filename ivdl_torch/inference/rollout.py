@@ -61,7 +61,7 @@ def event_study(scored: Scored) -> dict[str, Any] | None:
     units = rows[schema.level_columns[rollout.unit]]
     if "cluster" not in rows:
         rows = rows.assign(cluster=units).drop(columns="inflation")
-    encoder = scored.encoder(list(scored.covariates))
+    encoder = scored.encoder([*schema.covariates.columns, *schema.controls.columns])
     every = 1 + len(rows) * (encoder.width + rows["time"].nunique()) // MOST_CELLS
     is_used = (rows["weight"] > 0) & (pd.util.hash_array(units.to_numpy()) % every == 0)
     is_used = is_used.to_numpy() & is_comparable(rows, schema.level_columns, is_used)

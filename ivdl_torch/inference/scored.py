@@ -17,8 +17,8 @@ from ivdl_torch.study.schema import LEAST_ROWS, Schema
 class Scored:
     """All the rows, or a sample of streamed ones, indexed by their position in the input.
 
-    ``covariates`` holds the controls too, and ``index`` is that of the user's own frame, if any.
-    ``instruments`` has the columns of a general instrument.
+    ``covariates`` holds the controls and any absorbed columns too, and ``index`` is that of the
+    user's own frame, if any. ``instruments`` has the columns of a general instrument.
     """
 
     scores: pd.DataFrame

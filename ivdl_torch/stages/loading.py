@@ -27,7 +27,7 @@ SMALL_STRATUM = 1000  # Strata up to this size are kept whole, so that their row
 
 @dataclass(frozen=True)
 class Loaded:
-    """The rows, and of those that are kept the covariates, controls and general instrument."""
+    """The rows, and of those that are kept the columns to group by, and a general instrument."""
 
     rows: Rows
     covariates: pd.DataFrame
@@ -76,6 +76,7 @@ def load(
         key = "stratum" if is_small else schema.unit_column or "position"
         is_kept = partial(sampled, key, KEPT_ROWS / schema.n_rows)
     frames, hashed, readers = [], hashlib.sha256(), len(tally.starts)
+    named = [*schema.covariates.columns, *schema.controls.columns]
 
     def encoded_pieces(n_rows: int, n_given: int) -> Iterator[Arrays]:
         for study in pieces():
@@ -88,7 +89,8 @@ def load(
                 hashed.update(np.ascontiguousarray(column).data)
             encoded["position"] = np.arange(n_rows, n_rows + len(study))
             instruments = study.instruments.iloc[:, :n_instruments]
-            frame = pd.concat([study.covariates, study.controls, instruments], axis=1)
+            absorbed = study.absorbed.drop(columns=named, errors="ignore")
+            frame = pd.concat([study.covariates, study.controls, absorbed, instruments], axis=1)
             frame.index = pd.RangeIndex(n_rows, n_rows + len(study))
             frames.append(frame.loc[is_kept(encoded)] if is_kept else frame)
             n_rows, n_given = n_rows + len(study), n_given + study.n_given
@@ -101,6 +103,6 @@ def load(
     frames = [frame for share in gather(frames, readers) for frame in share]
     digest = "".join(gather(hashed.hexdigest(), readers))
     table = frames[0] if len(frames) == 1 else pd.concat(frames)
-    width = len(schema.covariates.parts + schema.controls.parts)
+    width = table.shape[1] - n_instruments
     rows = shuffler.rows(folds, tuple(map(Category._make, schema.categories)))
     return Loaded(rows, table.iloc[:, :width], table.iloc[:, width:], digest, is_kept)

@@ -108,6 +108,23 @@ def test_processes_that_read_shares_of_parquet_give_what_they_do_from_a_whole_fi
 
 
 @pytest.mark.slow
+def test_two_processes_share_a_panel_whose_periods_are_in_different_shares(tmp_path):
+    frame = people(3000).assign(week=np.arange(3000) // 300, firm=np.arange(3000) % 300)
+    frame["wage"] += frame["week"] + np.sin(frame["firm"])
+    roles = {"absorb": ["firm", "week"], "covariates": ["age"], "stream": True}
+    one, two = (
+        write_study(tmp_path / name, frame, "study.parquet", QUICK, trainer, **roles)
+        for name, trainer in {"one": None, "two": DDP}.items()
+    )
+    status, _, err = finished(start_python("-m", "ivdl_torch.train", "--config", two))
+    assert status == 0, err
+    alone, shared = summary_of(trained(one)), summary_of(two.parent / "run")
+    assert shared["comparison"]["2sls"] == pytest.approx(alone["comparison"]["2sls"], rel=1e-4)
+    assert shared["late"] == pytest.approx(alone["late"], abs=alone["late"]["stderr"] / 2)
+    assert shared["fixed_effects"] == alone["fixed_effects"]
+
+
+@pytest.mark.slow
 def test_three_processes_share_a_counted_table_that_is_sorted_across_a_cutoff(tmp_path):
     frame = people(3000).sort_values("skill").assign(count=1 + np.arange(3000) % 3)
     frame["trained"] = (frame["skill"] >= 0.5) | (frame["offer"] & frame["trained"] > 0)

@@ -11,6 +11,7 @@ from general_fits import fit_study
 from lightning.pytorch import Callback
 
 from benchmarks.general_designs import draw
+from benchmarks.panel_designs import movers
 from ivdl_torch import IVDL, IVDataModule
 from ivdl_torch.datasets import simulate
 
@@ -117,6 +118,13 @@ def test_arms_on_many_labels_within_strata_keep_to_the_device():
     changes = {"X": None, "instrument": labels, "strata": np.arange(1000) % 2}
     host, device = (fit_study(data, changes, trainer=each) for each in (CPU, GPU))
     assert device.ate(1).value == pytest.approx(host.ate(1).value, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
+def test_fixed_effects_keep_to_the_device():
+    roles = movers(np.random.default_rng(0), 300).roles
+    host, device = (fit(roles, trainer=each, final="linear", **QUICK) for each in (CPU, GPU))
+    assert device.late().value == pytest.approx(host.late().value, abs=0.1 * host.late().stderr)
 
 
 def narrow(n_rows):
