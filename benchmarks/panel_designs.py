@@ -83,4 +83,16 @@ def movers(random: np.random.Generator, units: int = 4000) -> Panel:
     return Panel(*columns, absorb.reset_index(drop=True), effect[seen], 0.9603)
 
 
+def targeted(random: np.random.Generator, units: int = 3000) -> Panel:
+    """One start, for most units, and more often for those that gain more."""
+    unit, period, absorb = grid(units, 4)
+    traits, (hidden, noise) = random.normal(size=(units, 3)), random.normal(size=(2, len(unit)))
+    offer = (random.random(units) < expit(1 + 0.8 * traits[:, 0]))[unit] & (period >= 2)
+    X, treatment = traits[unit], random.random(len(unit)) < 0.3 * expit(2 * hidden) + 0.65 * offer
+    effect = 1 + X[:, 0]
+    y = effect * treatment + random.normal(size=units)[unit] + period / 2 + hidden + noise
+    return Panel(X, y, treatment, offer, absorb, effect, 1.0)
+
+
 DESIGNS: dict[str, Callable[..., Panel]] = {"rollout": rollout, "prices": prices, "movers": movers}
+DESIGNS["targeted"] = targeted

@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.panel_designs import DESIGNS, Panel, rollout
+from benchmarks.panel_designs import DESIGNS, Panel
 from benchmarks.runner import Record, Results, markdown, with_error
 from benchmarks.trial import seeds
 from ivdl_torch import IVDL
@@ -36,10 +36,12 @@ def interacted_2sls(data: Panel) -> np.ndarray:
 
 
 @cache
-def rollout_late() -> float:
-    """Early and late adopters count less in it. In the other designs it equals the ATE."""
-    data = rollout(np.random.default_rng(0), 4 * LARGE)
-    weight = within(data).residuals(1.0 * data.instrument) * data.instrument
+def true_late(design: str) -> float:
+    """In a roll-out, units count by how far their offers differ from those of like units."""
+    data = DESIGNS[design](np.random.default_rng(0), 4 * LARGE)
+    cells = [data.absorb["period"], pd.qcut(data.X[:, 0], 200, labels=False)]
+    net = pd.Series(within(data).residuals(1.0 * data.instrument))
+    weight = (net - net.groupby(cells).transform("mean")) ** 2
     return float(weight @ data.effect / weight.sum())
 
 
@@ -60,7 +62,7 @@ def coverage(design: str, seed: int) -> Record:
     model = IVDL(final="linear", random_state=seed, **data.types).fit(**data.roles)
     ate, late, is_high = model.ate(), model.late(), data.X[:, 0] > 0
     group, summary = model.ate_by(is_high).iloc[1], model.summary().to_dict()
-    truth = rollout_late() if design == "rollout" else data.ate
+    truth = true_late(design) if summary["fixed_effects"]["rollout"] else data.ate
     tests = summary["fixed_effects"]["rollout"] or {}
     return {
         "ate": (ate.value - data.ate) / ate.stderr,

@@ -1,7 +1,7 @@
 """Least squares on the indicators of several factors' levels, as sparse arrays on the host."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,21 +76,17 @@ def free_effects(overlap: sparse.csr_array, sizes: Sequence[int], nested: Sequen
     Those that are ``nested`` in clusters count only as a constant.
     """
     ends, is_seen = pairwise(np.cumsum([0, *sizes])), overlap.diagonal() > 0
-    seen = [
-        start + np.flatnonzero(is_seen[start:stop])
-        for (start, stop), is_nested in zip(ends, nested, strict=True)
-        if not is_nested
-    ]
+    seen = [start + np.flatnonzero(is_seen[start:stop]) for start, stop in ends]
+    earlier, count = [*compress(seen, nested)], int(any(nested))
 
     def repeated(first: np.ndarray, second: np.ndarray) -> int:
         both = np.concatenate([first, second])
         return int(connected_components(overlap[both][:, both] != 0)[0])
 
-    counts = [
-        len(own) - max((repeated(other, own) for other in seen[:place]), default=0)
-        for place, own in enumerate(seen)
-    ]
-    return max(sum(counts), int(any(nested)))
+    for own in (each for each, is_nested in zip(seen, nested, strict=True) if not is_nested):
+        count += len(own) - max((repeated(other, own) for other in earlier), default=0)
+        earlier.append(own)
+    return count
 
 
 class Projection:

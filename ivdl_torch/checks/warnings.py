@@ -16,6 +16,7 @@ LEAST_REACH = 0.6  # The floored rows' real δ over the floor, above which it do
 MOST_GAP = 0.1  # Between the arms' weighted means, in standard deviations.
 DOMINANT = 0.8  # The share of the LATE's variance that a few outlying rows make.
 SUSPECT = 0.01  # The p-value of the tests for bunching and for pre-trends.
+MOST_RESPONSE = 3  # The factor by which fixed effects may scale what δ says of a change in Δ̃.
 WORST_FIT = -0.1  # A nuisance's held-out R².
 
 
@@ -187,7 +188,20 @@ def about_sorting(content: dict[str, Any]) -> Iterator[str]:
 
 
 def about_trends(content: dict[str, Any]) -> Iterator[str]:
-    if not (rollout := content["fixed_effects"]["rollout"]):
+    panel = content["fixed_effects"]
+    if (share := panel["unmoved_share"]) > SOME_ROWS:
+        yield (
+            f"The ATE is not identified: for {percent(share)} of rows the covariates and the fixed "
+            "effects all but fix the instrument, so their effects are extrapolated from other "
+            "rows. Report the LATE, or keep only the kinds of unit that differ in the instrument."
+        )
+    if not 1 / MOST_RESPONSE < panel["response"] < MOST_RESPONSE:
+        yield (
+            "The effect's variation cannot be told from the fixed effects, so the averages and the "
+            "single effects may be biased. Leave out covariates that change only with the period, "
+            "or report 2SLS."
+        )
+    if not (rollout := panel["rollout"]):
         return
     before, after = rollout["pre_trends"], rollout["drift"]
     if before and before["p_value"] < SUSPECT:

@@ -16,12 +16,13 @@ from torch import Tensor
 from ivdl_torch.design.absorbing import Absorbing, clipped, unit_scale_within
 from ivdl_torch.design.levels import prepare
 from ivdl_torch.design.partialling import partial_out, roles
-from ivdl_torch.design.recentred import midpoints
-from ivdl_torch.design.residuals import residuals
+from ivdl_torch.design.recentred import Recentred, midpoints
+from ivdl_torch.design.residuals import kept, residuals
 from ivdl_torch.design.treatment import OF_COMPLIERS
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.design.within import Within
 from ivdl_torch.errors import InputError
+from ivdl_torch.inference.moments import average
 from ivdl_torch.inference.rollout import event_study
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.learners.neural.trainer import Training
@@ -38,7 +39,8 @@ if TYPE_CHECKING:
 
 NET: dict[Column, Column] = {"outcome": "net_outcome", "treatment": "net_treatment"}
 OUTCOME_MEANS: tuple[Column, ...] = ("outcome_0", "outcome_1", "mean_outcome")
-MOST_ROUNDS = 4  # Of Δ̃ and the effects in turn. With two periods, each halves what is left.
+MOST_ROUNDS = 4  # Of Δ̃ and the effects in turn.
+LEAST_MOVED = 0.25  # Of g's mean size. Where it is less, the effect is extrapolated.
 SETTLED = 0.01  # Of Δ̃'s variance. A round that changes less is the last.
 
 
@@ -114,23 +116,11 @@ class FixedEffects(Absorbing):
         within = Within(rows, self.factors)
         # What Δ̃ times the mean treatment at x adds is in μ̄ already.
         taken = residuals(rows, Absorbing(), lambda block: block["treatment"].float(), None)
-        with rows.aside(lambda b: {"target": taken(b), "mean_outcome": b["mean_outcome"]}) as first:
-
-            def refit_effects(mean: float) -> None:
-                varying = within(lambda b: (b["preliminary"] - mean) * first(b, "target"))
-
-                def means(block: Preliminary) -> Columns:
-                    leak = varying(block) - (block["preliminary"] - mean) * block["net_treatment"]
-                    shift = first(block, "mean_outcome") + leak - block["mean_outcome"]
-                    return {name: read(block, name) + shift for name in OUTCOME_MEANS}
-
-                rows.store(means)
-
+        with kept(rows, taken) as centred:
             for _ in range(MOST_ROUNDS):
-                with rows.aside(lambda block: {"preliminary": block["preliminary"]}) as before:
+                with kept(rows, itemgetter("preliminary")) as before:
                     learn()
-                    change = variance(rows, lambda b: b["preliminary"] - before(b, "preliminary"))
-                refit_effects(POPULATION.mean(rows, itemgetter("preliminary")))
+                    change = take_step(rows, within, before, centred)
                 if rows.agree(change <= SETTLED * variance(rows, itemgetter("preliminary")) + 1e-9):
                     break
 
@@ -139,11 +129,17 @@ class FixedEffects(Absorbing):
         residual = block["outcome"] - midpoints(block)[0]
         residual = residual - block["preliminary"] * block["net_treatment"]
         levels: dict[str, Tensor] = {name: read(block, name) for name, _ in self.factors}
+        levels |= {"response": block["response"]} if "response" in block else {}
         return levels | {"residual": residual.double() * schema.outcome_scale}
 
     def describe(self, scored: Scored) -> dict[str, Any]:
         found = scored.schema.fixed_effects or {}
-        return {"fixed_effects": found | {"rollout": event_study(scored)}}
+        rows = scored.scores
+        checks = {
+            "unmoved_share": average(rows, rows["late_weight"] < LEAST_MOVED).value,
+            "response": float(rows["response"].iloc[0]) if "response" in rows else 1.0,
+        }
+        return {"fixed_effects": found | checks | {"rollout": event_study(scored)}}
 
     def refusal(self, question: str) -> str | None:
         if question in OF_COMPLIERS:
@@ -157,6 +153,36 @@ class FixedEffects(Absorbing):
                 "anew for each instrument's effects. Fit with each instrument, and compare."
             )
         return None
+
+
+def take_step(rows: Rows[Preliminary], within: Within, before: Values, taken: Values) -> float:
+    """Scale Δ̃'s move from ``before`` by a line search, and move the fixed effects in μ̄ with it.
+
+    The learner takes a row's residual to move by δ with its own effect. The effects absorb or add
+    some of that, and ``response`` is the true movement over δ. Returns the move's variance.
+    """
+    mean = POPULATION.mean(rows, lambda block: block["preliminary"] - before(block))
+
+    def move(block: Preliminary) -> Tensor:
+        return block["preliminary"] - before(block) - mean
+
+    def moment(values: Values) -> float:
+        return POPULATION.mean(rows, lambda b: Recentred.of(b).value * move(b) * values(b))
+
+    size, moved = variance(rows, move), within(lambda block: move(block) * taken(block))
+    if rows.agree(size < 1e-9):
+        return 0.0
+    response = rows.agree(moment(moved) / moment(lambda b: move(b) * b["net_treatment"]))
+    step = 1 / max(response, 0.5) if response > 0 else 0.0
+
+    def columns(block: Preliminary) -> Columns:
+        leak = step * (moved(block) - move(block) * block["net_treatment"])
+        means: Columns = {name: read(block, name) + leak for name in OUTCOME_MEANS}
+        first = block.get("response", torch.full_like(leak, response))
+        return means | {"preliminary": before(block) + mean + step * move(block), "response": first}
+
+    rows.store(columns)
+    return step**2 * size
 
 
 def takes_absorb(settings: Settings) -> bool:

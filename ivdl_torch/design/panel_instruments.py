@@ -99,7 +99,7 @@ def store_residual(
     settings: Settings,
     training: Training,
 ) -> Rows[FirstStage]:
-    """Add the instrument less the effects and its fit on x, and the mean size of that at x."""
+    """Add the instrument less the effects and its fit on x in each period, and its size at x."""
     rows = given.extended()
     within = Within(rows, design.absorbing.factors)
     whole = within(instrument)
@@ -116,6 +116,7 @@ def store_residual(
     rows.store(residual)
     check_some_is_left()
     within.backfit(rows, "tilt", training)
+    within.centre_by_period(rows, "tilt")
     check_some_is_left()
 
     mean = POPULATION.mean(rows, lambda block: block["tilt"].abs())

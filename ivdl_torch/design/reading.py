@@ -21,7 +21,11 @@ from ivdl_torch.study.schema import Schema, learn_schema, tally_study
 from ivdl_torch.study.shares import Readers
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.warnings.nesting import ClustersAreStrata
-from ivdl_torch.study.warnings.panels import about_crossing, crossing_column
+from ivdl_torch.study.warnings.panels import (
+    about_crossing,
+    crossing_column,
+    is_lottery_at_each_level,
+)
 
 USUAL_FOLDS, LEAST_WITH_VALUE = 5, 5  # More folds train each member on more rows, and cost time.
 NESTED = 0.9  # Of the pairs of rows that share a label. A few judges sit in two courts.
@@ -43,7 +47,7 @@ def read_study(
         return again(with_ways_swapped)
     check_folds(tally, settings.folds or USUAL_FOLDS)
     crossing = crossing_column(tally)
-    if crossing and may_absorb and can_absorb(tally, settings):
+    if crossing and may_absorb and can_absorb(tally, crossing, settings):
         panel, own, schema = again(partial(with_strata_absorbed, crossing))
         return panel, own, led_by(about_crossing(tally, crossing, is_absorbed=True), schema)
     try:
@@ -64,9 +68,9 @@ def led_by(warning: str, schema: Schema) -> Schema:
     return replace(schema, warnings=[warning, *schema.warnings])
 
 
-def can_absorb(tally: StudyTally, settings: Settings) -> bool:
+def can_absorb(tally: StudyTally, column: str, settings: Settings) -> bool:
     is_possible = tally.treatment_type != "arms" and not tally.known and takes_absorb(settings)
-    return settings.find_strata and is_possible
+    return settings.find_strata and is_possible and not is_lottery_at_each_level(tally, column)
 
 
 def with_strata_absorbed(name: str, study: Study) -> Study:

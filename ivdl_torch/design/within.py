@@ -4,18 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ivdl_torch.design.absorbing import ROUNDING, Absorbing
 from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.weights import POPULATION
+from ivdl_torch.learners.auto import fit_auto
+from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.learners.sums import t_statistic
+from ivdl_torch.learners.sums import TINY, t_statistic
 from ivdl_torch.levels import indicators, overlap_of, solve_levels
-from ivdl_torch.rows import Block, Column, Rows, Values, read
+from ivdl_torch.rows import Block, Column, Columns, Rows, Values, read
+from ivdl_torch.rows.blocks import pool
 from ivdl_torch.rows.storage import send
 
 MOST_ROUNDS = 4  # Of each learner. Every round takes the best step, so few are needed.
+MOST_PATTERNS = 8  # Of x by period. A single start has one, and staggered starts a few.
 LEAST_GAIN = 3  # A round's t statistic. Less is taken for noise.
 
 
@@ -87,6 +91,17 @@ class Within:
                 rows.store(lambda block: {name: read(block, name) - slope * kept(block, "target")})
         return is_clear
 
+    def centre_by_period(self, rows: Rows, name: Column) -> None:
+        """Take from a stored residual its mean at x in each level of all sets but the largest.
+
+        Otherwise an effect at one x would move the periods' effects, and so the fit at every other.
+        """
+        sets = sorted(zip(self.sizes, self.names, strict=True))[:-1]
+        for size, level in sets if rows.sample.shape[1] else ():
+            for _ in range(MOST_PATTERNS):
+                if not self.take_out(rows, name, interaction(rows, name, level, size)):
+                    break
+
     def backfit(self, rows: Rows, name: Column, training: Training | None = None) -> None:
         """Take from a stored residual what the features explain of it, beside the effects.
 
@@ -107,3 +122,30 @@ class Within:
                 rest = residuals(rows, Absorbing(), values, own, centred=own is not None)
                 if not self.take_out(rows, name, explained(rest)):
                     break
+
+
+def interaction(rows: Rows, name: Column, level: Column, size: int) -> Values:
+    """The best product of a number for each level and a function of x, for a stored residual.
+
+    The numbers are the leading singular vector of its covariances with the features in each level.
+    """
+
+    def sums(block: Block) -> Tensor:
+        bounded = pool(block["features"], rows.categories).double().tanh()
+        terms = torch.cat([bounded, bounded.abs()], dim=1) * read(block, name)[:, None]
+        terms = nn.functional.pad(terms, (1, 0), value=1) * POPULATION.of(block)[:, None]
+        return terms.new_zeros(size, terms.shape[1]).index_add_(0, read(block, level), terms)
+
+    totals = rows.total(sums).cpu()
+    root = totals[:, 0].sqrt().clamp(min=TINY)
+    vector = torch.linalg.svd(totals[:, 1:] / root[:, None], full_matrices=False).U[:, 0]
+    numbers = (vector * root.norm() / root).where(root > TINY, 0).float().numpy()
+    factors = send(rows.agree(numbers), rows.device)
+
+    def slopes(block: Block) -> Columns:
+        factor = factors[read(block, level)]
+        target = read(block, name) * factor / factor.square().clamp(min=1e-6)
+        return {"target": target, "weight": block["weight"] * factor.square()}
+
+    members = fit_auto(rows.regression(slopes)).members
+    return lambda block: factors[read(block, level)] * out_of_fold(members, block, rows.folds)[0]

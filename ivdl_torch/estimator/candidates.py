@@ -73,7 +73,8 @@ def rank_models(
         raise InputError("A candidate was fitted with controls, so its score needs them too.")
     if any("stratum" in schema.names for schema in schemas) and study.get("strata") is None:
         raise InputError("A candidate was fitted with strata, so its score needs them too.")
-    if any(schema.fixed_effects for schema in schemas) and study.get("absorb") is None:
+    has_levels = any(study.get(key) is not None for key in ("absorb", "strata"))
+    if any(schema.fixed_effects for schema in schemas) and not has_levels:
         raise InputError("A candidate was fitted with absorb, so its score needs that too.")
     encoders = (fitted.parameters.get("encoder") for fitted in fits)
     covariates, encoder = X, next((each for each in encoders if each is not None), None)

@@ -11,7 +11,7 @@ from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
 from ivdl_torch.inference.moments import Moments, average, effect_allowance, in_late_score
 from ivdl_torch.inference.scored import Scored
-from ivdl_torch.inference.spillover import spillover, with_spillover
+from ivdl_torch.inference.spillover import own_strength, spillover, with_spillover
 from ivdl_torch.settings import check_count
 from ivdl_torch.study.features import kind_of, read_numbers
 from ivdl_torch.study.inputs import as_text, distinct, quote
@@ -78,13 +78,15 @@ def tabulate(
 def jointly(
     scored: Scored, group: np.ndarray, parts: list[pd.DataFrame], score: str
 ) -> Iterator[pd.DataFrame]:
-    """Each group with what fixed effects carry over, unless it is too small to measure so."""
+    """Each group with what fixed effects carry over. One that they leave unmoved has no score."""
     marks = group[:, None] == np.arange(len(parts))
-    for rows, is_inside, added in zip(
-        parts, marks.T, spillover(scored, marks, score).T, strict=True
-    ):
-        is_alone = rows.shape[1] < scored.scores.shape[1] or Moments.of(rows).units < 2
-        yield rows if is_alone else with_spillover(scored.scores, is_inside, score, added)
+    is_moved = own_strength(scored, marks) >= WEAK
+    added = iter(spillover(scored, marks[:, is_moved], score).T)
+    for rows, is_inside, is_measured in zip(parts, marks.T, is_moved, strict=True):
+        if is_measured:
+            yield with_spillover(scored.scores, is_inside, score, next(added))
+        else:
+            yield rows.assign(uptake_score=0.0, **{score: np.nan})
 
 
 def within_cluster(rows: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ estimates are the mean residuals of all rows at each time (Gardner, 2022; Borusy
 Spiess, 2024). So effects that differ between cohorts or over time leak into no other period.
 """
 
+import math
 import re
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -14,12 +15,13 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import fdtrc
 
-from ivdl_torch.inference.estimates import as_record
+from ivdl_torch.inference.estimates import Estimate, as_record
 from ivdl_torch.inference.moments import Moments, average
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.levels import NotConverged, Projection
 
 FARTHEST = 10  # Periods before and after adoption. Those beyond are pooled with the last.
+LEAST_CLUSTERS = 20  # So are those that fewer clusters reach, or fewer than all that adopt.
 MOST_CELLS = 2**24  # Of rows times columns. A larger study is cut to a sample of its units.
 NAMED_LIKE_TIME = re.compile(r"year|period|time|date|quarter|month|week|day|wave|^t$", re.I)
 
@@ -103,8 +105,10 @@ class Imputed:
         values, vectors = np.linalg.eigh(net.T @ (net * self.fitted_weight))
         is_left = values > 1e-9 * self.fitted_weight.sum()  # The features have unit scales.
         self.features = net @ vectors[:, is_left] / np.sqrt(values[is_left])
-        self.times = np.sort(rows["time"].dropna().unique())
-        self.marks = rows[["time"]].to_numpy() == self.times
+        time = pooled_times(rows)
+        self.times = np.sort(time.dropna().unique())
+        self.marks = time.to_numpy()[:, None] == self.times
+        self.clusters = rows["cluster"].groupby(time).nunique().to_numpy()
         self.shares = (weight * self.marks).sum(0) / weight.sum()
         self.pull = self.marks - self.is_before * self.spread(weight * self.marks)
 
@@ -122,38 +126,49 @@ class Imputed:
         rows, is_after = self.rows, self.times >= 0
         outcome, treatment = self.scores(rows["outcome"]), self.scores(rows["treatment"])
         points = []
-        for time, *pair in zip(self.times, outcome, treatment, strict=True):
+        for time, count, *pair in zip(self.times, self.clusters, outcome, treatment, strict=True):
             moments = Moments.of(rows, *pair)
-            point = {"time": int(time), "reduced_form": as_record(moments.mean(0))}
-            point["first_stage"] = as_record(moments.mean(1))
-            points.append(point | ({"late": as_record(moments.ratio())} if time >= 0 else {}))
+            found = {"reduced_form": moments.mean(0), "first_stage": moments.mean(1)}
+            found |= {"late": moments.ratio()} if time >= 0 else {}
+            points.append({"time": int(time)} | {k: on_few(v, count) for k, v in found.items()})
         # Cohorts differ in their covariates, so only what the fitted effects leave shows a drift.
         rest = self.scores(rows["outcome"] - rows["effect"] * rows["treatment"])[is_after]
         pooled = (self.shares[is_after] @ each[is_after] for each in (outcome, treatment))
         return {
             "points": points,
-            "late": as_record(Moments.of(rows, *pooled).ratio()),
+            "late": on_few(Moments.of(rows, *pooled).ratio(), self.clusters[is_after].max()),
             # The residuals before adoption sum to zero, so the earliest time adds nothing.
-            "pre_trends": wald_test(rows, outcome[~is_after][1:]),
-            "drift": wald_test(rows, rest[1:] - rest[:1]),
+            "pre_trends": wald_test(rows, outcome[~is_after][1:], self.clusters[~is_after]),
+            "drift": wald_test(rows, rest[1:] - rest[:1], self.clusters[is_after]),
         }
 
 
-def wald_test(rows: pd.DataFrame, scores: np.ndarray) -> dict[str, float] | None:
+def pooled_times(rows: pd.DataFrame) -> pd.Series:
+    counts = rows.groupby("time")["cluster"].nunique()
+    common = counts.index[counts >= min(LEAST_CLUSTERS, counts.max())]
+    return rows["time"].clip(min(common.min(), -1), max(common.max(), 0))
+
+
+def on_few(estimate: Estimate, clusters: int) -> dict[str, float]:
+    """The record of a mean that rests on only so many of the clusters."""
+    factor = math.sqrt(clusters / (clusters - 1)) if clusters > 1 else math.inf
+    degrees = min(estimate.degrees, max(clusters - 1, 1))
+    return as_record(Estimate(estimate.value, estimate.stderr * factor, degrees))
+
+
+def wald_test(
+    rows: pd.DataFrame, scores: np.ndarray, clusters: np.ndarray
+) -> dict[str, Any] | None:
     """Hotelling's test that the means of ``(count, rows)`` scores are all zero."""
     if not len(scores):
         return None
     moments = Moments.of(rows, *scores)
-    # Each mean may rest on a few clusters, as when few units adopt.
-    deviations = (scores - moments.means[:, None]) * rows["weight"].to_numpy()
-    parts = pd.DataFrame(deviations.T).groupby(rows["cluster"].to_numpy()).sum() ** 2
-    sizes = 3 * parts.sum() ** 2 / (parts**2).sum().clip(lower=1e-300)  # 3 is a normal's kurtosis.
-    degrees = min(moments.degrees, float(sizes.mean()))
+    degrees = min(moments.degrees, clusters.min() - 1)
     values, vectors = np.linalg.eigh(moments.covariance)
     is_real = values > 1e-9 * values[-1]
     count, spare = int(is_real.sum()), degrees - is_real.sum() + 1
     if not count or spare < 1:
         return None
     squares = np.sum((moments.means @ vectors[:, is_real]) ** 2 / values[is_real])
-    statistic = float(squares * spare / degrees / count)
+    statistic = float(squares * spare / (degrees + 1) / count)
     return {"statistic": statistic, "periods": count, "p_value": fdtrc(count, spare, statistic)}

@@ -8,6 +8,8 @@ residual on the treatment within each.
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.inference.estimates import t_statistic
+from ivdl_torch.inference.moments import average
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.levels import Projection
 
@@ -17,6 +19,25 @@ TRACE = 1e-12  # Of its weight, for a row that adds to a group's error but not t
 def projection_of(scored: Scored) -> Projection:
     levels = scored.scores[scored.schema.level_columns].to_numpy()
     return Projection(levels, scored.scores["weight"].to_numpy(float))
+
+
+def own_strength(scored: Scored, marks: np.ndarray) -> np.ndarray:
+    """The first stage's F for the treatment within each of the groups that ``marks`` has.
+
+    A group that the instrument never reaches has a g too, since it is the others' comparison.
+    """
+    rows, within = scored.scores, projection_of(scored)
+    instrument = (np.where(rows["instrument"], 1, -1) * rows["instrument_weight"]).to_numpy()
+    treatment = rows["treatment"].to_numpy(float)
+    treatment = treatment - np.average(treatment, weights=within.weight)
+
+    def strength(is_inside: np.ndarray) -> float:
+        net = within.residuals(np.column_stack([instrument, treatment]) * is_inside[:, None])
+        products = net.prod(1)
+        is_left = np.abs(net).max(0) > 1e-6 * np.array([1, treatment.std()])
+        return t_statistic(average(rows, products)) ** 2 if is_left.all() else 0.0
+
+    return np.array([strength(each) for each in marks.T])
 
 
 def spillover(scored: Scored, basis: np.ndarray, score: str) -> np.ndarray:

@@ -266,7 +266,7 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         yield "First stage", f"net treatment by {by}, {'; '.join(points)}"
     arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
     if "fixed_effects" in content:
-        yield from trends(content["fixed_effects"]["rollout"])
+        yield from trends(content)
     else:
         yield from (continuity if "cutoff" in content else adjustment)(content, arms)
     names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
@@ -318,9 +318,11 @@ def continuity(content: dict[str, Any], arms: str) -> Iterator[Line]:
         yield "Covariates' jumps", f"largest {largest}; {clear} of {len(jumps)} beyond chance"
 
 
-def trends(rollout: dict[str, Any] | None) -> Iterator[Line]:
+def trends(content: dict[str, Any]) -> Iterator[Line]:
     """The event study, if the panel is a roll-out."""
-    if not rollout:
+    if not (rollout := content["fixed_effects"]["rollout"]):
+        if "instruments" not in content:
+            yield "Pre-trends", "not tested: the instrument is no roll-out over ordered periods"
         return
     forms = ((point["time"], point["reduced_form"]) for point in rollout["points"])
     shown = (f"{at}: {rounded(filled(own['value'], math.nan), own['stderr'])}" for at, own in forms)
@@ -330,7 +332,8 @@ def trends(rollout: dict[str, Any] | None) -> Iterator[Line]:
         yield "Pre-trends", f"the {test['periods'] + 1} periods before {found} ({chance(test)})"
     else:
         yield "Pre-trends", "cannot be tested: too few periods before adoption, or too few units"
-    yield "Imputed LATE", f"{estimate(rollout['late'])}, against rows not yet reached"
+    source = f"against rows not yet reached; from {rollout['rows']:,} rows"
+    yield "Imputed LATE", f"{estimate(rollout['late'])}, {source}"
 
 
 def chance(test: dict[str, Any]) -> str:

@@ -45,6 +45,7 @@ class Block(TypedDict):
     offer: NotRequired[Tensor]  # A binary instrument's own value, beside fixed effects.
     net_outcome: NotRequired[Tensor]  # Less those effects and its fit on x.
     net_treatment: NotRequired[Tensor]
+    response: NotRequired[Tensor]  # One value for all rows, from `fixed_effects.take_step`.
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
@@ -133,6 +134,7 @@ Column = Literal[
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
     "precision", "loss_weight", "weight_clipped", "effect", "distance", "jump_weight",
     "jump_scale", "outcome_jump", "uptake_jump", "offer", "net_outcome", "net_treatment",
+    "response",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

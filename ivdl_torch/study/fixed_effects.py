@@ -15,6 +15,13 @@ from ivdl_torch.study.roles import Study
 MOST_PERIODS = 10_000  # More levels are not put in order, which only time needs.
 # So many levels, of fewer rows than this each, are kept whole in folds and samples.
 MANY_LEVELS, SMALL_LEVEL = 25, 100
+MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I)
+
+
+def sort_key(text: str) -> str:
+    """Any year comes first, as in ``Q1 2020``, and then the text with its numbers padded."""
+    year = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", text)
+    return (year[0] if year else "0000") + re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)
 
 
 def level_column(place: int) -> str:
@@ -47,8 +54,10 @@ class LevelTally:
             return numbers.argsort().tolist()
         if not texts.str.contains(r"\d").all():
             return None
-        padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), text) for text in texts]
-        return np.argsort(padded).tolist()
+        is_month = texts.str.contains(MONTH).all()
+        if is_month and (dates := pd.to_datetime(texts, "coerce", format="mixed")).notna().all():
+            return dates.argsort().tolist()
+        return np.argsort([*map(sort_key, texts)]).tolist()
 
     @cached_property
     def hashes(self) -> pd.Index:

@@ -58,12 +58,13 @@ def cluster_roles(groups: Any) -> dict[str, pd.Series]:
 
 
 def absorbed_columns(absorb: Any) -> pd.DataFrame:
-    """A list of series is taken as columns, as one of names would be in other packages."""
+    """A short list of vectors is taken as columns, as one of names would be in other packages."""
     is_list = isinstance(absorb, list | tuple)
     if isinstance(absorb, str) or (is_list and 0 < len(absorb) < 20 and isinstance(absorb[0], str)):
         raise InputError("absorb takes the columns themselves, such as data[['unit', 'year']].")
-    if is_list and absorb and all(isinstance(each, pd.Series) for each in absorb):
-        absorb = pd.concat(absorb, axis=1)
+    if is_list and 0 < len(absorb) < 20 and all(np.ndim(each) == 1 for each in absorb):
+        columns = (as_frame(each, "absorb", f"level{at}_") for at, each in enumerate(absorb))
+        absorb = pd.concat(columns, axis=1)
     table = as_frame(absorb, "absorb", "level")
     if table.columns.has_duplicates:
         raise InputError("Two of the absorbed columns have the same name.", key="absorb")

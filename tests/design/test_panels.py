@@ -9,9 +9,9 @@ from command_runs import PROJECT, effects_of, refusal, run_train, summary_of, tr
 from linearmodels import IV2SLS
 from torch import nn
 
-from benchmarks.panel_designs import grid, movers, prices, rollout
+from benchmarks.panel_designs import grid, movers, prices, rollout, targeted
 from benchmarks.panels import interacted_2sls
-from ivdl_torch import IVDL, InputError, levels
+from ivdl_torch import IVDL, InputError, IVDLWarning, levels
 from ivdl_torch.commands import source
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
@@ -119,6 +119,44 @@ def test_labels_and_several_columns_are_instruments_too(kind):
     model = fit(data, instrument=given[kind])
     assert_near(model.late(), data.ate)
     assert model.late().stderr < 0.1
+
+
+def test_an_offer_that_follows_the_gain_gives_the_ate_and_effects_of_everyone():
+    data = draw(targeted, 3000)
+    model = fit(data)
+    assert model.compare().loc["2sls", "value"] > 1.15
+    assert_near(model.ate(), 1)
+    assert np.mean((model.effect(data.X) - data.effect) ** 2) < 0.05
+
+
+def test_units_of_a_kind_that_never_gets_the_offer_leave_the_ate_unidentified():
+    data = draw(targeted, 3000)
+    kept = data.X[:, 0] > 0
+    model = fit(data, instrument=data.instrument & kept, treatment=data.treatment & kept)
+    assert any(each.startswith("The ATE is not identified") for each in model.summary().warnings)
+
+
+def test_periods_and_cohorts_that_the_offer_never_reaches_have_no_estimate():
+    data = draw(targeted, 1000)
+    model, is_offered = fit(data), data.instrument[3::4].repeat(4)
+    with pytest.warns(IVDLWarning, match="weak in 2 of 4 groups"):
+        assert model.ate_by("period")["value"].isna().tolist() == [True, True, False, False]
+    assert model.late_by(is_offered)["value"].isna().tolist() == [True, False]
+
+
+def test_a_category_within_the_units_costs_no_degrees_of_freedom():
+    data = draw(units=300)
+    village = pd.DataFrame({"village": pd.Categorical(data.absorb["unit"] // 3)})
+    plain, more = (fit(data, X=None, controls=each).compare() for each in (None, village))
+    assert more.loc["2sls", "stderr"] == pytest.approx(plain.loc["2sls", "stderr"], rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["%b %Y", "week %m/%Y"])
+def test_periods_in_words_are_put_in_order(form):
+    data = draw(units=100)
+    months = pd.date_range("2020-08", periods=10, freq="MS").strftime(form)
+    absorb = [data.absorb["unit"].to_numpy(), months[data.absorb["period"]].to_numpy()]
+    assert fit(data, X=None, absorb=absorb).summary().to_dict()["fixed_effects"]["rollout"]
 
 
 def test_singletons_are_counted_and_change_nothing():

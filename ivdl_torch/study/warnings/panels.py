@@ -22,13 +22,21 @@ def crossing_column(tally: StudyTally) -> str | None:
     instrument = tally.sample["instrument"].select_dtypes("number")
     z = instrument.iloc[:, 0] if tally.general and instrument.shape[1] else None
     z = tally.sample["roles"]["instrument"] if z is None else z
-    for role in ("control", "covariate"):
-        for name, column in tally.sample[role].items():
-            cells = pd.DataFrame({"stratum": stratum, "level": pd.factorize(column)[0]})
-            cells = cells.assign(z=z.to_numpy(float))
-            if (cells["level"] >= 0).all() and is_crossed(cells.drop_duplicates()):
-                return str(name)
-    return None
+    found = {}
+    for name, column in (*tally.sample["control"].items(), *tally.sample["covariate"].items()):
+        level = pd.factorize(column)[0]
+        cells = pd.DataFrame({"stratum": stratum, "level": level, "z": z.to_numpy(float)})
+        if level.min() >= 0 and is_crossed(cells.drop_duplicates()):
+            found[str(name)] = level.max()
+    # Age follows the period too, and has more values.
+    return min(found, key=found.__getitem__, default=None)
+
+
+def is_lottery_at_each_level(tally: StudyTally, name: str) -> bool:
+    """Whether a binary instrument has both values at each level, as draws with uneven odds do."""
+    role = "control" if name in tally.sample["control"] else "covariate"
+    by_level = tally.sample["roles"]["instrument"].groupby(tally.sample[role][name].to_numpy())
+    return not tally.general and by_level.nunique().min() == 2
 
 
 def is_crossed(cells: pd.DataFrame) -> bool:
@@ -54,7 +62,7 @@ def about_crossing(tally: StudyTally, column: str, is_absorbed: bool) -> str:
     names = [tally.names["stratum"], column]
     cause = (
         f"The instrument differs by {column!r} within the strata, so it was not drawn in them with "
-        "even odds: this is a panel"
+        "even odds"
     )
     if is_absorbed:
         return (
