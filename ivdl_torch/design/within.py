@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ivdl_torch.design.absorbing import ROUNDING, Absorbing
-from ivdl_torch.design.residuals import residuals
+from ivdl_torch.design.residuals import kept, residuals
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import out_of_fold
@@ -77,18 +77,21 @@ class Within:
         net = self(lambda block: block["features"].sin().sum(1).cos())
         return self.rows.agree(POPULATION.mean(self.rows, lambda b: net(b).square()) < ROUNDING)
 
-    def take_out(self, rows: Rows, name: Column, guess: Values) -> bool:
-        """Regress a stored residual on a guess less its effects, if that clearly explains some."""
-        step = self(guess)
-        with rows.aside(lambda block: {"target": step(block)}) as kept:
+    def take_out(self, rows: Rows, name: Column, guesses: Values) -> bool:
+        """Regress a stored residual on guesses less their effects, if the first clearly helps."""
+        steps = self(lambda block: guesses(block).reshape(len(block["weight"]), -1))
+        with kept(rows, steps) as step:
 
-            def product(block: Block) -> Tensor:
-                return kept(block, "target") * read(block, name)
+            def products(block: Block) -> Tensor:
+                terms = torch.column_stack([step(block), read(block, name)]).double()
+                return terms[:, :-1].T * POPULATION.of(block) @ terms
 
-            if is_clear := rows.agree(t_statistic(rows, product) > LEAST_GAIN):
-                square = POPULATION.mean(rows, lambda block: kept(block, "target").square())
-                slope = POPULATION.mean(rows, product) / square
-                rows.store(lambda block: {name: read(block, name) - slope * kept(block, "target")})
+            evidence = t_statistic(rows, lambda block: step(block)[:, 0] * read(block, name))
+            if is_clear := rows.agree(evidence > LEAST_GAIN):
+                sums = rows.total(products).cpu().numpy()
+                slopes = np.linalg.lstsq(sums[:, :-1], sums[:, -1], 1e-9)[0].astype("f4")
+                fitted = send(slopes, rows.device)
+                rows.store(lambda block: {name: read(block, name) - step(block) @ fitted})
         return is_clear
 
     def centre_by_period(self, rows: Rows, name: Column) -> None:
@@ -128,6 +131,8 @@ def interaction(rows: Rows, name: Column, level: Column, size: int) -> Values:
     """The best product of a number for each level and a function of x, for a stored residual.
 
     The numbers are the leading singular vector of its covariances with the features in each level.
+    The function comes with its square and cube: a shrunken fit misses the tails, which the ATE
+    weighs most.
     """
 
     def sums(block: Block) -> Tensor:
@@ -148,4 +153,9 @@ def interaction(rows: Rows, name: Column, level: Column, size: int) -> Values:
         return {"target": target, "weight": block["weight"] * factor.square()}
 
     members = fit_auto(rows.regression(slopes)).members
-    return lambda block: factors[read(block, level)] * out_of_fold(members, block, rows.folds)[0]
+
+    def powers(block: Block) -> Tensor:
+        index = out_of_fold(members, block, rows.folds)[0]
+        return factors[read(block, level), None] * torch.stack([index, index**2, index**3], dim=1)
+
+    return powers
