@@ -29,7 +29,6 @@ class FittedContrast(NamedTuple):
 def fit_contrasts(loaded: Rows, design: Design, runner: Runner) -> Iterator[FittedContrast]:
     """Fit the CATE of each contrast: one for a binary treatment or a dose, several for arms."""
     rows = design.absorbing.without_unusable(loaded)  # Strata with a constant instrument.
-    rows = design.outcome.transform(rows, design, runner)
     rows = design.absorbing.with_residuals(rows, design, runner)  # Net of any fixed effects.
     rows = design.instrument.recentre(rows, design, runner)  # A binary one waits for π.
     for contrast in design.treatment.contrasts(rows, design, runner):

@@ -168,6 +168,9 @@ class Settings:
         effort: How much computing a model that keeps growing may spend, as a multiple of the usual.
         bandwidth: How far from a cutoff rows are used, in the running variable's units. Chosen
             from the data if unset.
+        horizon: With an event, the time up to which its effect is measured.
+        survival: That effect is on the restricted_mean time, or on the probability of surviving.
+        missing_outcomes: refuse, or model: keep the rows without an outcome, and weigh for them.
     """
 
     method: str = "rdl2"
@@ -188,6 +191,9 @@ class Settings:
     find_strata: bool = True
     effort: float = 1.0
     bandwidth: float | None = None
+    horizon: float | None = None
+    survival: str = "restricted_mean"
+    missing_outcomes: str = "refuse"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -206,8 +212,11 @@ class Settings:
         if self.find_strata not in (True, False):
             raise InputError(f"find_strata must be true or false, not {self.find_strata!r}.")
         check_number("effort", self.effort, 0, MOST_EFFORT)
-        if self.bandwidth is not None:
-            check_number("bandwidth", self.bandwidth, 0, math.inf)
+        for name in ("bandwidth", "horizon"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 0, math.inf)
+        check_choice("survival", self.survival, ("restricted_mean", "probability"))
+        check_choice("missing_outcomes", self.missing_outcomes, ("refuse", "model"))
         if self.folds is not None:
             check_count("folds", self.folds, 2, 20)
         if self.repeats is not None:

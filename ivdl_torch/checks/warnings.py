@@ -32,6 +32,7 @@ def warnings_of(content: dict[str, Any], schema: Schema) -> list[str]:
         *about_outliers(diagnostics, schema),
         *about_compliance(diagnostics, schema),
         *about_overlap(diagnostics, schema),
+        *about_follow_up(content),
         *about_size(content, schema),
         *about_nuisances(diagnostics, schema),
         *about_range(content, schema),
@@ -128,7 +129,7 @@ def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]
             f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
             f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
             "values and their weights; if they are right, use a logarithm"
-            f"{'' if schema.cutoff or schema.fixed_effects else ' or quantile_effects()'}."
+            f"{'' if schema.cutoff or schema.fixed_effects or schema.incomplete else ' or quantile_effects()'}."
         )
 
 
@@ -221,6 +222,16 @@ def about_trends(content: dict[str, Any]) -> Iterator[str]:
         yield (
             f"The errors take the rows of each {rollout['unit']!r} to be independent, so in a "
             "roll-out they are usually too small. Give it as groups (cluster in a config)."
+        )
+
+
+def about_follow_up(content: dict[str, Any]) -> Iterator[str]:
+    lost = content.get("incomplete")
+    if lost and lost["unlikely_share"] > SOME_ROWS:
+        remedy = "Shorten the horizon" if "horizon" in lost else "Leave out the kinds of row unseen"
+        yield (
+            f"{percent(lost['unlikely_share'])} of rows had under one chance in ten of having their "
+            f"outcome seen, so their part in every estimate leans on a model. {remedy}."
         )
 
 

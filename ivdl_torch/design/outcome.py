@@ -1,12 +1,13 @@
-"""The kinds of outcome. A new one, such as a censored time, is a class here."""
+"""The kinds of outcome. `design.incomplete` has those that some rows lack."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ivdl_torch.rows import Rows
+from ivdl_torch.inference.scored import Scored
+from ivdl_torch.rows import Block, Rows
 from ivdl_torch.runner import Runner
 
 if TYPE_CHECKING:
@@ -32,6 +33,16 @@ class Outcome(ABC):
     @abstractmethod
     def transform(self, rows: Rows, design: "Design", runner: Runner) -> Rows:
         """The rows with a complete ``outcome``. Nuisances of its own are fitted by ``runner``."""
+
+    def scores(self, block: Block) -> dict[str, Tensor]:
+        """Further columns for inference."""
+        return {}
+
+    def describe(self, scored: Scored, design: "Design") -> dict[str, Any]:
+        return {}
+
+    def refusal(self, question: str) -> str | None:
+        return None
 
     def level(self, stored: Tensor) -> Tensor:
         """A stored outcome, or a mean of it, in the user's units."""

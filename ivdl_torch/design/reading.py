@@ -14,6 +14,7 @@ from ivdl_torch.rows.folds import ONE_WAY_FOLDS
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.column_tally import FEW_LEVELS
 from ivdl_torch.study.cutoffs import choose_window
+from ivdl_torch.study.follow_up import up_to_horizon
 from ivdl_torch.study.inputs import column_of, count_rows
 from ivdl_torch.study.layout import stratum_role
 from ivdl_torch.study.roles import Pieces, Study
@@ -33,10 +34,21 @@ SAME_DRAW = 0.5  # Of the instrument's variance within the other way. More would
 
 
 def read_study(
-    pieces: Pieces, settings: Settings, readers: Readers | None = None, may_absorb: bool = True
+    given: Pieces, settings: Settings, readers: Readers | None = None, may_absorb: bool = True
+) -> tuple[Pieces, StudyTally, Schema]:
+    cut = partial(up_to_horizon, settings.horizon, settings.survival)
+    pieces, tally, schema = read_roles(lambda: map(cut, given()), settings, readers, may_absorb)
+    if settings.horizon is not None:
+        target = {"horizon": float(settings.horizon), "survival": settings.survival}
+        schema = replace(schema, incomplete=(schema.incomplete or {}) | target)
+    return pieces, tally, schema
+
+
+def read_roles(
+    pieces: Pieces, settings: Settings, readers: Readers | None, may_absorb: bool = True
 ) -> tuple[Pieces, StudyTally, Schema]:
     def again(change: Callable[[Study], Study]) -> tuple[Pieces, StudyTally, Schema]:
-        return read_study(lambda: map(change, pieces()), settings, readers, may_absorb)
+        return read_roles(lambda: map(change, pieces()), settings, readers, may_absorb)
 
     tally = tally_study(pieces, settings.instrument_type, settings.treatment_type, readers)
     if tally.cutoff is not None and not tally.bandwidth:
@@ -93,7 +105,7 @@ def read_window(
         return (study.within(window["bandwidth"]) for study in pieces())
 
     try:
-        kept, tally, schema = read_study(near, settings, readers)
+        kept, tally, schema = read_roles(near, settings, readers)
     except InputError as error:
         raise error.reworded(f"Within {window['bandwidth']:.3g} of the cutoff: {error}") from None
     known = ("propensity", "uptake_0", "uptake_1") if schema.is_sharp else ("propensity",)

@@ -7,8 +7,10 @@ from ivdl_torch.design import instrument, outcome, treatment
 from ivdl_torch.design.absorbing import Absorbing, Strata
 from ivdl_torch.design.cutoff import Cutoff, Trends
 from ivdl_torch.design.fixed_effects import FixedEffects
+from ivdl_torch.design.incomplete import Censored, Missing
 from ivdl_torch.design.panel_instruments import BinaryWithin, NumberWithin
 from ivdl_torch.design.weights import Weights
+from ivdl_torch.inference.compliers import risk_record
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Rows, assign_folds
 from ivdl_torch.study.schema import Schema
@@ -43,11 +45,14 @@ class Design:
     def describe(self, scored: Scored) -> dict[str, Any]:
         """The summary's entries that only this kind of study has."""
         parts = self.instrument, self.treatment, self.absorbing
-        return {key: entry for part in parts for key, entry in part.describe(scored).items()}
+        found = {key: entry for part in parts for key, entry in part.describe(scored).items()}
+        if self.outcome.gap and not self.refusal("compliers"):
+            found["risks"] = risk_record(scored)
+        return found | self.outcome.describe(scored, self)
 
     def refusal(self, question: str) -> str | None:
         """Why the method of `IVDL` with this name does not apply, if it does not."""
-        parts = self.treatment, self.absorbing, self.instrument
+        parts = self.treatment, self.absorbing, self.instrument, self.outcome
         return next(filter(None, (part.refusal(question) for part in parts)), None)
 
 
@@ -56,7 +61,7 @@ def resolve(schema: Schema) -> Design:
         schema,
         instrument_of(schema),
         treatment_of(schema),
-        outcome.Plain(schema.outcome_center, schema.outcome_scale, schema.outcome_gap),
+        outcome_of(schema),
         absorbing_of(schema),
         Weights.of(schema),
     )
@@ -69,6 +74,15 @@ def instrument_of(schema: Schema) -> instrument.Instrument:
         return BinaryWithin() if schema.fixed_effects else instrument.Binary()
     is_one_number = encoder.width == 1 and not encoder.categories
     return (NumberWithin if schema.fixed_effects and is_one_number else instrument.Learnt)(encoder)
+
+
+def outcome_of(schema: Schema) -> outcome.Outcome:
+    units = schema.outcome_center, schema.outcome_scale, schema.outcome_gap
+    if not (lost := schema.incomplete):
+        return outcome.Plain(*units)
+    if "horizon" not in lost:
+        return Missing(*units, lost["rows"])
+    return Censored(*units, lost["rows"], lost["horizon"], lost["survival"] == "restricted_mean")
 
 
 def absorbing_of(schema: Schema) -> Absorbing:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator.encoders import fit_arrays
+from ivdl_torch.estimator.fitting import settings_of
 from ivdl_torch.inference.estimates import WEAK
 from ivdl_torch.inference.moments import average, effect_allowance, mean_allowance, reweighted
 from ivdl_torch.inference.text import found_leftover
@@ -17,6 +18,7 @@ from ivdl_torch.settings import Settings
 from ivdl_torch.study.labels import key_of
 
 TYPES = ("instrument_type", "treatment_type", "reference_arm")
+TARGETS = ("horizon", "survival", "missing_outcomes")
 
 
 def rank_models(
@@ -60,7 +62,11 @@ def rank_models(
     kinds = {(schema.treatment_type, *schema.arms) for schema in schemas}
     if len(kinds) > 1:
         raise InputError("The candidates disagree on the treatment's type, arms or reference arm.")
-    types = {name: study.pop(name) for name in TYPES if name in study}
+    types = {name: study.pop(name) for name in (*TYPES, *TARGETS) if name in study}
+    targets = {tuple(getattr(settings_of(fit.parameters), n) for n in TARGETS) for fit in fits}
+    if len({target[:2] for target in targets}) > 1:
+        raise InputError("The candidates disagree on the horizon, or on what survival means.")
+    types |= dict(zip(TARGETS, min(targets), strict=True)) if targets else {}
     for kind, *arms in kinds:
         types |= {"treatment_type": kind, "reference_arm": next(iter(arms), None)}
     if any(schema.instruments for schema in schemas):

@@ -27,6 +27,7 @@ def fit_arrays(
     X: Any, y: Any, roles: Mapping[str, Any], parameters: Mapping[str, Any]
 ) -> tuple[Fitted, Study]:
     """An encoder with nothing to train runs once, and its vectors are the covariates."""
+    roles = {**roles, "missing_outcomes": parameters["missing_outcomes"]}
     if (encoder := parameters.get("encoder")) is None:
         study = gather_study(X, y, **roles)
         return fit_whole(study, parameters), study
@@ -50,6 +51,8 @@ def fit_arrays(
             "use it with any."
         )
     study = gather_study(np.empty((len(inputs), 0)), y, **roles)
+    if study.event is not None or study.observed is not None:
+        raise InputError("An encoder is trained only on complete outcomes. Freeze it for these.")
     inputs = replace(inputs, places=study.places)
     return fit_whole(study, parameters, inputs), study
 

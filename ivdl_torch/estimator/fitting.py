@@ -84,10 +84,11 @@ def fit(
         scratch = stack.enter_context(workspace.scratch()) if stream else None
         loaded = load(pieces, design, tally, process, folds, seed, scratch)
         workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        rows, schema = design.absorbing.prepared(loaded.rows, schema)
+        runner = Runner(settings, training, workspace.stage)
+        rows = design.outcome.transform(loaded.rows, design, runner)
+        rows, schema = design.absorbing.prepared(rows, schema)
         design = resolve(schema)
         linears = linear_sums(rows, design)
-        runner = Runner(settings, training, workspace.stage)
         if inputs is not None:
             rows, runner = train_encoder(rows, design, parameters["encoder"], inputs, runner)
         contrasts = fit_contrasts(rows, design, runner)

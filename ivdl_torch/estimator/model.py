@@ -62,7 +62,7 @@ def fitted_part(name: str) -> Any:
 class IVDL(BaseEstimator):
     """Each row's treatment effect, identified by an instrument.
 
-    The arguments up to ``bandwidth`` are those of `ivdl_torch.settings.Settings`, and are
+    The arguments up to ``missing_outcomes`` are those of `ivdl_torch.settings.Settings`, and are
     checked by `fit`. ``nuisances``, ``network`` and ``clipping`` also take dicts.
 
     All results allow for sample weights and clusters. Tables have the columns ``value``,
@@ -114,6 +114,9 @@ class IVDL(BaseEstimator):
         find_strata: bool = True,
         effort: float = 1.0,
         bandwidth: float | None = None,
+        horizon: float | None = None,
+        survival: str = "restricted_mean",
+        missing_outcomes: str = "refuse",
         encoder: nn.Module | None = None,
         drop_missing: bool = False,
         trainer: Mapping[str, Any] | None = None,
@@ -137,6 +140,9 @@ class IVDL(BaseEstimator):
         self.find_strata = find_strata
         self.effort = effort
         self.bandwidth = bandwidth
+        self.horizon = horizon
+        self.survival = survival
+        self.missing_outcomes = missing_outcomes
         self.encoder = encoder
         self.drop_missing = drop_missing
         self.trainer = trainer
@@ -159,12 +165,13 @@ class IVDL(BaseEstimator):
         running: Any = None,
         cutoff: float | None = None,
         absorb: Any = None,
+        event: Any = None,
     ) -> Self:
         """Learn the effect of ``treatment`` on ``y`` as a function of ``X``.
 
         Args:
             X: What the effect may vary with, or ``None``.
-            y: The outcome.
+            y: The outcome, a table or a dict of several, or a scikit-survival array.
             treatment: What each case chose: one of two values, a dose or an arm.
             instrument: The nudge, which is random given ``X`` and ``controls``. It has two values,
                 unless ``instrument_type`` is general.
@@ -179,13 +186,14 @@ class IVDL(BaseEstimator):
             running: In place of ``instrument``, the score of a regression discontinuity.
             cutoff: The value of ``running`` from which the rule changes.
             absorb: One column or several, each of whose levels has an additive fixed effect.
+            event: True where ``y`` is the time of an event, and false where it was censored.
         """
         self._fitted = None
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
         known = {"instrument_propensity": instrument_propensity, "nuisance_values": nuisance_values}
-        design |= {"running": running, "cutoff": cutoff, "absorb": absorb}
+        design |= {"running": running, "cutoff": cutoff, "absorb": absorb, "event": event}
         roles |= design | known | {"drop_missing": self.drop_missing}
         return self._keep(fit_arrays(X, y, roles, self._parameters())[0])
 
@@ -221,6 +229,7 @@ class IVDL(BaseEstimator):
         strata: Any = None,
         frequency_weight: Any = None,
         absorb: Any = None,
+        event: Any = None,
     ) -> float:
         """Minus the error against effect scores on held-out data; see `rank_models`."""
         check_is_fitted(self)
@@ -232,7 +241,7 @@ class IVDL(BaseEstimator):
         roles = {"treatment": treatment, "instrument": instrument, "controls": controls}
         design = {"sample_weight": sample_weight, "groups": groups}
         design |= {"strata": strata, "frequency_weight": frequency_weight}
-        design |= {"instrument_propensity": instrument_propensity, "absorb": absorb}
+        design |= {"instrument_propensity": instrument_propensity, "absorb": absorb, "event": event}
         return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
 
     def effect(self, X: Any) -> np.ndarray:

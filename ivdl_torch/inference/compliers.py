@@ -12,7 +12,15 @@ from scipy.special import ndtri
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.inference.adjusting import Adjuster
 from ivdl_torch.inference.bias import warn_if_uncorrected
-from ivdl_torch.inference.estimates import WEAK, Estimate, as_row, percent
+from ivdl_torch.inference.estimates import (
+    WEAK,
+    Estimate,
+    RatioEstimate,
+    ReciprocalEstimate,
+    as_record,
+    as_row,
+    percent,
+)
 from ivdl_torch.inference.moments import Moments, average, in_late_score, mean_allowance
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.settings import check_number
@@ -20,6 +28,7 @@ from ivdl_torch.study.features import NumberColumn
 
 DRAWS = 4000  # Of a quantile's error. More only steady its last digit.
 MANY_STRATA = 20  # Fewer cannot show how much strata differ.
+CURVE = tuple(f"survival_{tenth}" for tenth in range(1, 11))  # At each tenth of the horizon.
 FEW_VALUES = 20  # With fewer, as for a count, the draws are far from normal and give the limits.
 
 
@@ -33,15 +42,23 @@ class Compliers:
         untreated: Their mean outcome without it. The two differ by the LATE.
         covariates: Their mean of each covariate and control, beside that of ``everyone``. The
             p-value is that of no difference between the two.
+        risk_ratio: For an outcome with two values, their chance of the greater one if treated,
+            over that if not. Otherwise ``None``.
+        number_needed_to_treat: Likewise, how many of them are treated for each changed outcome.
     """
 
     share: Estimate
     treated: Estimate
     untreated: Estimate
     covariates: pd.DataFrame
+    risk_ratio: Estimate | None = None
+    number_needed_to_treat: Estimate | None = None
 
     def __repr__(self) -> str:
         means = f"Mean outcome if treated: {self.treated}\nIf untreated: {self.untreated}"
+        if self.risk_ratio:
+            means += f"\nRisk ratio: {self.risk_ratio}"
+            means += f"\nNumber needed to treat: {self.number_needed_to_treat}"
         table = "" if self.covariates.empty else f"\n\n{self.covariates}"
         return f"Share of compliers: {self.share}\n{means}{table}"
 
@@ -60,25 +77,68 @@ def check_monotone(diagnostics: dict[str, Any], subject: str, warn: bool = True)
 
 def describe_compliers(scored: Scored, alpha: float) -> Compliers:
     rows = scored.scores
-    reduced_form, first_stage = rows["outcome_score"].to_numpy(), rows["uptake_score"].to_numpy()
+    moments, allowance = mean_outcomes(scored, Adjuster(scored), rows["outcome"], "outcome_score")
+    means = (moments.ratio(column, 2) for column in (0, 1))
+    treated, untreated = (Estimate(m.value, m.stderr, m.degrees).allowing(allowance) for m in means)
+    share = average(rows, rows["uptake_score"])
+    risks = compare_risks(scored) if scored.schema.outcome_gap else {}
+    share = replace(share, value=abs(share.value))
+    return Compliers(share, treated, untreated, profile(scored, alpha), **risks)
+
+
+def mean_outcomes(
+    scored: Scored, adjuster: Adjuster, outcome: pd.Series, score: str | None = None
+) -> tuple[Moments, float]:
+    """Moments whose first two means, over the third, are the compliers' if treated and if not.
+
+    ``score`` names the outcome's N, if the fit has it. The number is the allowance for each mean.
+    """
+    rows, strata = scored.scores, scored.schema.strata
+    first_stage, values = rows["uptake_score"].to_numpy(), outcome.to_numpy(float)
     # Centred, or the noise in the two models of uptake would be multiplied by the outcome's level.
-    center = average(rows, rows["outcome"]).value
-    taken = Adjuster(scored).score(((rows["outcome"] - center) * rows["treatment"]).to_numpy())
-    share, strata = average(rows, first_stage), scored.schema.strata
+    center = average(rows, values).value
+    reduced_form = rows[score].to_numpy() if score else adjuster.score(values - center)
+    treated = adjuster.score((values - center) * rows["treatment"].to_numpy())
+    treated += center * first_stage
     # A stratum's level cancels in an effect but not in a mean, so many strata count as a sample.
     if strata and strata["count"] >= MANY_STRATA and is_nested(rows):
         rows = rows.assign(cluster=rows["stratum"], inflation=1.0)
-    moments = Moments.of(
-        rows, taken + center * first_stage, taken - reduced_form + center * first_stage, first_stage
-    )
-    means = (moments.ratio(column, 2) for column in (0, 1))
-    treated, untreated = (Estimate(mean.value, mean.stderr, mean.degrees) for mean in means)
-    if "bias" in rows:  # Only their gap is corrected, and the bias may lie in either.
-        parts = (mean_allowance(rows, in_late_score(rows, name)) for name in ("bias", "allowance"))
-        allowance = math.hypot(*parts) / abs(moments.means[2])
-        treated, untreated = treated.allowing(allowance), untreated.allowing(allowance)
-    share = replace(share, value=abs(share.value))
-    return Compliers(share, treated, untreated, profile(scored, alpha))
+    moments = Moments.of(rows, treated, treated - reduced_form, first_stage)
+    if not score or "bias" not in rows:
+        return moments, 0.0
+    # Only their gap is corrected, and the bias may lie in either.
+    parts = (mean_allowance(rows, in_late_score(rows, name)) for name in ("bias", "allowance"))
+    return moments, math.hypot(*parts) / abs(moments.means[2])
+
+
+def compare_risks(scored: Scored) -> dict[str, Estimate]:
+    """The risk ratio and the number needed to treat, for an outcome with two values."""
+    rows, schema = scored.scores, scored.schema
+    lesser = rows["outcome"].min() if schema.lesser_outcome is None else schema.lesser_outcome
+    excess = rows["outcome"] - lesser
+    moments, allowance = mean_outcomes(scored, Adjuster(scored), excess, "outcome_score")
+    ratio, risks = moments.ratio(0, 1), moments.means[:2] / (moments.means[2] or math.nan)
+    risk_ratio = RatioEstimate(math.nan, math.inf)
+    if risks[0] >= 0 < risks[1]:  # Noise can put a rare risk under zero.
+        risk_ratio = RatioEstimate(ratio.value, ratio.stderr, ratio.degrees)
+        risk_ratio = risk_ratio.allowing(allowance * math.hypot(1, ratio.value) / risks[1])
+    scores = Moments.of(rows, rows["outcome_score"], rows["uptake_score"] * schema.outcome_gap)
+    difference = scores.allowing(rows, in_late_score(rows, "allowance")).ratio()
+    return {"risk_ratio": risk_ratio, "number_needed_to_treat": ReciprocalEstimate.of(difference)}
+
+
+def risk_record(scored: Scored) -> dict[str, Any]:
+    return {name: as_record(estimate) for name, estimate in compare_risks(scored).items()}
+
+
+def survival_curves(scored: Scored) -> list[dict[str, Any]]:
+    """The compliers' chances of surviving to each tenth of the horizon, if treated and if not."""
+    adjuster, horizon, points = Adjuster(scored), (scored.schema.incomplete or {})["horizon"], []
+    for tenth, name in enumerate(CURVE, 1):
+        moments = mean_outcomes(scored, adjuster, scored.scores[name])[0]
+        treated, untreated = (as_record(moments.ratio(column, 2)) for column in (0, 1))
+        points.append({"time": horizon * tenth / 10, "treated": treated, "untreated": untreated})
+    return points
 
 
 def is_nested(rows: pd.DataFrame) -> bool:

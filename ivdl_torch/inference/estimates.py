@@ -60,8 +60,46 @@ class Estimate:
         """Two-sided p-value of the hypothesis that the true value is zero."""
         return 2 * float(stdtr(self.degrees, -abs(t_statistic(self))))
 
+    def __float__(self) -> float:
+        return float(self.value)
+
     def __repr__(self) -> str:
         return describe(**as_record(self))
+
+
+class RatioEstimate(Estimate):
+    """A positive ratio. Its interval is on the log scale, and its p-value is for a ratio of 1."""
+
+    @property
+    def _log(self) -> Estimate:
+        if not self.value > 0:
+            return Estimate(math.nan, math.inf)
+        return Estimate(math.log(self.value), self.stderr / self.value, self.degrees)
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        lower, upper = self._log.interval(alpha)
+        return math.exp(lower), math.exp(upper) if upper < 700 else math.inf
+
+    @property
+    def p_value(self) -> float:
+        return self._log.p_value
+
+
+class ReciprocalEstimate(Estimate):
+    """One over the size of a difference. Its interval has no upper end if that may be zero."""
+
+    @classmethod
+    def of(cls, difference: Estimate) -> Self:
+        size = abs(difference.value)
+        if not size > 0:
+            return cls(math.inf, math.inf)
+        return cls(1 / size, difference.stderr / size**2, difference.degrees)
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        lower, upper = super().interval(alpha)
+        if not math.isfinite(upper):
+            return 0.0, math.inf
+        return self.value**2 / upper, self.value**2 / lower if lower > 0 else math.inf
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -66,6 +66,8 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
     if content.get("n_left_out"):  # only the train command selects rows
         rows += f" ({content['n_left_out']:,} more left out by keep_rows)"
     yield "Rows", rows
+    if lost := content.get("incomplete"):
+        yield "Censored" if "horizon" in lost else "Missing outcomes", follow_up(lost)
     if strata := content.get("strata"):
         names = ", ".join(strata["names_left_out"][:NAMED]) + ", ..." * (strata["left_out"] > NAMED)
         left_out = (
@@ -85,6 +87,17 @@ def study(content: dict[str, Any]) -> Iterator[Line]:
     yield "Design", content["design"]
     if "choices" in content:
         yield model(content)
+
+
+def follow_up(lost: dict[str, Any]) -> str:
+    when = " before the horizon" * ("horizon" in lost)
+    if not lost["rows"]:
+        return f"no rows{when}"
+    return (
+        f"{lost['rows']:,} rows{when} ({percent(lost['share'])}), kept and weighed for; the chance "
+        f"of being seen was clipped for {percent(lost['clipped_share'])}. This assumes that the "
+        "loss is as good as random given the columns, the instrument and the treatment."
+    )
 
 
 def model(content: dict[str, Any]) -> Line:
@@ -164,6 +177,7 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             for lower, upper in content["robust_set"]
         )
         yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
+    yield from risks(content)
     yield from learning(content)
     single = span(content["effects"], content["ate"]["stderr"])
     yield "Single effects", f"{single} (middle 90%, out of fold)"
@@ -176,6 +190,17 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             if step in heaviest
         )
         yield "Steps of the dose", f"{'; '.join(shares)} of the LATE's weight"
+
+
+def risks(content: dict[str, Any]) -> Iterator[Line]:
+    """Among the compliers, for an outcome with two values."""
+    titles = {"risk_ratio": "Risk ratio", "number_needed_to_treat": "Number to treat"}
+    for name, record in content.get("risks", {}).items():
+        if record["value"] is not None and not content["diagnostics"]["compliance"]["changes_sign"]:
+            value, lower, upper = (
+                number(filled(record[k], math.inf)) for k in ("value", "lower", "upper")
+            )
+            yield titles[name], f"{value} among compliers (95% interval {lower} to {upper})"
 
 
 def learning(content: dict[str, Any]) -> Iterator[Line]:
@@ -228,7 +253,12 @@ def beside(content: dict[str, Any]) -> Iterator[Line]:
 
 def labelled(content: dict[str, Any]) -> dict[str, str]:
     """What to call the column in each role."""
-    return {role: content.get("labels", {}).get(n, n) for role, n in content["columns"].items()}
+    names = {role: content.get("labels", {}).get(n, n) for role, n in content["columns"].items()}
+    if horizon := content.get("incomplete", {}).get("horizon"):
+        is_mean, time = content["incomplete"]["survival"] == "restricted_mean", names["outcome"]
+        names["outcome"] = f"{time} up to" if is_mean else f"the chance that {time} passes"
+        names["outcome"] += f" {horizon:g}"
+    return names
 
 
 def variation(content: dict[str, Any]) -> str:

@@ -14,6 +14,7 @@ from ivdl_torch.study.labels import say_yes_and_no
 MOST_NAMED = 40  # More would bury the answer. The summary lists them all.
 ROLES = {
     "outcome": "Outcome",
+    "event": "Event",
     "treatment": "Treatment",
     "instrument": "Instrument",
     "running": "Running variable",

@@ -23,6 +23,7 @@ from ivdl_torch.report import (
     rollout_plots,
     style,
     subgroup_plots,
+    survival_plots,
     trust_plots,
 )
 
@@ -94,7 +95,7 @@ def findings(model: "IVDL") -> dict[str, Any]:
         "summary": content,
         "title": f": {content['treated']} against {content['untreated']}" * is_arm,
         "comparison": printed_rows(content),
-        "levels": printed_context(content),
+        "levels": [*text.risks(content), *printed_context(content)],
         "doubts": answer.doubts(content),
         "is_weak": answer.is_weak(content),
         "is_noise": test is not None and test["p_value"] >= 0.05,
@@ -114,6 +115,8 @@ def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
             plots["event_study"] = rollout_plots.plot_event_study(content)
     else:
         plots["overlap"] = trust_plots.plot_overlap(model)
+    if "curves" in content.get("incomplete", {}):
+        plots["survival"] = survival_plots.plot_survival(content)
     if "first_stage" in content:
         plots["first_stage"] = push_plots.plot_first_stage(content)
     if "dose_weights" in content:

@@ -46,6 +46,13 @@ class Block(TypedDict):
     net_outcome: NotRequired[Tensor]  # Less those effects and its fit on x.
     net_treatment: NotRequired[Tensor]
     response: NotRequired[Tensor]  # One value for all rows, from `fixed_effects.take_step`.
+    observed: NotRequired[Tensor]  # Whether the outcome was seen, if some are not.
+    time: NotRequired[Tensor]  # Of follow-up, over the horizon and at most 1.
+    event: NotRequired[Tensor]  # Whether that ended in the event.
+    last_step: NotRequired[Tensor]  # That time in discrete steps.
+    cell: NotRequired[Tensor]  # The row's instrument and treatment, as one number.
+    chance_seen: NotRequired[Tensor]  # That of being observed, or followed up to the horizon.
+    origin: NotRequired[Tensor]  # The row's place in the table, by which several outcomes line up.
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
@@ -134,7 +141,7 @@ Column = Literal[
     "mean_outcome", "raw_compliance", "compliance", "preliminary", "target", "hint_x", "hint_y",
     "precision", "loss_weight", "weight_clipped", "effect", "distance", "jump_weight",
     "jump_scale", "outcome_jump", "uptake_jump", "offer", "net_outcome", "net_treatment",
-    "response",
+    "response", "observed", "time", "event", "last_step", "cell", "chance_seen", "origin",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

@@ -23,6 +23,7 @@ NUMBERS: tuple[Column, ...] = (
 AS_STORED: tuple[Column, ...] = (
     *("treatment", "instrument", "fold", "weight_clipped"),
     *("row", "stratum", "inflation", "late_weight", "tilt", "mutuality", "distance", "offer"),
+    "origin",
 )
 
 
@@ -54,6 +55,7 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         "instrument_weight": Recentred.of(scaled).weight,
         **design.instrument.control_variates(block, design),
         **design.absorbing.scores(block, schema),
+        **design.outcome.scores(block),
     }
     residuals = {name: read(block, name) for name in ("surprise",) if name in block}
     scores |= {name: each.double() * design.treatment.scale for name, each in residuals.items()}

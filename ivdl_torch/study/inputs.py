@@ -10,7 +10,7 @@ from ivdl_torch.errors import InputError
 
 MISSING_WORDS = ("", ".", "na", "n/a", "nan", "null")
 ROLE_WORDS = {"second_cluster": "second cluster", "running": "running variable"}
-ROLE_WORDS |= {"absorbed": "absorbed column"}
+ROLE_WORDS |= {"absorbed": "absorbed column", "event": "event indicator"}
 DAY = pd.Timedelta(days=1)
 
 

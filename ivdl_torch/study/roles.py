@@ -11,7 +11,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError, suggestion
 from ivdl_torch.settings import check_number
-from ivdl_torch.study import inputs, layout
+from ivdl_torch.study import follow_up, inputs, layout
 from ivdl_torch.study.bandwidth import triangular
 from ivdl_torch.study.inputs import as_frame, as_series, column_of, count_rows, describe, distinct
 from ivdl_torch.study.labels import key_of
@@ -58,6 +58,10 @@ class Study:
     running: pd.Series | None = None
     cutoff: float | None = None
     bandwidth: float | None = None
+    event: pd.Series | None = None
+    time: pd.Series | None = None  # Over the horizon, once `up_to_horizon` has cut the study.
+    observed: pd.Series | None = None  # Whether the outcome is, if some may not be.
+    origin: pd.Series | None = None  # With several outcomes, each row's place in the table.
     known: dict[str, np.ndarray] = field(default_factory=dict)
     kept: np.ndarray | None = None
     index: pd.Index | None = None
@@ -123,10 +127,14 @@ def gather_study(
     running: Any = None,
     cutoff: Any = None,
     absorb: Any = None,
+    event: Any = None,
     drop_missing: bool = False,
+    missing_outcomes: str = "refuse",
 ) -> Study:
     """Align the arguments of ``fit``. What needs the whole data is checked after the tally."""
+    y, event = follow_up.time_and_event(y, event)
     given, derived = {"outcome": y, "treatment": treatment}, {}
+    given |= {} if event is None else {"event": event}
     if running is not None or cutoff is not None:
         others = {"instrument": instrument, "strata": strata, "nuisance_values": nuisance_values}
         others |= {"instrument_propensity": instrument_propensity, "absorb": absorb}
@@ -161,7 +169,11 @@ def gather_study(
     known = {key: _per_row(data, key, n_rows) for key, data in values.items()}
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 
-    roles["outcome"] = _outcome_numbers(roles["outcome"])
+    roles |= {key: _answers(roles[key], key) for key in ("outcome", "event") if key in roles}
+    if missing_outcomes == "model":
+        if event is not None:
+            raise InputError("event takes no missing_outcomes: give the time of the last contact.")
+        roles |= follow_up.with_gaps_marked(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
     several = {"instrument": empty if joint is None else instruments, "absorbed": absorbed}
     for role, table in () if drop_missing else several.items():  # An error names the one column.
@@ -192,6 +204,8 @@ def gather_study(
         instruments = select(instruments)
         for _, column in instruments.items():
             _check_apart("instrument", column, {"covariates": covariates, "controls": extra})
+    if "event" in roles:
+        follow_up.check_events(roles["event"])
     if "weight" in roles and (negative := int((roles["weight"] < 0).sum())):
         subject = describe("weight", roles["weight"].name)
         raise InputError(
@@ -323,14 +337,14 @@ def _numbers(series: pd.Series, role: str) -> pd.Series:
     return pd.Series(numbers, series.index, name=series.name, dtype=np.float64, copy=False)
 
 
-def _outcome_numbers(series: pd.Series) -> pd.Series:
-    """The outcome as floats. Yes and no count as 1 and 0."""
+def _answers(series: pd.Series, role: str) -> pd.Series:
+    """The outcome or the event as floats. Yes and no count as 1 and 0."""
     if not types.is_numeric_dtype(series.dtype):
-        codes, values = distinct(series, describe("outcome", series.name))
+        codes, values = distinct(series, describe(role, series.name))
         answers = [ANSWERS.get(str(key_of(value))) for value in values]
         if None not in answers:
-            return pd.Series(np.array([*answers, np.nan])[codes], name=series.name)
-    return _numbers(series, "outcome")
+            return pd.Series(np.array([*answers, np.nan])[codes], series.index, name=series.name)
+    return _numbers(series, role)
 
 
 def _complete_rows(
@@ -342,9 +356,11 @@ def _complete_rows(
         subject = describe(role, series.name)
         blank = inputs.is_blank(series, subject)
         if blank.any() and not drop_missing:
+            other = ", or missing_outcomes to 'model' to keep them and weigh for them"
             raise InputError(
                 f"{subject} is missing or infinite in {count_rows(int(blank.sum()))} of "
-                f"{len(blank):,}. Set drop_missing to leave such rows out.",
+                f"{len(blank):,}. Set drop_missing to leave such rows out"
+                f"{other * (role == 'outcome' and 'event' not in roles)}.",
                 key="drop_missing",
                 column=column_of(subject),
             )

@@ -63,6 +63,8 @@ class Schema:
     copies_stay_together: bool = False  # Whether those of a counted row share a fold.
     cutoff: dict[str, Any] | None = None  # If it has one, the rows are those within its bandwidth.
     fixed_effects: dict[str, Any] | None = None
+    incomplete: dict[str, Any] | None = None  # The ``rows`` without an outcome, and any horizon.
+    lesser_outcome: float | None = None  # Of an outcome with two values.
 
     @property
     def n_effects(self) -> int:
@@ -139,6 +141,8 @@ class Schema:
         clusters = {"cluster": study.cluster, "second_cluster": study.second_cluster}
         floats |= {"distance": study.distance / study.bandwidth} if study.bandwidth else {}
         floats["outcome"][floats["weight"] == 0] = 0
+        floats |= {} if study.time is None else {"time": study.time.to_numpy()}
+        marks = {"observed": study.observed, "event": study.event} if self.incomplete else {}
         for key, values in study.known.items():
             center = self.outcome_center if key in OUTCOME_LEVELS else 0
             scale = self.outcome_scale if key in (*OUTCOME_LEVELS, "preliminary") else 1
@@ -150,6 +154,8 @@ class Schema:
             **self._encode_instrument(study),
             **{key: values.astype(np.float32) for key, values in floats.items()},
             **{name: cluster_codes(each) for name, each in clusters.items() if each is not None},
+            **{name: each.to_numpy(bool) for name, each in marks.items() if each is not None},
+            **({} if study.origin is None else {"origin": study.origin.to_numpy()}),
             **({} if study.frequency is None else {"copies": study.copies}),
         }
 
@@ -231,7 +237,8 @@ def learn_schema(
     rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
     notes = [] if tally.general else [*about_propensity(tally, instrument), *about_attrition(tally)]
-    notes += tally.outcomes.about_codes(tally.subjects["outcome"])
+    is_timed = "event" in tally.names  # Times pile up at the horizon, as codes do.
+    notes += [] if is_timed else tally.outcomes.about_codes(tally.subjects["outcome"])
     notes += tally.dose.values.about_codes(tally.dose.subject) if tally.dose else []
     if instruments:
         notes += about_ids(tally, instruments)
@@ -252,7 +259,7 @@ def learn_schema(
     used |= {*controls.columns, *tally.sample["instrument"]}
     absorbed = tally.fixed_effects.describe(tally.n_rows) if tally.fixed_effects else None
     used |= {each["name"] for each in absorbed["sets"]} if absorbed else set()
-    variance = tally.outcome_squares / tally.weighted_rows.sum()
+    variance = tally.outcome_squares / tally.n_outcomes
     return Schema(
         n_rows=tally.n_rows,
         n_dropped=tally.n_dropped,
@@ -280,6 +287,8 @@ def learn_schema(
         dose=dose,
         arms=arms,
         fixed_effects=absorbed,
+        incomplete={"rows": tally.n_incomplete} if tally.n_incomplete or is_timed else None,
+        lesser_outcome=min(values) if len(values) == 2 else None,
         copies_stay_together=bool(
             tally.copies and tally.copies.stay_together and not tally.n_clusters
         ),

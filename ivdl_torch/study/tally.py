@@ -22,7 +22,7 @@ from ivdl_torch.study.warnings.outcomes import OutcomeTally
 SAMPLE_ROWS = 10_000  # More would sharpen the centres and the checks, and take longer.
 MOST_CLUSTERS = 1_000_000  # Counting stops here; more clusters are fine.
 ROLES: tuple[str, ...] = ("outcome", "treatment", "instrument", "weight", "frequency")
-ROLES += ("cluster", "second_cluster", "stratum", "running")
+ROLES += ("cluster", "second_cluster", "stratum", "running", "event")
 UNITS = {"cluster": "unit", "second_cluster": "second_unit"}  # In the sample. By default, the rows.
 
 
@@ -67,7 +67,7 @@ class StudyTally:
         self.counts = np.zeros((2, 2), dtype=np.int64)
         self.weighted_rows = np.zeros(2, dtype=np.int64)
         self.clusters = [np.empty(0, dtype=np.int64)] * 2
-        self.n_rows = self.n_given = self.n_dropped = self.n_counted = 0
+        self.n_rows = self.n_given = self.n_dropped = self.n_counted = self.n_incomplete = 0
         self.starts = [(0, 0)]  # The ``n_rows`` and ``n_given`` before each tally that was merged.
         self.losses: list[pd.DataFrame] = []
         self.lost_for: dict[str, None] = {}
@@ -78,6 +78,7 @@ class StudyTally:
         self.weights_by_z, self.squares_by_z, self.total_propensity = np.zeros(2), np.zeros(2), 0.0
         self.propensity_is_half = True
         self.outcome_mean = self.outcome_squares = 0.0
+        self.n_outcomes = 0  # Behind those two.
         self.outcome_values: set[float] = set()
         self.sample: dict[str, pd.DataFrame] = {}
         self._priorities = np.empty(0)
@@ -103,10 +104,14 @@ class StudyTally:
         self.weights_by_z += np.bincount(z, weight, 2)
         with np.errstate(over="ignore"):
             self.squares_by_z += np.bincount(z, weight**2 / copies, 2)
-        if (use := weight > 0).any():  # A row of no weight may hold anything, such as a code.
+        use = weight > 0  # A row of no weight may hold anything, such as a code.
+        self.n_counted += int(copies[use].sum())
+        if study.observed is not None:
+            self.n_incomplete += int(copies[use & ~study.observed.to_numpy()].sum())
+            use &= study.observed.to_numpy()
+        if use.any():
             self._add_outcome(study.outcome.to_numpy()[use])
             self.outcomes.add(study.outcome.to_numpy()[use], z[use], copies[use])
-            self.n_counted += int(copies[use].sum())
         if self.strata:
             amounts = {"outcome": study.outcome.to_numpy()} | (
                 {"dose": chosen} if self.dose else {}
@@ -136,7 +141,8 @@ class StudyTally:
             self._merge_rows(later)
         self.losses += later.losses
         self.lost_for |= later.lost_for
-        for name in ("n_rows", "n_given", "n_dropped", "n_counted", "total_propensity"):
+        counts = "n_rows", "n_given", "n_dropped", "n_counted", "n_incomplete"
+        for name in (*counts, "total_propensity"):
             setattr(self, name, getattr(self, name) + getattr(later, name))
 
     def _merge_rows(self, later: "StudyTally") -> None:
@@ -149,7 +155,7 @@ class StudyTally:
             "treatment": self.treatment.merge(later.treatment),
         }
         z, treated = ([1, 0] if each[:1].any() else [0, 1] for each in places.values())
-        self._add_moments(later.weighted_rows.sum(), later.outcome_mean, later.outcome_squares)
+        self._add_moments(later.n_outcomes, later.outcome_mean, later.outcome_squares)
         self.outcome_values |= later.outcome_values
         self.outcomes.merge(later.outcomes, z)
         self.counts += later.counts[np.ix_(z, treated)]
@@ -232,7 +238,7 @@ class StudyTally:
 
     def _add_moments(self, count: int, mean: float, squares: float) -> None:
         """Merging centred sums keeps the outcome's spread exact under a large offset."""
-        earlier = int(self.weighted_rows.sum())
+        earlier, self.n_outcomes = self.n_outcomes, self.n_outcomes + count
         shift, share = mean - self.outcome_mean, float(count / max(earlier + count, 1))
         self.outcome_squares += squares
         self.outcome_squares += shift**2 * earlier * share

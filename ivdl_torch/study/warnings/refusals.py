@@ -59,6 +59,17 @@ def check_design(tally: StudyTally) -> None:
             source = "instrument_propensity" if refused[0] == "propensity" else "nuisance_values"
             needs = "instrument" if refused[0] == "propensity" else "instrument and treatment"
             raise InputError(f"{source} needs a binary {needs}. Leave it out, and it is learnt.")
+    if not tally.outcome_values:
+        raise InputError(
+            f"{subjects['outcome']} is missing or censored in every row.",
+            column=column_of(subjects["outcome"]),
+        )
+    if len(tally.outcome_values) < 2 and "event" in subjects:
+        raise InputError(
+            f"{subjects['outcome']} has no events before the horizon, or no one who passes it. "
+            "Check that event is true for the event, and that the horizon is in the times' units.",
+            column=column_of(subjects["outcome"]),
+        )
     if len(tally.outcome_values) < 2 or tally.outcome_squares == 0:
         raise InputError(
             f"{subjects['outcome']} is constant: it is {min(tally.outcome_values):g} in every "
