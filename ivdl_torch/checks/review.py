@@ -1,18 +1,21 @@
 """Gather what a fit found, and how far to trust it, into its summary."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ivdl_torch.checks.diagnostics import diagnose, spread
 from ivdl_torch.checks.warnings import warnings_of
 from ivdl_torch.inference.bias import bias_record
+from ivdl_torch.inference.comparison import estimates_of, parts_of
 from ivdl_torch.inference.estimates import as_record
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
+from ivdl_torch.inference.joint import correlation, influence, step_down
 from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
@@ -23,7 +26,7 @@ from ivdl_torch.study.schema import Schema
 # Under this share of an arm, those who defy the design are few enough to be mistakes in the data.
 FEW_TAKERS = 1 / 200
 OF_ONE_ARM = {"treated", "effects", "heterogeneity", "choices", "comparison", "first_stage"}
-OF_ONE_ARM |= {"bias", "starved"}
+OF_ONE_ARM |= {"bias", "starved", "risks"}
 
 
 def summarise(
@@ -91,15 +94,39 @@ def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema
         "strength": min(filled(each["strength"], math.inf) for each in checks),
         "leftover_confounding": max(leftovers, key=itemgetter("found", "bias")),
     }
-    warnings = (
-        text if all(text in each["warnings"] for each in parts.values()) else f"Arm {arm}: {text}"
-        for arm, part in parts.items()
-        for text in part["warnings"]
-    )
     content |= {"ate": {arm: part["ate"] for arm, part in parts.items()}, "pairs": pairs}
     return Summary(
-        content | {"arms": parts, "diagnostics": worst, "warnings": [*dict.fromkeys(warnings)]}
+        content | {"arms": parts, "diagnostics": worst, "warnings": merged("Arm", parts)}
     )
+
+
+def summarise_outcomes(fits: Mapping[str, tuple[Summary, Sequence[Scored]]]) -> Summary:
+    """From each outcome's own summary, and the scores of its contrasts."""
+    outcomes = {name: summary.to_dict() for name, (summary, _) in fits.items()}
+    estimates = [estimates_of(part) for own in outcomes.values() for part in parts_of(own)]
+    scores = [scored.scores for _, own in fits.values() for scored in own]
+    adjusted = {
+        average: step_down(
+            np.array([each[average].p_value for each in estimates]),
+            correlation([influence(rows, average) for rows in scores]),
+        )
+        for average in ("ate", "late")
+        if average in estimates[0]
+    }
+    content = {"outcomes": outcomes, "adjusted_p_values": adjusted}
+    return Summary(content | {"warnings": merged("Outcome", outcomes)})
+
+
+def merged(noun: str, parts: Mapping[str, dict[str, Any]]) -> list[str]:
+    """The parts' warnings. One that not all of them have says whose it is."""
+    warnings = (
+        text
+        if all(text in each["warnings"] for each in parts.values())
+        else f"{noun} {name}: {text}"
+        for name, part in parts.items()
+        for text in part["warnings"]
+    )
+    return list(dict.fromkeys(warnings))
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:

@@ -122,6 +122,7 @@ def about_compliance(diagnostics: dict[str, Any], schema: Schema) -> Iterator[st
 
 def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]:
     found = diagnostics["outliers"]
+    has_quantiles = not (schema.cutoff or schema.fixed_effects or schema.incomplete)
     if found["share"] > DOMINANT and schema.outcome_gap is None and schema.n_rows >= MANY_ROWS:
         count, values = len(found["outcomes"]), ", ".join(map(number, found["outcomes"]))
         rows = "One row dominates" if count == 1 else f"{count} rows dominate"
@@ -129,7 +130,7 @@ def about_outliers(diagnostics: dict[str, Any], schema: Schema) -> Iterator[str]
             f"{rows} the result: the outcome {schema.names['outcome']!r} is {values} there, which "
             f"makes {found['share']:.0%} of the LATE's variance. Nothing was capped. Check those "
             "values and their weights; if they are right, use a logarithm"
-            f"{'' if schema.cutoff or schema.fixed_effects or schema.incomplete else ' or quantile_effects()'}."
+            f"{' or quantile_effects()' * has_quantiles}."
         )
 
 
@@ -230,8 +231,8 @@ def about_follow_up(content: dict[str, Any]) -> Iterator[str]:
     if lost and lost["unlikely_share"] > SOME_ROWS:
         remedy = "Shorten the horizon" if "horizon" in lost else "Leave out the kinds of row unseen"
         yield (
-            f"{percent(lost['unlikely_share'])} of rows had under one chance in ten of having their "
-            f"outcome seen, so their part in every estimate leans on a model. {remedy}."
+            f"{percent(lost['unlikely_share'])} of rows had under one chance in ten of having "
+            f"their outcome seen, so their part in every estimate leans on a model. {remedy}."
         )
 
 

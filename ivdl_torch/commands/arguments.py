@@ -70,8 +70,9 @@ def parse_training(argv: Sequence[str]) -> Draft:
     parser = _parser("train", "Estimate each row's treatment effect. Options override the config.")
     parser.add_argument("--config", help="A YAML file with the keys below.")
     parser.add_argument("--output", help="The run's folder or URL; runs/CONFIG_NAME if unset.")
-    cost = "What treating one row costs, in the outcome's units, for the report's rule."
-    parser.add_argument("--cost", type=float, help=cost)
+    cost = "What treating one row costs, for the report's rule: a number or a column."
+    parser.add_argument("--cost", type=float | str, help=cost)
+    parser.add_argument("--budget", type=float, help="The share of rows that the rule may treat.")
     rows = "Keep the rows in the saved model, so that it answers by group."
     parser.add_argument("--save_rows", type=bool, help=rows)
     switches = {

@@ -11,11 +11,12 @@ from ivdl_torch.commands import entries
 from ivdl_torch.commands.trainer_section import check_trainer
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.options import FileOptions
-from ivdl_torch.settings import Settings
+from ivdl_torch.settings import Settings, check_number
 from ivdl_torch.urls import is_url, without_secrets
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")
 MAIN_ROLES = ("outcome", "treatment", "instrument")
+RULED_ROLES = (*MAIN_ROLES, "event")
 LISTS = ("covariates", "controls", "categorical", "strata", "absorb")
 # What takes the place of a role that cannot be used, while other mistakes are looked for.
 STAND_INS = {role: f"<no {role}>" for role in MAIN_ROLES}
@@ -29,7 +30,10 @@ class Data(FileOptions):
         path: The data file, or a folder of its parts: a path, or a URL such as s3://bucket/key.
         dataset: A built-in study or simulation, in place of a path.
         rows: Number of rows to draw from a simulation.
-        outcome: The outcome's column, or {column: wage, log: true}, or a rule as below.
+        outcome: The outcome's column, or {column: wage, log: true}, or a rule as below, or a list
+            of several.
+        event: Column that is true where the outcome is an event's time and false where that is
+            censored, or a rule such as {column: status, value: 2}.
         treatment: A column, or {column: children, above: 2}, or {column: arm, value: drug}. A
             dose may have log: true.
         instrument: The instrument's column, a rule as for the treatment, or several columns.
@@ -57,6 +61,7 @@ class Data(FileOptions):
     dataset: str | None = None
     rows: int | None = None
     outcome: Any = None
+    event: Any = None
     treatment: Any = None
     instrument: Any = None
     running: str | None = None
@@ -99,9 +104,10 @@ class Data(FileOptions):
         return self.behind(role)[0]
 
     def behind(self, role: str) -> list[str]:
-        """The columns behind one of the main roles. Only the instrument may have several."""
-        source = getattr(self, role)
-        return entries.name_list(role, source["column"] if isinstance(source, dict) else source)
+        """The columns behind one of the main roles. The treatment has only one."""
+        given = getattr(self, role)
+        sources = given if isinstance(given, list) else [given] * (given is not None)
+        return [each["column"] if isinstance(each, dict) else each for each in sources]
 
     @property
     def clusters(self) -> list[str]:
@@ -115,7 +121,7 @@ class Data(FileOptions):
 
     def columns(self) -> dict[str, str]:
         """Each column to read, with the first key that names it."""
-        named = [(name, role) for role in MAIN_ROLES for name in self.behind(role)]
+        named = [(name, role) for role in RULED_ROLES for name in self.behind(role)]
         named = [(name, "running" if name == self.running else role) for name, role in named]
         for key in ("covariates", "controls", "keep_rows", "categorical", "strata", "absorb"):
             named += [(name, key) for name in getattr(self, key)]
@@ -129,7 +135,7 @@ class Data(FileOptions):
         # Treatment and instrument may be one column: a trial in which everyone complies.
         others = {"covariates": self.covariates, "controls": self.controls, "strata": self.strata}
         others["absorb"] = self.absorb
-        for role in ("instrument", "treatment", "outcome"):
+        for role in ("instrument", "treatment", "event", "outcome"):
             for column, (key, names) in product(self.behind(role), others.items()):
                 if column in names and (key, role) != ("instrument", "treatment"):
                     noun = "running variable" if column == self.running else role
@@ -148,8 +154,14 @@ class Config:
     model: Settings = field(default_factory=Settings)
     trainer: dict[str, Any] = field(default_factory=dict)
     output: str = ""
-    cost: float = 0
+    cost: float | str = 0
     save_rows: bool = False
+    budget: float | None = None
+
+    def by_outcome(self) -> list["Config"]:
+        """The run of each outcome alone."""
+        outcomes = self.data.outcome if isinstance(self.data.outcome, list) else [self.data.outcome]
+        return [replace(self, data=replace(self.data, outcome=each)) for each in outcomes]
 
     def reading(self, table: Path | None) -> "Config":
         """The same run on a local copy of its table, if it has one."""
@@ -178,11 +190,20 @@ def build_config(values: dict[str, Any]) -> Config:
         raise InputError("data.treatment already says who is treated. Remove model.treated_value.")
     trainer = check_trainer(entries.section("trainer", values.get("trainer")))
     output, cost = entries.name("output", values.get("output")), values.get("cost")
-    cost = 0 if cost is None else entries.amount("cost", cost)
-    if cost and settings.treatment_type == "dose":
-        raise InputError("cost is for the rule on whom to treat, and a dose has no such rule.")
+    if cost not in (*roles.covariates, *roles.controls):
+        if isinstance(cost, str):
+            raise InputError(f"cost must be a number, or a covariate or control, not {cost!r}.")
+        cost = 0 if cost is None else entries.amount("cost", cost)
+    if (budget := values.get("budget")) is not None:
+        check_number("budget", budget, 0, 1)
+    if (cost or budget) and (settings.treatment_type == "dose" or isinstance(roles.outcome, list)):
+        raise InputError(
+            f"{'cost' if cost else 'budget'} is for the rule on whom to treat, and "
+            f"{'a dose has' if settings.treatment_type == 'dose' else 'several outcomes have'} no "
+            "such rule."
+        )
     save_rows = entries.flag("save_rows", values.get("save_rows") or False)
-    return Config(roles, settings, trainer, output, cost, save_rows)
+    return Config(roles, settings, trainer, output, cost, save_rows, budget)
 
 
 def config_values(config: Config) -> dict[str, Any]:
@@ -242,6 +263,7 @@ _TIDIERS = {
     **dict.fromkeys(("path", "dataset", "weight", "id", "sheet"), entries.optional_name),
     **dict.fromkeys(("frequency_weight", "running"), entries.optional_name),
     "cutoff": entries.optional_amount,
+    "event": entries.optional_role,
     "cluster": entries.clusters,
     "labels": entries.labels,
     **dict.fromkeys(MAIN_ROLES, entries.role),

@@ -26,8 +26,8 @@ def effect_columns(
 ) -> dict[str, Any]:
     """The id, the effect and its interval, for each row."""
     ids = {} if label is None else {label: rows[label]}
-    features = model.encode(rows[model.schema_.covariates.columns])
-    effect, lower, upper = effect_and_interval(model.fitted_, features, alpha, model.trainer)
+    covariates = rows[model.schema_.covariates.columns]
+    effect, lower, upper = effect_and_interval(model.fitted_, covariates, alpha, model.trainer)
     columns = by_arm(model, effect=effect, lower=lower, upper=upper)
     if label in columns:
         raise InputError(f"The id column cannot be named {label!r}: the effects use that name.")
@@ -35,8 +35,10 @@ def effect_columns(
 
 
 def by_arm(model: IVDL, **columns: np.ndarray) -> dict[str, np.ndarray]:
-    """With arms, each column becomes one for every arm, such as ``effect_small``."""
-    endings = [f"_{arm}" for arm in model.schema_.arms[1:]] or [""]
+    """Each column becomes one for every outcome and arm, such as ``effect_small``."""
+    outcomes = [f"_{name}" for name in model.outcomes_] if model.fitted_.outcomes else [""]
+    arms = [f"_{arm}" for arm in model.schema_.arms[1:]] or [""]
+    endings = [outcome + arm for outcome in outcomes for arm in arms]
     return {
         name + ending: np.ascontiguousarray(values.reshape(len(values), len(endings))[:, place])
         for place, ending in enumerate(endings)

@@ -93,7 +93,14 @@ def _rule(key: str, rule: dict[str, Any]) -> dict[str, Any]:
     return rule
 
 
-def role(key: str, value: Any) -> str | list[str] | dict[str, Any]:
+def optional_role(key: str, value: Any) -> Any:
+    return None if value is None else role(key, value)
+
+
+def role(key: str, value: Any) -> str | list[Any] | dict[str, Any]:
+    if value and isinstance(value, list) and key.endswith("outcome"):
+        outcomes = [role(f"{key}[{place}]", each) for place, each in enumerate(value)]
+        return outcomes if outcomes[1:] else outcomes[0]
     if value and isinstance(value, list) and key.endswith("instrument"):
         names = list(dict.fromkeys(name_list(key, value)))
         return names if names[1:] else names[0]

@@ -27,7 +27,7 @@ LEADING = (*TYPES, "dataset", "path", *MAIN_ROLES)
 # Without one of these, the table's names or its cells would draw false complaints.
 FOR_NAMES = {"data", "path", "dataset", *FILE_KEYS}
 FOR_CELLS = {"model", *TYPES, "treated_value", "keep_rows", "missing_values", "categorical"}
-FOR_CELLS |= {"frequency_weight", "drop_missing", "running", "cutoff", "absorb"}
+FOR_CELLS |= {"frequency_weight", "drop_missing", "running", "cutoff", "absorb", "missing_outcomes"}
 
 
 @contextmanager
@@ -67,7 +67,8 @@ def mistakes(draft: Draft, first: str, table: Path | None) -> Iterator[str]:
     elif not (workspace_of(request) / STAGING).exists():  # Otherwise the fit has succeeded.
         from ivdl_torch.commands.table_mistakes import table_mistakes
 
-        yield from table_mistakes(config, bool(salvage.lost & FOR_CELLS))
+        for each in config.by_outcome():
+            yield from table_mistakes(each, bool(salvage.lost & FOR_CELLS))
 
 
 class Salvage:

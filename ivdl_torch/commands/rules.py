@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.commands.config import MAIN_ROLES, Data
+from ivdl_torch.commands.config import MAIN_ROLES, RULED_ROLES, Data
 from ivdl_torch.commands.entries import as_rule
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.files.value_labels import as_read
@@ -42,7 +42,7 @@ class Survey:
 def rules_of(data: Data) -> dict[str, tuple[str, dict[str, Any]]]:
     """The column and the rule under each key of the config that has one."""
     rules = {f"keep_rows.{name}": (name, as_rule(rule)) for name, rule in data.keep_rows.items()}
-    for role in MAIN_ROLES:
+    for role in RULED_ROLES:
         if isinstance(rule := getattr(data, role), dict):
             rules[role] = (rule["column"], rule)
     return rules
@@ -56,7 +56,7 @@ def in_terms_of(reading: dict[str, Any], data: Data) -> Data:
         return rule | {"value": values if values[1:] else values[0]} if values else rule
 
     filters = {name: spelt(name, as_rule(rule)) for name, rule in data.keep_rows.items()}
-    roles: Any = {key: spelt(*entry) for key, entry in rules_of(data).items() if key in MAIN_ROLES}
+    roles: Any = {key: spelt(*entry) for key, entry in rules_of(data).items() if key in RULED_ROLES}
     return replace(data, keep_rows=filters, **roles)
 
 

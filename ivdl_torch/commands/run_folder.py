@@ -18,7 +18,7 @@ from ivdl_torch.urls import Address, Place, Remote, as_place
 ALWAYS_WRITTEN = {"model", "config.yaml", "summary.json"}
 WRITTEN = {*ALWAYS_WRITTEN, "effects.csv", "effects.parquet", "report.html"}
 WRITTEN |= {"comparison.md", "comparison.tex"}
-MODEL_FILES = re.compile(r".*\.(json|safetensors|skops)|rows-\d+\.arrow")
+MODEL_FILES = re.compile(r".*\.(json|safetensors|skops)|rows(-\d+)+\.arrow")
 LOCK, STAGES, STAGING = "lock", "stages", "staging"
 FINISHED = f"{STAGES}/rank-*/finished/[!.]*"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

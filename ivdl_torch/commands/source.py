@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ivdl_torch.commands import rules
-from ivdl_torch.commands.config import MAIN_ROLES, Config, Data
+from ivdl_torch.commands.config import MAIN_ROLES, RULED_ROLES, Config, Data
 from ivdl_torch.commands.watching import Watch
 from ivdl_torch.datasets import load_frame
 from ivdl_torch.errors import InputError, suggestion
@@ -32,10 +32,12 @@ class Source:
         treated_value: The treatment's value that means treated, as the studies spell it.
         reference_arm: Likewise, of arms.
         share: The rows that this process streams, if not all. Set it before the first pass.
+        is_one_of_several: Whether the run has other outcomes too.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, is_one_of_several: bool = False) -> None:
         self.data = data = config.data
+        self.is_one_of_several = is_one_of_several
         self._versions, self._model = _versions(data), config.model
         self.share: Share | None = None
         self._first_row = self._n_read = 0
@@ -84,6 +86,10 @@ class Source:
             return None
         return table_fingerprint(str(data.path), columns=list(data.columns()), **data.file_options)
 
+    def first_outcomes(self) -> pd.Series:
+        name = self.data.column("outcome")
+        return next(self._frames([name]))[name]
+
     def whole(self) -> "Source":
         """The same table, without regard to any share."""
         whole = copy.copy(self)
@@ -118,10 +124,14 @@ class Source:
         return replace(study, losses=losses, lost_for=(*study.lost_for, *sorted(after)))
 
     def rows_used(self) -> Iterator[pd.DataFrame]:
-        """The rows that the studies hold, indexed by their position in the table."""
+        """The rows that the studies hold, indexed by their position in the table.
+
+        Several outcomes may each drop others, so they get all that ``keep_rows`` keeps.
+        """
         for frame in self._frames(self.data.columns()):
             rows = rules.kept_rows(frame, self.data)
-            kept = self._study(rows).kept if self.data.drop_missing else None
+            may_drop = self.data.drop_missing and not self.is_one_of_several
+            kept = self._study(rows).kept if may_drop else None
             yield rows if kept is None else rows[kept]
 
     def _frames(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
@@ -165,8 +175,12 @@ class Source:
             strata=frame[data.strata],
             absorb=frame[data.absorb],
             instrument_propensity=frame[propensity] if isinstance(propensity, str) else propensity,
+            event=self._role(frame, "event") if data.event else None,
             drop_missing=data.drop_missing,
+            missing_outcomes=self._model.missing_outcomes,
         )
+        if self.is_one_of_several:
+            study = replace(study, origin=pd.Series(frame.index[study.places]))
         named = {role: self.labels.get(data.column(role)) for role in MAIN_ROLES}
         derived = {
             self._title(role, data.column(role)): self._title(role, label, is_label=True)
@@ -248,7 +262,7 @@ def _how_to_read(data: Data, is_dose: bool) -> dict[str, Any]:
         column for column, rule in rules.rules_of(data).values() if {"above", "log"} & {*rule}
     ]
     amounts += data.behind("treatment") * is_dose
-    main = [name for role in MAIN_ROLES for name in data.behind(role)]
+    main = [name for role in RULED_ROLES for name in data.behind(role)]
     others = [*main, *data.covariates, *data.controls, *amounts, None]
     groups = [*data.clusters, *data.strata, *data.absorb]
     return {

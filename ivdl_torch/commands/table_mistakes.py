@@ -89,6 +89,7 @@ def _without(column: str, config: Config) -> Config:
     changes: dict[str, Any] = {key: None for key in SINGLES if getattr(data, key) == column}
     changes |= {key: [name for name in getattr(data, key) if name != column] for key in LISTS}
     changes |= {"running": None, "cutoff": None} if column == data.running else {}
+    changes |= {"event": None} if column in data.behind("event") else {}
     if column in data.clusters:
         changes["cluster"] = [name for name in data.clusters if name != column][:1]
     for key in ("keep_rows", "missing_values"):

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ivdl_torch.atomic import whole_folder, writing
 from ivdl_torch.commands import run_folder
 from ivdl_torch.commands.arguments import Training
-from ivdl_torch.commands.config import config_values
+from ivdl_torch.commands.config import Config, config_values
 from ivdl_torch.commands.console import collected_warnings, say
 from ivdl_torch.commands.effects_file import by_arm, effect_columns, write_effects
 from ivdl_torch.commands.plain_yaml import dump_yaml
@@ -24,6 +25,7 @@ from ivdl_torch.commands.trainer_section import build_trainer_arguments
 from ivdl_torch.commands.unnamed import about_unnamed
 from ivdl_torch.estimator.fitting import fit
 from ivdl_torch.estimator.model import IVDL, as_model
+from ivdl_torch.estimator.outcomes import fit_outcomes
 from ivdl_torch.files.tables import Share
 from ivdl_torch.inference import Summary
 from ivdl_torch.persistence.fitted import Fitted
@@ -31,6 +33,7 @@ from ivdl_torch.persistence.workspace import Workspace
 from ivdl_torch.report import write_report
 from ivdl_torch.rows.devices import Process, start_process
 from ivdl_torch.rows.messages import chain_on_first, gather
+from ivdl_torch.study.follow_up import check_not_follow_up
 from ivdl_torch.study.shares import NotShared, Readers
 from ivdl_torch.urls import without_secrets
 
@@ -49,13 +52,17 @@ def train(request: Training, table: Path | None) -> None:
         with each_alone(process):
             if process.rank == 0:
                 stack.enter_context(run_folder.claimed_workspace(request))
-            source = Source(config.reading(table))
+            sources = _sources(config.reading(table))
+        source = sources[0]
         parameters = vars(config.model) | {"treated_value": source.treated_value}
         parameters["reference_arm"] = source.reference_arm
         parameters |= {"drop_missing": config.data.drop_missing, "trainer": trainer}
         parameters["verbose"] = int(sys.stdout.isatty())  # A bar would fill a log file.
         with writing(stages):
-            fitted = _fit(source, parameters, stages, process)
+            if sources[1:]:
+                fitted = _fit_outcomes(sources, parameters, stages)
+            else:
+                fitted = _fit(source, parameters, stages, process)
         cautions = [each for own in gather(cautions, process.ranks) for each in own]
         readers, folder = process.ranks if source.share else 1, Workspace(stages, process).own
         effects = chain_on_first(_effects(as_model(fitted), source), readers, folder)
@@ -64,9 +71,29 @@ def train(request: Training, table: Path | None) -> None:
             return
         summary = _completed(fitted.summary, source, cautions + about_unnamed(source, fitted))
         model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
-        _write_run(model, _with_flags(model, effects), request)
+        _write_run(model, effects if sources[1:] else _with_flags(model, effects), request)
     if process.rank == 0:  # After a refusal, the others get here too.
         say(f"{model.summary()}\n\nSaved in {without_secrets(config.output)}")
+
+
+def _sources(config: Config) -> list[Source]:
+    """One for each outcome."""
+    runs = config.by_outcome()
+    sources = [Source(run, is_one_of_several=len(runs) > 1) for run in runs]
+    if len(runs) == 2 and all(isinstance(run.data.outcome, str) for run in runs):
+        check_not_follow_up(
+            pd.concat([s.first_outcomes() for s in sources], axis=1), are_named=True
+        )
+    return sources
+
+
+def _fit_outcomes(sources: list[Source], parameters: dict[str, Any], stages: Path) -> Fitted:
+    """Every process reads the whole table."""
+    studies, stream = [source.studies for source in sources], sources[0].data.stream
+    fitted = fit_outcomes(studies, parameters, stages, stream, first_only=True)
+    for source in sources:
+        source.conclude(lambda own: [own])
+    return fitted
 
 
 def _fit(source: Source, parameters: dict[str, Any], stages: Path, process: Process) -> Fitted:
@@ -108,7 +135,7 @@ def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> No
         (folder / "comparison.tex").write_text(model.summary().to_latex(), "utf-8")
         name = "effects.parquet" if config.data.stream else "effects.csv"
         write_effects(effects, folder / name)
-        write_report(model, folder / "report.html", cost=config.cost)
+        write_report(model, folder / "report.html", cost=config.cost, budget=config.budget)
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 

@@ -23,6 +23,7 @@ MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of 
 
 
 def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
+    fitted = next(iter(fitted.by_outcome.values()))
     data, schema = source.data, fitted.schema
     is_binary = schema.treatment_type == "binary" and not (schema.instruments or schema.cutoff)
     is_drawn = is_binary and not schema.fixed_effects
@@ -32,7 +33,9 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
     # No fault in a column that is not used may cost the user a finished fit.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         table, places = _unnamed(data), next(source.whole().rows_used()).index
-        rows = fitted.scored.scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
+        scores = fitted.scored.scores
+        places = pd.Index(scores["origin"]).sort_values() if "origin" in scores else places
+        rows = scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
         for way in filter(rows.__contains__, ("cluster", "second_cluster")):
             rows = rows.drop_duplicates(way)
         names = suspects(table.iloc[places[rows.index]], rows)[:MOST_NAMED]

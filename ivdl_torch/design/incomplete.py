@@ -29,7 +29,7 @@ from ivdl_torch.rows.blocks import pool
 from ivdl_torch.rows.storage import send
 from ivdl_torch.runner import Runner
 from ivdl_torch.settings import Settings
-from ivdl_torch.study.inputs import count_rows, describe, quote
+from ivdl_torch.study.inputs import describe, quote
 
 if TYPE_CHECKING:
     from ivdl_torch.design.resolved import Design
@@ -112,8 +112,8 @@ class Censored(Incomplete):
                 )
             if size and self.count and reached < max(LEAST_REACHED, LEAST_SHARE * size):
                 raise InputError(
-                    f"Next to no one reaches the horizon, {self.horizon:g}: {count_rows(int(reached))} "
-                    f"of {size:,.0f}{where}. Choose one that follow-up covers, in the times' units.",
+                    f"Next to no one reaches the horizon, {self.horizon:g}: {reached:,.0f} of the "
+                    f"{size:,.0f} rows{where}. Choose one that follow-up covers.",
                     key="horizon",
                 )
 
@@ -220,7 +220,7 @@ def with_history(given: Rows, design: "Design", seed: int, last_step: Values) ->
 
 
 def mean_of_others(rows: Rows, factor: tuple[Column, int], values: Values) -> Values:
-    """That of the other rows in a row's level, which stands for the level. It is shrunk by a row."""
+    """That of the other rows in a row's level, shrunk by one row. It stands for the level."""
     level, mean = itemgetter(factor[0]), POPULATION.mean(rows, values)
     weights, sums = group_sums(rows, level, factor[1], lambda block: values(block).float() - mean)
 

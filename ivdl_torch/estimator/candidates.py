@@ -16,6 +16,7 @@ from ivdl_torch.inference.text import found_leftover
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.labels import key_of
+from ivdl_torch.study.outcomes import outcome_columns
 
 TYPES = ("instrument_type", "treatment_type", "reference_arm")
 TARGETS = ("horizon", "survival", "missing_outcomes")
@@ -48,6 +49,8 @@ def rank_models(
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict with at least one candidate.")
     fits = [model.fitted_ for model in models.values() if hasattr(model, "schema_")]
+    if any(fitted.outcomes for fitted in fits) or outcome_columns(y)[1:]:
+        raise InputError("Score one outcome at a time, with the model that for_outcome gives.")
     schemas = [fitted.schema for fitted in fits]
     labels = [s.treatment.treated for s in schemas if s.treatment_type == "binary"] + [
         treated_value

@@ -1,13 +1,14 @@
 """From a study to a `Fitted`: start the processes, load the rows, run the stages, summarise."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ivdl_torch.checks.review import summarise, summarise_arms
@@ -15,7 +16,7 @@ from ivdl_torch.design import Design, resolve
 from ivdl_torch.design.reading import read_study
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
-from ivdl_torch.fit import fit_contrasts
+from ivdl_torch.fit import Prepared, fit_effect, prepare_contrasts
 from ivdl_torch.inference.comparison import comparison
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
@@ -35,13 +36,13 @@ from ivdl_torch.rows.devices import one_device, start_process
 from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.rows.messages import gather
-from ivdl_torch.runner import Runner
+from ivdl_torch.runner import Runner, Shared
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages import requirements
 from ivdl_torch.stages.effects import LastStage, fit_final
 from ivdl_torch.stages.encoding import train_encoder
 from ivdl_torch.stages.linear import linear_sums
-from ivdl_torch.stages.loading import kept_rows, load
+from ivdl_torch.stages.loading import Loaded, kept_rows, load
 from ivdl_torch.stages.nuisances import bias_status
 from ivdl_torch.stages.scores import append_effect_score, floored_rows, score_frame, score_table
 from ivdl_torch.study.roles import Pieces
@@ -67,57 +68,118 @@ def fit(
     other processes get a model without rows. A script needs them in each, since all of them run on.
     With ``readers``, the pieces are this process's share of the study.
     """
-    settings = settings_of(parameters)
-    process = start_process(parameters["trainer"])
-    if is_shared := stream or process.ranks > 1:
-        requirements.check_shareable(settings)
-    pieces, tally, schema = read_study(pieces, settings, readers, may_absorb=inputs is None)
-    design = resolve(schema)
-    requirements.check_learners(settings, design)
-    seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
-    seed, trainer = gather(seed, process.ranks)[0], with_one_logger(parameters["trainer"])
-    training = Training(settings.network, trainer, seed, parameters["verbose"], settings.effort)
-    log_settings(trainer, plain(settings) | {"random_state": seed})
-    workspace = Workspace(folder, process)
-    folds = settings.folds or requirements.usual_folds(design)
     with ExitStack() as stack:
-        scratch = stack.enter_context(workspace.scratch()) if stream else None
-        loaded = load(pieces, design, tally, process, folds, seed, scratch)
-        workspace.claim(settings, trainer, schema, loaded.digest, seed)
-        runner = Runner(settings, training, workspace.stage)
-        rows = design.outcome.transform(loaded.rows, design, runner)
-        rows, schema = design.absorbing.prepared(rows, schema)
-        design = resolve(schema)
-        linears = linear_sums(rows, design)
-        if inputs is not None:
-            rows, runner = train_encoder(rows, design, parameters["encoder"], inputs, runner)
-        contrasts = fit_contrasts(rows, design, runner)
-        parts, networks, joint = [], [], rows.extended()
-        for contrast, linear in zip(contrasts, linears, strict=True):
-            finished, design, runner, splits, last = contrast
-            sample = kept_rows(finished, loaded, first_only)
-            by_block = (Totals.of(score_frame(block, design)) for block in finished)
-            shared = rows.summed(by_block) if is_shared else None
-            floored = floored_rows(finished, schema.n_given)
-            if sample is not None:
-                table, own = score_table(sample, design), design.schema
-                scored = Scored(table, loaded.covariates, own, tally.index, loaded.instruments)
-                kept = Kept(scored, sample, splits, linear, floored, seed, inputs=inputs)
-                totals = shared or Totals.of(table)
-                parts.append(finish(parameters, kept, totals, runner.training, last))
-            networks.append(last.network)
-            if design.treatment.is_labelled:
-                append_effect_score(joint, finished, design)
-        fitted = parts[0] if parts else None
+        begun = begin(pieces, Job.of(parameters, folder, stream), stack, inputs, readers)
+        return conclude(begun, first_only)
+
+
+@dataclass(frozen=True)
+class Job:
+    """How and where a fit runs. ``is_shared`` says that no process holds all the rows."""
+
+    parameters: Mapping[str, Any]
+    settings: Settings
+    training: Training
+    workspace: Workspace
+    stream: bool
+    is_shared: bool
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any], folder: Path | None, stream: bool) -> Self:
+        settings, process = settings_of(parameters), start_process(parameters["trainer"])
+        if is_shared := stream or process.ranks > 1:
+            requirements.check_shareable(settings)
+        seed = secrets.randbits(32) if settings.random_state is None else int(settings.random_state)
+        seed, trainer = gather(seed, process.ranks)[0], with_one_logger(parameters["trainer"])
+        training = Training(settings.network, trainer, seed, parameters["verbose"], settings.effort)
+        return cls(parameters, settings, training, Workspace(folder, process), stream, is_shared)
+
+    def for_outcome(self, place: int) -> Self:
+        """With a history and stored stages of its own, and the same seed."""
+        training = replace(self.training, history={}, log_prefix=f"outcome {place + 1}, ")
+        workspace = replace(self.workspace, suffix=f"-outcome-{place}" * bool(place))
+        return replace(self, training=training, workspace=workspace)
+
+
+@dataclass(frozen=True)
+class Begun:
+    """A loaded study, whose ``contrasts`` are fitted up to the last stage as they are read."""
+
+    job: Job
+    loaded: Loaded
+    design: Design
+    index: pd.Index | None
+    linears: list[tuple[Moments, int]]
+    rows: Rows
+    contrasts: Iterator[Prepared]
+
+
+def begin(
+    pieces: Pieces,
+    job: Job,
+    stack: ExitStack,
+    inputs: Inputs | None = None,
+    readers: Readers | None = None,
+    shared: Shared | None = None,
+) -> Begun:
+    """Streamed rows stay on disk until the ``stack`` closes."""
+    settings, training, workspace = job.settings, job.training, job.workspace
+    pieces, tally, schema = read_study(pieces, settings, readers, may_absorb=inputs is None)
+    design, seed = resolve(schema), training.seed
+    requirements.check_learners(settings, design)
+    log_settings(training.trainer, plain(settings) | {"random_state": seed})
+    folds = settings.folds or requirements.usual_folds(design)
+    scratch = stack.enter_context(workspace.scratch()) if job.stream else None
+    loaded = replace(
+        load(pieces, design, tally, workspace.process, folds, seed, scratch), inputs=inputs
+    )
+    workspace.claim(settings, training.trainer, schema, loaded.digest, seed)
+    if shared and not job.stream:
+        shared.keep_features_once(loaded.rows)
+    runner = Runner(settings, training, workspace.stage, shared=shared)
+    rows = design.outcome.transform(loaded.rows, design, runner)
+    rows, schema = design.absorbing.prepared(rows, schema)
+    design = resolve(schema)
+    linears = linear_sums(rows, design)
+    if inputs is not None:
+        rows, runner = train_encoder(rows, design, job.parameters["encoder"], inputs, runner)
+    return Begun(
+        job, loaded, design, tally.index, linears, rows, prepare_contrasts(rows, design, runner)
+    )
+
+
+def conclude(begun: Begun, first_only: bool) -> Fitted:
+    """Fit each contrast's last stage, and summarise."""
+    job, loaded, parameters = begun.job, begun.loaded, begun.job.parameters
+    parts, networks, joint = [], [], begun.rows.extended()
+    for prepared, linear in zip(begun.contrasts, begun.linears, strict=True):
+        (_, design, runner, splits), (finished, last) = prepared, fit_effect(prepared)
+        sample = kept_rows(finished, loaded, first_only)
+        by_block = (Totals.of(score_frame(block, design)) for block in finished)
+        shared = finished.summed(by_block) if job.is_shared else None
+        floored = floored_rows(finished, design.schema.n_given)
+        if sample is not None:
+            table, seed = score_table(sample, design), job.training.seed
+            scored = Scored(
+                table, loaded.covariates, design.schema, begun.index, loaded.instruments
+            )
+            kept = Kept(scored, sample, splits, linear, floored, seed, inputs=loaded.inputs)
+            parts.append(
+                finish(parameters, kept, shared or Totals.of(table), runner.training, last)
+            )
+        networks.append(last.network)
         if design.treatment.is_labelled:
-            scores = joint_moments(joint, finished, design)
-            fitted = joined(parts, scores, training.history) if parts else None
+            append_effect_score(joint, finished, design)
+    fitted = parts[0] if parts else None
+    if design.treatment.is_labelled:
+        scores = joint_moments(joint, finished, design)
+        fitted = joined(parts, scores, job.training.history) if parts else None
     if fitted and not first_only:
         return fitted
     # Each process has the network already, and a user's own may not pickle.
     network = ArmEffects(networks).eval() if design.treatment.is_labelled else networks[0]
     results: Any = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
-    schema, *rest = gather(results, process.ranks)[0]
+    schema, *rest = gather(results, job.workspace.process.ranks)[0]
     return fitted or Fitted(dict(parameters), schema, network, *rest)
 
 

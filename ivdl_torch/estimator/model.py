@@ -34,15 +34,17 @@ from ivdl_torch.inference.compliers import (
     quantile_effects,
 )
 from ivdl_torch.inference.first_stage import dose_weights
-from ivdl_torch.inference.groups import ate_row, late_row, tabulate
+from ivdl_torch.inference.groups import tabulate
 from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, rank
 from ivdl_torch.inference.importance import permutation_importance
+from ivdl_torch.inference.outcomes import outcome_table
 from ivdl_torch.inference.projection import project
 from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
 from ivdl_torch.persistence.folder import local_model, reading
 from ivdl_torch.persistence.legacy import migrated
 from ivdl_torch.persistence.onnx_file import write_onnx
 from ivdl_torch.persistence.pickling import pickled, unpickled
+from ivdl_torch.policy.costs import fitted_costs
 from ivdl_torch.policy.decisions import Policy, PolicyTree, policy_tree, threshold_policy
 from ivdl_torch.policy.trees import Tree, subgroup_tree, tree_limits
 from ivdl_torch.settings import Clipping, Network, Nuisances, as_group, direction
@@ -82,6 +84,7 @@ class IVDL(BaseEstimator):
     Attributes:
         scores_: Each training row's fold, nuisance values, scores and out-of-fold effect.
         arms_: With arms, their sorted labels, less the reference.
+        outcomes_: The outcomes' names, which for an array of several are ``y0`` and so on.
         history_: The held-out losses of each network.
     """
 
@@ -248,8 +251,9 @@ class IVDL(BaseEstimator):
         """Each row's effect of treatment against none, in the outcome's units.
 
         With a dose it is that of one unit more, and with arms it has a column for each of `arms_`.
+        With several outcomes its shape is ``(rows, outcomes)``, and any arms come last.
         """
-        return new_rows.evaluate(self.fitted_.network, self._features(X), self.trainer)
+        return new_rows.effects(self.fitted_, X, self.trainer)
 
     def predict(self, X: Any) -> np.ndarray:
         """The same as `effect`."""
@@ -257,9 +261,16 @@ class IVDL(BaseEstimator):
 
     def effect_interval(self, X: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lower and upper bound. Their coverage is measured, not proven."""
-        return new_rows.effect_and_interval(self.fitted_, self._features(X), alpha, self.trainer)[
-            1:
-        ]
+        _, lower, upper = new_rows.effect_and_interval(self.fitted_, X, alpha, self.trainer)
+        return lower, upper
+
+    def explain(self, X: Any, arm: Any = None) -> pd.DataFrame:
+        """Each column's additive share of each row's effect, as sampled Shapley values.
+
+        A row's shares and ``attrs["baseline"]`` add up to its effect. They are against the rows of
+        the fit, or those of ``X`` if the model holds none. They describe the fit, not causes.
+        """
+        return new_rows.explain(self._for("explain").part(arm), X, self.trainer)
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
         """The treatment's own labels: treated where the gain exceeds ``cost``.
@@ -283,15 +294,24 @@ class IVDL(BaseEstimator):
         """
         return new_rows.encode(self._for("encode"), X, self.trainer)
 
-    def ate(self, arm: Any = None, against: Any = None) -> Estimate:
-        """The average effect over everyone. An arm's is ``against`` the reference, or another."""
-        fitted = self.fitted_
+    def ate(self, arm: Any = None, against: Any = None, *, X: Any = None) -> Estimate:
+        """The average effect over everyone. An arm's is ``against`` the reference, or another.
+
+        With ``X``, it is that over the population which those rows are a sample of. They may also
+        come first, as in EconML.
+        """
+        if X is None and (np.ndim(arm) or hasattr(arm, "columns")):
+            arm, X = None, arm
+        fitted = self.fitted_ if X is None else self._for("ate")
+        if X is not None and (against is None or fitted.place(arm)):
+            other = fitted.part(against) if against is not None and fitted.place(against) else None
+            return new_rows.average_over(fitted.part(arm), other, X, self.trainer)
         if against is None or not fitted.place(against):
             return fitted.part(arm).totals.ate()
         if arm is None:
             raise InputError("against needs an arm to compare. Name that as arm.")
         if not fitted.place(arm):
-            return replace(other := self.ate(against), value=-other.value)
+            return replace(other := self.ate(against, X=X), value=-other.value)
         return fitted.totals.moments.difference(fitted.place(arm) - 1, fitted.place(against) - 1)
 
     def late(self) -> ComplierEstimate:
@@ -305,6 +325,24 @@ class IVDL(BaseEstimator):
     def for_arm(self, arm: Any) -> Self:
         """The model of one arm against the reference, for its plots and policies."""
         return self._holding(self.fitted_.part(arm))
+
+    def for_outcome(self, outcome: Any) -> Self:
+        """The model of one of `outcomes_`, which answers every question."""
+        known, name = self.fitted_.by_outcome, str(outcome)
+        if (own := known.get(name) or known.get(f"y{name}")) is None:
+            raise InputError(
+                f"The model has no outcome {name!r}; it has {', '.join(map(repr, known))}."
+            )
+        return self._holding(replace(own, reading=self.fitted_.reading))
+
+    def outcome_table(self, average: str = "ate", alpha: float = 0.05) -> pd.DataFrame:
+        """The ``ate`` or the ``late`` of each outcome, with Romano and Wolf's ``adjusted_p_value``.
+
+        Those hold the chance of any false rejection. The intervals are for one outcome at a time.
+        """
+        if not self.fitted_.outcomes:
+            raise InputError("outcome_table() needs several outcomes. Give y as a table of them.")
+        return outcome_table(self.summary().to_dict(), average, alpha)
 
     def summary(self) -> Summary:
         """The averages, what was chosen, the diagnostics and the warnings."""
@@ -353,21 +391,20 @@ class IVDL(BaseEstimator):
     ) -> pd.DataFrame:
         """The average effect within groups, beside the mean ``predicted`` out of fold.
 
+        ``difference_p_value``, the same in every row, is that of one effect in all the groups.
+
         Args:
             by: The name of a covariate, control or absorbed column, a list of names, or a value
                 for each row of the fit, in its order.
             bins: Cut a number into this many ranges of about equal size.
             alpha: One less the level of the intervals.
         """
-        row = partial(ate_row, alpha=alpha)
-        return self.fitted_.by_arm(
-            lambda part: tabulate(part.scored, by, bins, row, "effect_score"), arm
-        )
+        return self.fitted_.by_arm(lambda part: tabulate(part.scored, by, bins, "ate", alpha), arm)
 
     def late_by(self, by: Any, bins: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The complier average and its ``robust_set`` within groups, which are as in `ate_by`."""
-        row = partial(late_row, alpha=alpha)
-        return tabulate(self._for("late_by").scored, by, bins, row, "outcome_score")
+        check_applies("late_by", next(iter(self.fitted_.by_outcome.values())))
+        return self.fitted_.by_arm(lambda part: tabulate(part.scored, by, bins, "late", alpha))
 
     def projection(
         self, columns: str | Sequence[str] | None = None, alpha: float = 0.05, arm: Any = None
@@ -396,16 +433,16 @@ class IVDL(BaseEstimator):
             lambda part: permutation_importance(part.scored, self._kept_effects(part)), arm
         )
 
-    def policy(self, cost: float = 0.0, budget: float | None = None) -> Policy:
+    def policy(self, cost: Any = 0.0, budget: float | None = None) -> Policy:
         """The rule that treats where the gain exceeds the cost, and what it gains.
 
         Args:
-            cost: The cost of treating a row, in the outcome's units.
+            cost: That of treating a row, in the outcome's units: a number, the name of a
+                covariate or control, or a value for each row of the fit.
             budget: The largest share of rows that may be treated.
         """
-        return threshold_policy(
-            self._for("policy").scored, self._kept_effects(self.fitted_), cost, budget, self.better
-        )
+        scored, effects = self._for("policy").scored, self._kept_effects(self.fitted_)
+        return threshold_policy(scored, effects, fitted_costs(scored, cost), budget, self.better)
 
     def subgroup_tree(
         self, depth: int = 3, min_share: float = 0.05, alpha: float = 0.05, arm: Any = None
@@ -420,12 +457,21 @@ class IVDL(BaseEstimator):
         )
 
     def policy_tree(
-        self, cost: float = 0.0, depth: int = 2, min_share: float = 0.05, alpha: float = 0.05
+        self,
+        cost: Any = 0.0,
+        depth: int = 2,
+        min_share: float = 0.05,
+        alpha: float = 0.05,
+        budget: float | None = None,
     ) -> PolicyTree:
-        """A rule that people can read, chosen and measured as `subgroup_tree` is."""
+        """A rule that people can read, chosen and measured as `subgroup_tree` is.
+
+        ``cost`` and ``budget`` are as in `policy`.
+        """
         limits, labels = tree_limits(depth, min_share), self.fitted_.schema.treatment
-        halves = honest_halves(self._for("policy_tree"), self.trainer)
-        return policy_tree(halves, labels, cost, limits, alpha, self.better)
+        costs = fitted_costs(self._for("policy_tree").scored, cost)
+        halves = honest_halves(self.fitted_, self.trainer)
+        return policy_tree(halves, labels, costs, budget, limits, alpha, self.better)
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the effect network for serving. Its input is what `encode` gives."""
@@ -494,7 +540,15 @@ class IVDL(BaseEstimator):
     def arms_(self) -> list[Any]:
         if not self.fitted_.schema.arms:
             raise AttributeError("Only a model whose treatment_type is arms has arms_.")
-        return [part.schema.treatment.treated for part in self.fitted_.parts]
+        return (
+            self.fitted_.schema.arms[1:]
+            if self.fitted_.outcomes
+            else [part.schema.treatment.treated for part in self.fitted_.parts]
+        )
+
+    @property
+    def outcomes_(self) -> list[str]:
+        return list(self.fitted_.by_outcome)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
@@ -528,9 +582,6 @@ class IVDL(BaseEstimator):
     def _for(self, question: str) -> Fitted:
         check_applies(question, self.fitted_)
         return self.fitted_
-
-    def _features(self, X: Any) -> Any:
-        return new_rows.encode(self.fitted_, X, self.trainer)
 
     def _kept_effects(self, fitted: Fitted) -> Callable[[pd.DataFrame], np.ndarray]:
         if fitted.has_encoder:

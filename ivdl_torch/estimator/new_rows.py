@@ -1,8 +1,9 @@
 """What a fitted model says about new rows."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,17 +11,20 @@ import pandas as pd
 import torch
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.estimates import critical_value
+from ivdl_torch.inference.estimates import Estimate, critical_value
+from ivdl_torch.inference.shapley import shapley_values
+from ivdl_torch.inference.transport import transported_average
 from ivdl_torch.nn.bases import Expansion, Identity
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.encoded import embed
 from ivdl_torch.nn.stacked import Copies
 from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.policy.costs import row_costs
 from ivdl_torch.rows.batches import chunk_rows
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.rows.isolation import isolated
-from ivdl_torch.study.inputs import as_numbers, as_series, quote
+from ivdl_torch.study.inputs import quote
 from ivdl_torch.study.labels import as_array
 
 Trainer = Mapping[str, Any] | None
@@ -34,6 +38,47 @@ def encode(fitted: Fitted, X: Any, trainer: Trainer) -> Any:
         return Inputs.of(X, encoder)
     X = X if fitted.frozen is None else vectors_of(fitted.frozen, X, trainer)
     return fitted.schema.covariates.transform(X, numbered_levels=fitted.network.reads_levels)
+
+
+def by_outcome(fitted: Fitted, values: Callable[[Fitted], Any]) -> Any:
+    """With several outcomes, each one's values along the axis after the rows."""
+    if not fitted.outcomes:
+        return values(fitted)
+    return np.stack([values(each) for each in fitted.outcomes], axis=-1 - bool(fitted.schema.arms))
+
+
+def effects(fitted: Fitted, X: Any, trainer: Trainer) -> np.ndarray:
+    return by_outcome(fitted, lambda own: evaluate(own.network, encode(own, X, trainer), trainer))
+
+
+def average_over(part: Fitted, against: Fitted | None, X: Any, trainer: Trainer) -> Estimate:
+    """The ATE of one contrast, less that of any other, in the population that ``X`` samples."""
+    scored, encoder = part.scored, part.schema.covariates
+    rows, predicted = scored.scores, effects(part, X, trainer)
+    if against:
+        rows = rows.assign(
+            **rows[["effect", "effect_score"]] - against.scored.scores[["effect", "effect_score"]]
+        )
+        predicted = predicted - effects(against, X, trainer)
+    new = X if part.frozen is None else vectors_of(part.frozen, X, trainer)
+    old = scored.covariates[encoder.columns]
+    return transported_average(
+        rows, *(encoder.transform(each, warn=False) for each in (old, new)), predicted
+    )
+
+
+def explain(part: Fitted, X: Any, trainer: Trainer) -> pd.DataFrame:
+    encoder, features = part.schema.covariates, encode(part, X, trainer)
+    reference, weight = features, np.ones(len(features))
+    if part.kept:
+        options = {"warn": False, "numbered_levels": part.network.reads_levels}
+        reference = encoder.transform(part.scored.covariates[encoder.columns], **options)
+        weight = part.scored.scores["weight"].to_numpy()
+    elif not len(features):
+        raise InputError("X has no rows to explain.")
+    predict = partial(evaluate, part.network, trainer=trainer)
+    table = shapley_values(predict, features, reference, weight, encoder.sources)
+    return table.reindex(columns=encoder.columns, fill_value=0.0).set_axis(encoder.select(X).index)
 
 
 def kept_effects(fitted: Fitted, trainer: Trainer, covariates: pd.DataFrame) -> np.ndarray:
@@ -62,14 +107,17 @@ def placed(network: Module, trainer: Trainer) -> tuple[Module, torch.device]:
     return copy.deepcopy(network).to(device), device
 
 
-def effect_and_interval(
-    fitted: Fitted, features: Any, alpha: float, trainer: Trainer
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    margin = critical_value(alpha, fitted.totals.moments.degrees)
-    effect, stderr = evaluate(fitted.network, features, trainer, with_stderr=True)
-    bound = fitted.network.bound or np.inf
-    lower, upper = (effect + np.multiply.outer([-margin, margin], stderr)).clip(-bound, bound)
-    return effect, lower, upper
+def effect_and_interval(fitted: Fitted, X: Any, alpha: float, trainer: Trainer) -> np.ndarray:
+    """The effects and their lower and upper bounds, along the first axis."""
+
+    def bounded(own: Fitted) -> np.ndarray:
+        margin = critical_value(alpha, own.totals.moments.degrees)
+        effect, stderr = evaluate(own.network, encode(own, X, trainer), trainer, with_stderr=True)
+        bound = own.network.bound or np.inf
+        ends = (effect + np.multiply.outer([-margin, margin], stderr)).clip(-bound, bound)
+        return np.stack([effect, *ends])
+
+    return by_outcome(fitted, bounded)
 
 
 def recommend(fitted: Fitted, effect: np.ndarray, cost: Any, X: Any) -> np.ndarray:
@@ -94,16 +142,6 @@ def arm_costs(fitted: Fitted, cost: Any, count: int, X: Any) -> np.ndarray:
             f"cost must be a number, a dict by arm, or have a column for each of {arms[1:]}."
         )
     return np.column_stack([row_costs(given.get(place, 0), count, X) for place in range(len(arms))])
-
-
-def row_costs(cost: Any, count: int, X: Any) -> np.ndarray:
-    costs = as_numbers(as_series([cost] if np.ndim(cost) == 0 else cost, "cost"), "The cost")
-    if len(costs) not in (1, count) or np.isnan(costs).any():
-        raise InputError(f"cost must be a number, or one for each of the {count} rows.")
-    both = isinstance(cost, pd.Series) and isinstance(X, pd.Series | pd.DataFrame)
-    if both and not cost.index.equals(X.index):
-        raise InputError("The index of cost differs from that of X, so rows may not match.")
-    return np.broadcast_to(costs, count)
 
 
 def coefficients(fitted: Fitted) -> pd.Series:

@@ -5,12 +5,13 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.persistence.fitted import Fitted
 
 OF_COLUMNS, OF_VECTORS = (
-    ("export_onnx", "policy_tree", "subgroup_tree"),
-    ("encode", "importance", "refit"),
+    ("explain", "export_onnx", "policy_tree", "subgroup_tree"),
+    ("ate", "encode", "importance", "refit"),
 )
 
 
 def check_applies(question: str, fitted: Fitted) -> None:
+    fitted.check_one_outcome()
     if question.startswith("policy") and fitted.arms:
         raise InputError(
             f"{question}() does not apply to arms: it chooses between two. Use recommend, or "

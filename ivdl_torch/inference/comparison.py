@@ -103,6 +103,12 @@ def printed_context(content: dict[str, Any]) -> list[list[str]]:
     ]
 
 
+def escaped(text: str, style: str) -> str:
+    """One line that stays text in Markdown. For LaTeX, tabulate does the rest."""
+    text = " ".join(text.split())
+    return re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", text) if style == "pipe" else text
+
+
 def exported(content: dict[str, Any], style: str) -> str:
     """The table in one of tabulate's styles, which escapes LaTeX's special characters."""
     counts = {"Rows": content["n_rows"], "Clusters": content["n_clusters"]}
@@ -117,9 +123,7 @@ def exported(content: dict[str, Any], style: str) -> str:
         0, [content["labels"].get(name, name), "Estimate", "Standard error", "95% interval"]
     )
     for row in rows:
-        row[0] = " ".join(row[0].split())
-        if style == "pipe":
-            row[0] = re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", row[0])
+        row[0] = escaped(row[0], style)
     sides = ("left", "right", "right", "right")
     cells = [row + [""] * (len(sides) - len(row)) for row in rows]
     return tabulate(cells, "firstrow", style, disable_numparse=True, colalign=sides) + "\n"

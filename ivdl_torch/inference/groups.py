@@ -1,6 +1,6 @@
 """Averages within groups of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from pandas.api import types
 
 from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import FALSE_ALARMS, WEAK, as_row, percent, t_statistic
+from ivdl_torch.inference.joint import equality_p_value, influence
 from ivdl_torch.inference.moments import Moments, average, effect_allowance, in_late_score
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.spillover import own_strength, spillover, with_spillover
@@ -39,17 +40,8 @@ def late_row(rows: pd.DataFrame, alpha: float) -> dict[str, Any]:
     return as_row(late, alpha) | {"strength": late.strength, "robust_set": late.robust_set(alpha)}
 
 
-def tabulate(
-    scored: Scored,
-    by: Any,
-    bins: int | None,
-    row: Callable[[pd.DataFrame], dict[str, Any]],
-    score: str,
-) -> pd.DataFrame:
-    """A ``row``, which averages the ``score``, for each combination of the keys.
-
-    Missing keys make a group of their own.
-    """
+def tabulate(scored: Scored, by: Any, bins: int | None, kind: str, alpha: float) -> pd.DataFrame:
+    """The ``ate`` or the ``late`` for each combination of the keys. Missing keys are a group."""
     scores, keys = scored.scores, scored.grouping(by)
     if bins is not None:
         check_count("bins", bins, 1, MOST_GROUPS)
@@ -64,12 +56,16 @@ def tabulate(
     total = scores["weight"].sum()
     parts = [within_cluster(rows) for _, rows in scores.groupby(group)]
     labels = [column.iloc[firsts] for column in columns]
+    row, score = {"ate": (ate_row, "effect_score"), "late": (late_row, "outcome_score")}[kind]
     measured = jointly(scored, group, parts, score) if scored.schema.level_columns else parts
-    entries = [
-        {"rows": len(own), "share": own["weight"].sum() / total, **row(rows)}
-        for own, rows in zip(parts, measured, strict=True)
-    ]
+    entries, influences = [], []
+    for own, rows in zip(parts, measured, strict=True):
+        entries.append({"rows": len(own), "share": own["weight"].sum() / total, **row(rows, alpha)})
+        influences.append(influence(rows, kind))
     table = pd.DataFrame(entries, labels if len(labels) > 1 else pd.Index(labels[0]))
+    is_clustered = all("cluster" in rows for rows in parts)
+    degrees = Moments.of(scores).degrees if is_clustered else np.inf
+    table["difference_p_value"] = equality_p_value(table, influences, degrees)
     for sentence in (*warnings_about(table, parts), *blurred(scored, keys, group)):
         warn(sentence)
     return table

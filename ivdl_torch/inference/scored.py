@@ -27,7 +27,7 @@ class Scored:
     index: pd.Index | None = None
     instruments: pd.DataFrame | None = None
 
-    def grouping(self, by: Any) -> pd.DataFrame:
+    def grouping(self, by: Any, name: str = "by") -> pd.DataFrame:
         """The keys for these rows, from names of columns or from a value for each fitted row."""
         n_rows = self.schema.n_given
         if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < LEAST_ROWS):
@@ -35,14 +35,14 @@ class Scored:
         is_indexed = isinstance(by, pd.Series | pd.DataFrame) and self.index is not None
         if is_indexed and len(by) == n_rows and not is_same_index(by.index, self.index):
             raise InputError(
-                "The index of by differs from that of the rows that were fitted, so they may not "
-                "match. Take it from the same frame, or pass an array to match by position."
+                f"The index of {name} differs from that of the rows that were fitted, so they may "
+                "not match. Take it from the same frame, or pass an array to match by position."
             )
-        keys = as_frame(by, "by", "group")
+        keys = as_frame(by, name, "group")
         if len(keys) != n_rows or keys.empty:
             raise InputError(
-                f"by has {count_rows(len(keys))}, but the fit used {n_rows:,}. Give a value for "
-                "each of those, or the name of a covariate or control."
+                f"{name} has {count_rows(len(keys))}, but the fit used {n_rows:,}. Give a value "
+                "for each of those, or the name of a covariate or control."
             )
         return keys.take(self.scores.get("row", self.scores.index))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ivdl_torch.inference.comparison import exported
+from ivdl_torch.inference.outcomes import exported_outcomes
 from ivdl_torch.inference.text import render
 
 
@@ -27,11 +28,16 @@ class Summary:
 
     def to_markdown(self) -> str:
         """The comparison of OLS, 2SLS and this fit's averages, as a Markdown table."""
-        return exported(self._content, "pipe")
+        return self._exported("pipe")
 
     def to_latex(self) -> str:
         """The same as a ``tabular``, for the package booktabs."""
-        return exported(self._content, "latex_booktabs")
+        return self._exported("latex_booktabs")
+
+    def _exported(self, style: str) -> str:
+        return (exported_outcomes if "outcomes" in self._content else exported)(
+            self._content, style
+        )
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Summary":

@@ -9,6 +9,7 @@ from typing import Any
 from ivdl_torch.inference.comparison import parts_of, printed_context
 from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
 from ivdl_torch.inference.moments import SAMPLE_ROWS
+from ivdl_torch.inference.outcomes import exported_outcomes
 from ivdl_torch.study.labels import say_yes_and_no
 from ivdl_torch.study.strata import LEAST_STRATUM
 
@@ -18,6 +19,8 @@ FEW_LINES = "undefined, with fewer instruments than effects. Give offers as labe
 
 
 def render(content: dict[str, Any]) -> str:
+    if "outcomes" in content:
+        return render_outcomes(content)
     blocks = [list(study(content))]
     for part in parts_of(content):
         heading = [("Arm", f"{part['treated']} against {part['untreated']}"), model(part)]
@@ -25,6 +28,27 @@ def render(content: dict[str, Any]) -> str:
         blocks += [list(beside(part)), list(checks(part))]
     blocks += [list(pairs(content)), [("Warning", warning) for warning in content["warnings"]]]
     return "\n\n".join("\n".join(wrap(*line) for line in block) for block in blocks if block)
+
+
+def render_outcomes(content: dict[str, Any]) -> str:
+    first = next(iter(content["outcomes"].values()))
+    names = first["columns"] | {"outcome": f"{len(content['outcomes'])} outcomes"}
+    shared = study(first | {"columns": names, "n_left_out": content.get("n_left_out")})
+    lines = [line for line in shared if line[0] not in ("Scale", "Missing outcomes", "Model")]
+    if len({own["n_rows"] for own in content["outcomes"].values()}) > 1:
+        counts = (f"{name} {own['n_rows']:,}" for name, own in content["outcomes"].items())
+        lines = [(key, ", ".join(counts) if key == "Rows" else words) for key, words in lines]
+    lost = {
+        name: own["incomplete"] for name, own in content["outcomes"].items() if "incomplete" in own
+    }
+    lines += [("Missing outcomes", f"{name}: {follow_up(each)}") for name, each in lost.items()]
+    warnings = "\n".join(wrap("Warning", warning) for warning in content["warnings"])
+    blocks = (
+        "\n".join(wrap(*line) for line in lines),
+        exported_outcomes(content, "simple"),
+        warnings,
+    )
+    return "\n\n".join(block.rstrip() for block in blocks if block)
 
 
 def wrap(label: str, text: str) -> str:

@@ -128,6 +128,8 @@ def small_branches(rows: Regression, training: Training | None, recipe: Recipe) 
         return branches
     if forms.has_edges:
         branches = replace(branches, closed=fit_pairs(rows, forms))
+    if training.head is not None and levels is None:
+        return branches.plus(training.head)
     return branches.plus(fit_network(rows, training, recipe, levels).members)
 
 

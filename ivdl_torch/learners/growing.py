@@ -71,6 +71,8 @@ def trial(
     ``further`` names the next values, where the network reads those too. One narrow member on a
     sample is too little work for a GPU, so it trains on the host.
     """
+    if training.earlier:  # Of several outcomes, only the first pays for one.
+        return None
     if len(sample.weight) < TRIAL_ROWS or sample.unit.max() < TRIAL_FOLDS:
         return None
     if len(np.unique(sample.features[:TRIAL_ROWS], axis=0)) <= FEW_CELLS:

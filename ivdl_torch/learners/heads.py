@@ -47,6 +47,9 @@ class Heads:
         others = [head for head in names if head not in plain] if rows.categories else []
         self.levels = level_effects(self.additive, rows, others, logistic)
 
+    def closed(self) -> nn.Module:
+        return Logits(self.additive, self.levels)
+
     def small(self, training: Training) -> nn.Module:
         if not self.rows.sample.shape[1]:
             return self.additive

@@ -68,7 +68,11 @@ class StackedMLP(nn.Module):
 
     def first_output(self) -> "StackedMLP":
         """The same network without its other outputs."""
-        weights, biases = ([*each[:-1], each[-1][..., :1]] for each in (self.weights, self.biases))
+        return self.output(0)
+
+    def output(self, place: int) -> "StackedMLP":
+        own = slice(place, place + 1)
+        weights, biases = ([*each[:-1], each[-1][..., own]] for each in (self.weights, self.biases))
         return StackedMLP(weights, biases, self.scales, self.embedding)
 
     def input_penalty(self) -> Tensor:

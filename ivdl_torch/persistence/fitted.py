@@ -44,6 +44,7 @@ class Fitted:
     kept: Kept | None = None
     arms: tuple["Fitted", ...] = ()
     frozen: Copies | None = None  # An encoder that was not trained. Its vectors are the covariates.
+    outcomes: tuple["Fitted", ...] = ()  # If there are several. The rest is then the first one's.
 
     @property
     def has_encoder(self) -> bool:
@@ -62,14 +63,29 @@ class Fitted:
         return self.arms or (self,)
 
     @property
+    def by_outcome(self) -> dict[str, "Fitted"]:
+        return {each.schema.names["outcome"]: each for each in self.outcomes or (self,)}
+
+    @property
+    def has_rows(self) -> bool:
+        return (self.outcomes or (self,))[0].parts[0].kept is not None
+
+    @property
     def scores(self) -> pd.DataFrame | None:
-        if self.parts[0].kept is None:
-            return None
-        return self.by_arm(lambda arm: arm.scored.scores) if self.arms else self.scored.scores
+        return self.by_arm(lambda part: part.scored.scores) if self.has_rows else None
 
     @property
     def covariates(self) -> pd.DataFrame | None:
-        return None if self.parts[0].kept is None else self.parts[0].scored.covariates
+        first = (self.outcomes or (self,))[0].parts[0]
+        return first.scored.covariates if self.has_rows else None
+
+    def check_one_outcome(self) -> None:
+        if self.outcomes:
+            names = ", ".join(map(repr, self.by_outcome))
+            raise InputError(
+                f"This is asked of one outcome at a time. Give one of {names} to for_outcome, or "
+                "see outcome_table()."
+            )
 
     @property
     def scored(self) -> Scored:
@@ -82,6 +98,7 @@ class Fitted:
 
     def place(self, arm: object) -> int:
         """Of an arm among all of them. The reference is 0."""
+        self.check_one_outcome()
         if not self.arms:
             cause = "is that of one arm" if self.schema.arms else "has no arms"
             raise InputError(f"This model {cause}, so none can be named, such as {quote(arm)}.")
@@ -92,6 +109,7 @@ class Fitted:
 
     def part(self, arm: object = None) -> "Fitted":
         """The fit of one effect. An arm must be named if there is a choice."""
+        self.check_one_outcome()
         if arm is None and len(self.parts) > 1:
             arms = ", ".join(map(quote, self.schema.arms[1:]))
             raise InputError(
@@ -102,7 +120,10 @@ class Fitted:
         return self.parts[0 if arm is None else self.place(arm) - 1]
 
     def by_arm(self, table: Callable[["Fitted"], pd.DataFrame], arm: object = None) -> pd.DataFrame:
-        """One effect's table, or those of all the arms under their labels."""
+        """One effect's table, or those of all the arms and outcomes under their labels."""
+        if self.outcomes:
+            tables = {name: own.by_arm(table, arm) for name, own in self.by_outcome.items()}
+            return pd.concat(tables, names=["outcome"])
         if arm is not None or not self.arms:
             return table(self.part(arm))
         return pd.concat(map(table, self.arms), keys=self.schema.arms[1:], names=["arm"])
@@ -110,6 +131,11 @@ class Fitted:
 
 def content_of(fitted: Fitted, with_rows: bool) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The saved format's JSON, but for the parameters and the networks, and the rows' files."""
+    if fitted.outcomes:
+        parts = [content_of(each, with_rows) for each in fitted.outcomes]
+        joint = {"summary": fitted.summary.to_dict(), "reading": fitted.reading}
+        named = {of_outcome(k, at): v for at, (_, own) in enumerate(parts) for k, v in own.items()}
+        return joint | {"outcomes": [own for own, _ in parts]}, named
     content = {
         "version": __version__,
         **{name: getattr(fitted, name).to_dict() for name in ("schema", "totals", "summary")},
@@ -126,14 +152,23 @@ def content_of(fitted: Fitted, with_rows: bool) -> tuple[dict[str, Any], dict[st
     return content | {"rows": record, "arm_histories": [arm.history for arm in fitted.arms]}, files
 
 
+def of_outcome(file: str, place: int) -> str:
+    return file.replace("rows", f"rows-{place}", 1)
+
+
 def networks_of(fitted: Fitted) -> Any:
-    return fitted.network if fitted.frozen is None else [fitted.network, fitted.frozen]
+    """One network, or a list: that of each outcome, and last any frozen encoder."""
+    networks: list[nn.Module] = [each.network for each in fitted.outcomes or (fitted,)]
+    networks += [] if fitted.frozen is None else [fitted.frozen]
+    return networks if networks[1:] else networks[0]
 
 
 def fitted_from(
     saved: dict[str, Any], networks: Any, files: Mapping[str, bytes], parameters: dict[str, Any]
 ) -> Fitted:
     """The inverse of `content_of` and `networks_of`."""
+    if "outcomes" in saved:
+        return outcomes_from(saved, list(networks), files, parameters)
     both: Any = networks if isinstance(networks, nn.ModuleList) else (networks, None)
     network, frozen = both
     schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
@@ -159,6 +194,22 @@ def fitted_from(
     return replace(whole, arms=tuple(parts)) if arms else parts[0]
 
 
+def outcomes_from(
+    saved: dict[str, Any],
+    networks: list[Any],
+    files: Mapping[str, bytes],
+    parameters: dict[str, Any],
+) -> Fitted:
+    fits, frozen = [], networks[len(saved["outcomes"]) :]
+    for place, content in enumerate(saved["outcomes"]):
+        start = of_outcome("rows", place)
+        own = {"rows" + k.removeprefix(start): v for k, v in files.items() if k.startswith(start)}
+        network = nn.ModuleList([networks[place], *frozen]) if frozen else networks[place]
+        fits.append(fitted_from(content, network, own, parameters))
+    joint: Any = {"summary": Summary.from_dict(saved["summary"]), "reading": saved["reading"]}
+    return replace(fits[0], kept=None, arms=(), outcomes=tuple(fits), **joint)
+
+
 def write_fitted(fitted: Fitted, folder: Address, overwrite: bool, with_rows: bool) -> None:
     content, files = content_of(fitted, with_rows)
     content["parameters"] = plain_parameters(fitted.parameters)
@@ -173,8 +224,7 @@ def read_fitted(
     with reading(folder):
         parameters = saved["parameters"]
         parameters["trainer"] |= {"accelerator": "cpu"}
-        if isinstance(networks, nn.ModuleList):
-            frozen: Any = networks[1]
+        if isinstance(networks, nn.ModuleList) and isinstance(frozen := networks[-1], Copies):
             module = frozen.members[0].requires_grad_(False)
         if parameters.get("encoder"):
             parameters["encoder"] = module

@@ -1,6 +1,7 @@
 """The saved format: ``model.json``, ``weights.safetensors`` and perhaps ``models.skops``.
 
-With its rows, a model also has ``rows.safetensors`` and some ``rows-N.arrow``.
+With its rows, a model also has ``rows.safetensors`` and some ``rows-N.arrow``. With several
+outcomes, each one's number follows ``rows`` in those names.
 
 ``model.json`` holds the format number, the content, and checksums of the content and the other
 files. They catch damage and careless edits; they are not a signature.
@@ -26,7 +27,7 @@ from ivdl_torch.urls import Address, as_place, fetched
 
 FORMAT = 3
 INDEX, WEIGHTS, MODELS = "model.json", "weights.safetensors", "models.skops"
-PARTS = re.compile(r"(weights|rows)\.safetensors|models\.skops|rows-\d+\.arrow")
+PARTS = re.compile(r"(weights|rows(-\d+)?)\.safetensors|models\.skops|rows(-\d+){1,2}\.arrow")
 MOST_INDEX_BYTES = 2**30  # The names of a category's levels can take 30 MB.
 # Containers of numbers inside scikit-learn's trees, which skops does not trust unasked.
 TREE_PARTS = (

@@ -16,7 +16,7 @@ from ivdl_torch.rows.isolation import isolated
 
 def pickled(fitted: Fitted) -> dict[str, Any]:
     parts = Parts(keeps_modules=True)
-    content, files = content_of(fitted, with_rows=fitted.parts[0].kept is not None)
+    content, files = content_of(fitted, with_rows=fitted.has_rows)
     content["network"] = parts.describe(networks_of(fitted))
     return {
         "format": FORMAT,

@@ -39,11 +39,12 @@ class Workspace:
 
     folder: Path | None
     process: Process
+    suffix: str = ""  # Tells several outcomes apart.
 
     @property
     def own(self) -> Path:
         assert self.folder is not None
-        return self.folder / f"rank-{self.process.rank}"
+        return self.folder / f"rank-{self.process.rank}{self.suffix}"
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

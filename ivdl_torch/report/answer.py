@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from ivdl_torch.checks.warnings import about_confounding
 from ivdl_torch.inference.comparison import parts_of
-from ivdl_torch.inference.estimates import WEAK, rounded
+from ivdl_torch.inference.estimates import WEAK, number, percent, rounded
 from ivdl_torch.inference.text import filled, found_leftover, labelled, variation
 from ivdl_torch.study.labels import say_yes_and_no
 
@@ -114,6 +115,15 @@ def answer_by_arm(content: dict[str, Any]) -> Iterator[str]:
     for pair in content.get("pairs", []):
         if not any("ate" in doubts(content["arms"][pair[key]]) for key in ("arm", "against")):
             yield f"Taking {pair['arm']} rather than {pair['against']} {finding(pair, outcome)}"
+
+
+def terms(cost: Any, budget: float | None) -> str:
+    """What the rule on whom to treat takes the treatment to cost."""
+    if isinstance(cost, Real):
+        words = f"costs {number(float(cost))}, in the same units" if cost else "is free"
+    else:
+        words = f"costs each row {f'its {cost}' if isinstance(cost, str) else 'its own amount'}"
+    return words + (f", with room for {percent(budget)} of rows" if budget else "")
 
 
 def doubts(content: dict[str, Any]) -> set[str]:

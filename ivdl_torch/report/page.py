@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
-from ivdl_torch.inference.comparison import printed_context, printed_rows
+from ivdl_torch.inference.comparison import TITLES, printed_context, printed_rows
 from ivdl_torch.inference.estimates import number, percent, rounded
+from ivdl_torch.inference.outcomes import HEADER, printed_outcomes
 from ivdl_torch.report import (
     answer,
     cutoff_plots,
@@ -35,18 +36,22 @@ SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "ivdl", "svg.image_inline": 
 
 
 def write_report(
-    model: "IVDL", path: str | os.PathLike[str], overwrite: bool = False, cost: float = 0.0
+    model: "IVDL",
+    path: str | os.PathLike[str],
+    overwrite: bool = False,
+    cost: Any = 0.0,
+    budget: float | None = None,
 ) -> None:
     """Write the answer, its assumptions, the warnings and the plots of a fit to an HTML file.
 
-    Its rule on whom to treat allows for a ``cost`` for each treated row, in the outcome's units.
+    Its rule on whom to treat allows for a ``cost`` and a ``budget``, as in `IVDL.policy_tree`.
+    With several outcomes it has their table, and each one's answer in short.
     """
     with whole_file(path, overwrite) as file:
-        file.write_text(render(model, cost), "utf-8", errors="replace")
+        file.write_text(render(model, cost, budget), "utf-8", errors="replace")
 
 
-def render(model: "IVDL", cost: float = 0.0) -> str:
-    content = model.summary().to_dict()
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -60,25 +65,57 @@ def render(model: "IVDL", cost: float = 0.0) -> str:
         "rounded": rounded,
         "picture": picture,
     }
-    models = [model.for_arm(arm) for arm in model.arms_] if model.fitted_.arms else [model]
+    environment.globals |= {"span": answer.span, "is_sound": style.is_sound, "version": __version__}
+    return environment.get_template(f"{name}.html.jinja")
+
+
+def by_contrast(model: "IVDL") -> list["IVDL"]:
+    return [model.for_arm(arm) for arm in model.arms_] if model.fitted_.arms else [model]
+
+
+def render_outcomes(model: "IVDL") -> str:
+    content, outcomes = model.summary().to_dict(), []
+    for place, (name, own) in enumerate(content["outcomes"].items()):
+        parts = [
+            findings(each) | {"plots": {"effects": effect_plots.plot_effects(each)}}
+            for each in by_contrast(model.for_outcome(name))
+        ]
+        parts = [part | {"suffix": f"-{place}-{arm}"} for arm, part in enumerate(parts)]
+        words = {"answer": list(answer.answer(own)), "study": list(text.study(own))}
+        outcomes.append({"name": text.labelled(own)["outcome"], "parts": parts, **words})
+    # The assumptions are those of the outcome that needs the most.
+    most = max(content["outcomes"].values(), key=lambda own: "incomplete" in own)
+    return template("outcomes").render(
+        summary=most,
+        names=text.labelled(most) | {"outcome": "each outcome"},
+        header=HEADER,
+        tables={
+            TITLES[key]: printed_outcomes(content, key) for key in content["adjusted_p_values"]
+        },
+        warnings=content["warnings"],
+        outcomes=outcomes,
+    )
+
+
+def render(model: "IVDL", cost: Any = 0.0, budget: float | None = None) -> str:
+    if model.fitted_.outcomes:
+        return render_outcomes(model)
+    content, models = model.summary().to_dict(), by_contrast(model)
     parts = [
-        analyses(each, cost) | findings(each) | {"suffix": f"-{place + 1}" * bool(place)}
+        analyses(each, cost, budget) | findings(each) | {"suffix": f"-{place + 1}" * bool(place)}
         for place, each in enumerate(models)
     ]
     has_curves = trust_plots.trained_stages(model)
-    return environment.get_template("page.html.jinja").render(
+    return template("page").render(
         summary=content,
         names=text.labelled(content),
         question=answer.question(content),
         columns=list(answer.columns_used(content)),
         for_whom=list(text.for_whom(content)),
         better=model.better,
-        cost=cost,
+        terms=answer.terms(cost, budget),
         answer=list(answer.answer(content)),
-        span=answer.span,
-        is_sound=style.is_sound,
         study=list(text.study(content)),
-        version=__version__,
         parts=parts,
         whole={
             "plots": {"training": trust_plots.plot_training(model)} if has_curves else {},
@@ -104,7 +141,7 @@ def findings(model: "IVDL") -> dict[str, Any]:
     }
 
 
-def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
+def analyses(model: "IVDL", cost: Any, budget: float | None) -> dict[str, Any]:
     """The plots and trees that this fit has the makings of."""
     plots, content = {"effects": effect_plots.plot_effects(model)}, model.summary().to_dict()
     if "cutoff" in content:
@@ -130,7 +167,11 @@ def analyses(model: "IVDL", cost: float) -> dict[str, Any]:
     plots["subgroups"] = subgroup_plots.plot_subgroups(model, tree)
     if len(varying) > 1:
         plots["scatter"] = subgroup_plots.plot_scatter(model, tree)
-    rule = {} if model.schema_.dose else {"rule": model.policy_tree(cost).labelled(labels)}
+    rule = (
+        {}
+        if model.schema_.dose
+        else {"rule": model.policy_tree(cost, budget=budget).labelled(labels)}
+    )
     return {"plots": plots, "tree": tree.labelled(labels), **rule}
 
 

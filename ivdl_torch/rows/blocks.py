@@ -239,6 +239,18 @@ class Rows(Generic[Held]):
         blocks = [block for each in self.gather(own) for block in each]
         return {name: np.concatenate([block[name] for block in blocks]) for name in names}
 
+    def matches(self, other: "Rows", names: Iterable[Column]) -> bool:
+        """Whether other rows are the same ones in the same order, and agree in some columns."""
+        is_same = (self.count, len(self.blocks)) == (other.count, len(other.blocks)) and all(
+            torch.equal(read(own, name), read(theirs, name))
+            for name in ("position", *names)
+            for own, theirs in zip(self, other, strict=True)
+        )
+        return all(self.gather(is_same))
+
+    def copy_from(self, other: "Rows", names: Sequence[Any]) -> None:
+        self.store_beside(other, lambda _, block: {name: read(block, name) for name in names})
+
     def agree(self, item: Item) -> Item:
         """The first rank's item. Ranks that rounded differently must still take the same turn."""
         return self.gather(item)[0]

@@ -44,7 +44,9 @@ def fit_compliance(
         rows.store(lambda block: {"mean_outcome": midpoints(block)[0]})
         if routes.mean_outcome != "average":
             fit_directly("mean_outcome", mean_outcome_regression)
-    if "compliance" not in schema.known:
+    if training.earlier:
+        rows.copy_from(training.earlier, ["raw_compliance"])
+    elif "compliance" not in schema.known:
         rows.store(lambda block: {"raw_compliance": block["uptake_1"] - block["uptake_0"]})
         if routes.compliance not in ("auto", "difference"):
             fit_directly("raw_compliance", compliance_regression)

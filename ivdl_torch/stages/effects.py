@@ -1,7 +1,7 @@
 """The two regressions of a pseudo-outcome: the preliminary effect and the final one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,12 +18,14 @@ from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit, store_out_of_fold
 from ivdl_torch.learners.neural.encoders import by_position, fit_effect
 from ivdl_torch.learners.neural.trainer import Training
+from ivdl_torch.learners.neural.trunk import fit_trunk
 from ivdl_torch.learners.regression import regress, seen_by
 from ivdl_torch.learners.shrinking import shrink
 from ivdl_torch.learners.sums import design_effect
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.rows import Column, Columns, Rows, read
 from ivdl_torch.rows.columns import CrossFitted, Derived, Finished, Preliminary
+from ivdl_torch.runner import Runner
 from ivdl_torch.settings import Settings
 from ivdl_torch.stages.adding_up import level_allowance, match_ate
 from ivdl_torch.stages.compliance import enough_of
@@ -115,6 +117,23 @@ def fit_final(
     if settings.final == "auto" and width:
         match_ate(network, rows.view(design.instrument.for_inference))
     return rows, LastStage(fit.choices | noise, network)
+
+
+def shared_heads(
+    outcomes: Sequence[Rows[Preliminary]], design: Design, runner: Runner
+) -> list[Any]:
+    """For outcomes with the same rows, each one's head of a network on all pseudo-outcomes."""
+    settings, first = runner.settings, outcomes[0].extended().gaining(Finished)
+    store_precision(first, design)
+    is_precise = settings.weighting == "precision"
+    regressions = [
+        pseudo_regression(first, settings, lambda b: b["precision"] if is_precise else 1.0)
+    ]
+    regressions += [
+        pseudo_regression(each.extended(), settings, lambda _: 1.0) for each in outcomes[1:]
+    ]
+    width = design.schema.covariates.width
+    return fit_trunk([each.narrow(width) for each in regressions], runner.training.at("trunk"))
 
 
 def fit_on_trunk(given: Rows[Finished], schema: Schema, training: Training) -> LastStage:

@@ -14,6 +14,7 @@ import torch
 from ivdl_torch.design import Design
 from ivdl_torch.rows import Category, Kind, Rows
 from ivdl_torch.rows.devices import Process
+from ivdl_torch.rows.inputs import Inputs
 from ivdl_torch.rows.messages import gather, gather_on_first
 from ivdl_torch.rows.shuffle import Arrays, Shuffler, scramble
 from ivdl_torch.rows.storage import on_host
@@ -34,6 +35,7 @@ class Loaded:
     instruments: pd.DataFrame
     digest: str
     is_kept: Callable[[Mapping[str, Any]], np.ndarray] | None  # If not all are.
+    inputs: Inputs | None = None  # What a trained encoder reads.
 
 
 def kept_rows(rows: Rows[Kind], loaded: Loaded, first_only: bool) -> Rows[Kind] | None:

@@ -48,18 +48,20 @@ def cross_fit(
     given: Rows[Block], design: Design, settings: Settings, training: Training
 ) -> tuple[Rows[CrossFitted], Findings]:
     """Deal new folds, and fit on them the heads whose values the user did not give."""
-    rows, schema, built_in = given.extended().gaining(CrossFitted), design.schema, []
+    rows, schema = given.extended().gaining(CrossFitted), design.schema
     design.deal_folds(rows, training.seed)
-    weighted = design.absorbing.nuisance_weight.applied(rows).pooled()
-    logistic = logistic_heads(design.treatment.is_two_valued)
-    for head in unknown_heads(schema):
-        if isinstance(learner := getattr(settings.nuisances, head), str):
-            built_in.append(head)
-            continue
-        for name in OWN[head]:
-            store_own_model(weighted, head, name, learner, training, head in logistic)
     store_no_correction(rows)
-    checks = fit_heads(rows, built_in, design, settings, training)
+    heads = unknown_heads(schema)
+    built_in = [head for head in heads if isinstance(getattr(settings.nuisances, head), str)]
+    if not (checks := fit_beside_earlier(rows, heads, design, settings, training)):
+        training = replace(training, earlier=None)
+        weighted = design.absorbing.nuisance_weight.applied(rows).pooled()
+        logistic = logistic_heads(design.treatment.is_two_valued)
+        for head in (head for head in heads if head not in built_in):
+            learner = getattr(settings.nuisances, head)
+            for name in OWN[head]:
+                store_own_model(weighted, head, name, learner, training, head in logistic)
+        checks = fit_heads(rows, built_in, design, settings, training)
     is_corrected = bias_status(design, settings) == "measured"
     if is_corrected and checks[-1]:
         store_correction(rows, [check for check in checks if check])
@@ -70,6 +72,31 @@ def cross_fit(
         last = replace(last, patterns=[*last.patterns, *trial_signs(last, training)])
     leftover = describe(last, sources, is_corrected and not is_limited)
     return rows, rows.agree(Findings(tangled=len(checks) > 1, leftover=leftover))
+
+
+def fit_beside_earlier(
+    rows: Rows[CrossFitted],
+    heads: Sequence[str],
+    design: Design,
+    settings: Settings,
+    training: Training,
+) -> list[BiasCheck | None]:
+    """Take π and p from another outcome, and fit a closed-form μ. Gives the check for bias.
+
+    Gives nothing if either outcome shows that it needs models of its own.
+    """
+    earlier = training.earlier
+    if not earlier or "outcome" not in heads or settings.nuisances.outcome != "auto":
+        return []
+    if rows.agree(BY_SIZE.mean(earlier, lambda block: block["allowance"].abs()) > 0):
+        return []
+    rows.copy_from(earlier, ["fold", "propensity", *OWN["propensity"], *OWN["uptake"]])
+    logistic = logistic_heads(design.treatment.is_two_valued)
+    fitted = heads if rows.categories else ["outcome"]  # π's levels decide how μ's are shrunk.
+    models = Heads(design.absorbing.nuisance_weight.applied(rows), fitted, logistic)
+    store_stacked(BY_SIZE.applied(rows), ["outcome"], models.closed(), logistic, is_first=True)
+    check = examine(rows)
+    return [] if check and rows.agree(should_grow(check, training)) else [check]
 
 
 def bias_status(design: Design, settings: Settings) -> str:

@@ -45,9 +45,9 @@ def seen_by(folder, rank):
 def train_and_keep_scores(folder, *argv):
     """The train command, which leaves the out-of-fold values, and who got them, in ``folder``."""
 
-    def keep(model, path, cost):
+    def keep(model, path, **rule):
         model.scores_.to_parquet(Path(folder) / "scores.parquet")
-        write_report(model, path, cost=cost)
+        write_report(model, path, **rule)
 
     def note(*arguments):
         if (rows := kept_rows(*arguments)) is not None:

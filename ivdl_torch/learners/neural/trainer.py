@@ -55,6 +55,8 @@ class Training:
     is_optional: bool = False
     log_prefix: str = ""  # Tells apart the arms, whose stages have the same names.
     trunk: Any = None  # The user's encoder once the nuisances have trained it.
+    earlier: Rows | None = None  # What this stage gave for another outcome of the same rows.
+    head: Any = None  # This outcome's part of a network that several share.
 
     def at(self, stage: str) -> "Training":
         """For one stage. Its seed depends on its name alone, so a resumed run draws the same."""
