@@ -13,7 +13,7 @@ from ivdl_torch.checks.diagnostics import diagnose, spread
 from ivdl_torch.checks.warnings import warnings_of
 from ivdl_torch.inference.bias import bias_record
 from ivdl_torch.inference.comparison import estimates_of, parts_of
-from ivdl_torch.inference.estimates import as_record
+from ivdl_torch.inference.estimates import Estimate, ReciprocalEstimate, as_record
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
 from ivdl_torch.inference.joint import correlation, influence, step_down
 from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
@@ -73,6 +73,10 @@ def summarise(
         **entries,
         "diagnostics": diagnose(totals, scored) | {"leftover_confounding": leftover},
     }
+    if "risks" in content:
+        gap = schema.outcome_gap or 1
+        difference = Estimate(late.value / gap, late.stderr / gap, late.degrees)
+        content["risks"]["number_needed_to_treat"] = as_record(ReciprocalEstimate.of(difference))
     if "late" in undefined:
         del content["late"], content["robust_set"], content["bias"]["late"]
         content["diagnostics"]["direct_effect"] = None

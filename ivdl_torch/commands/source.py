@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ivdl_torch.commands import rules
@@ -17,6 +18,7 @@ from ivdl_torch.files.folders import table_files
 from ivdl_torch.files.reading import read_pieces, read_share, read_table, table_fingerprint
 from ivdl_torch.files.tables import Share
 from ivdl_torch.files.value_labels import as_read
+from ivdl_torch.study.inputs import as_numbers, describe
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
 from ivdl_torch.study.roles import Study, gather_study
 
@@ -37,7 +39,7 @@ class Source:
 
     def __init__(self, config: Config, is_one_of_several: bool = False) -> None:
         self.data = data = config.data
-        self.is_one_of_several = is_one_of_several
+        self.is_one_of_several, self._cost = is_one_of_several, config.cost
         self._versions, self._model = _versions(data), config.model
         self.share: Share | None = None
         self._first_row = self._n_read = 0
@@ -69,6 +71,7 @@ class Source:
                 rows = rules.kept_rows(frame, data)
                 study = self._with_losses(self._study(rows), frame, rows)
                 if watch:
+                    self._check_costs(rows if study.kept is None else rows[study.kept])
                     watch.add(rows if study.kept is None else rows[study.kept])
                 yield study
             except InputError as error:
@@ -78,6 +81,12 @@ class Source:
                 span = f"{frame.index[0] + 1:,} to {frame.index[-1] + 1:,}"
                 raise error.reworded(f"In data rows {span}: {error}") from None
         self._watch = self._watch or watch
+
+    def _check_costs(self, rows: pd.DataFrame) -> None:
+        if isinstance(self._cost, str):
+            subject = describe("cost", self._cost)
+            if not np.isfinite(as_numbers(rows[self._cost], subject)).all():
+                raise InputError(f"{subject} is missing in some rows.", column=self._cost)
 
     def fingerprint(self) -> str | None:
         """Of a table that can be streamed in shares."""

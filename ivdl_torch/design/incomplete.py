@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 LEAST_CHANCE, SMALL_CHANCE = 0.02, 0.1
 MOST_STEPS, SAMPLE_ROWS = 64, 2**16  # More distinct times are cut at their quantiles in a sample.
 LEAST_REACHED, LEAST_SHARE = 10, 0.01  # Of the rows with each value of the instrument.
+SMALL_LEVEL = 50  # Rows.
 OF_DISTRIBUTION = ("quantile_effects", "bounds", "validity_test")
 
 
@@ -194,10 +195,9 @@ def with_history(given: Rows, design: "Design", seed: int, last_step: Values) ->
     """With folds, and with all that was seen before the outcome among the features."""
     rows, schema = given.extended(), design.schema
     design.deal_folds(rows, seed)
+    averaged: tuple[Column, ...] = ("observed", "instrument", "outcome")
     levels = [
-        mean_of_others(rows, factor, values)
-        for factor in design.absorbing.factors
-        for values in (itemgetter("observed"), itemgetter("outcome"), itemgetter("instrument"))
+        level_mean(rows, each, name) for each in design.absorbing.factors for name in averaged
     ]
 
     def features(block: Block) -> Tensor:
@@ -206,7 +206,9 @@ def with_history(given: Rows, design: "Design", seed: int, last_step: Values) ->
             parts[1] = pool(
                 block["instruments"], [*map(Category._make, schema.instruments.categories)]
             )
-        parts += [nn.functional.one_hot(block["arm"], len(schema.arms))] if "arm" in block else []
+        parts += (
+            [nn.functional.one_hot(block["arm"].long(), len(schema.arms))] if "arm" in block else []
+        )
         parts += [block["distance"]] if "distance" in block else []
         return torch.column_stack([each.float() for each in (*parts, *(m(block) for m in levels))])
 
@@ -219,15 +221,24 @@ def with_history(given: Rows, design: "Design", seed: int, last_step: Values) ->
     return rows.reading(features, rows.categories)
 
 
-def mean_of_others(rows: Rows, factor: tuple[Column, int], values: Values) -> Values:
-    """That of the other rows in a row's level, shrunk by one row. It stands for the level."""
-    level, mean = itemgetter(factor[0]), POPULATION.mean(rows, values)
-    weights, sums = group_sums(rows, level, factor[1], lambda block: values(block).float() - mean)
+def level_mean(rows: Rows, factor: tuple[Column, int], name: Column) -> Values:
+    """A number that stands for a row's level: its mean, shrunk by one row.
 
-    def others(block: Block) -> Tensor:
-        own, place = block["weight"], level(block)
-        return (sums[place, 0] - own * (values(block).float() - mean)) / (
-            weights[place, 0] - own + 1
-        )
+    A small level's leaves the row itself out. A large one's must not, since a model could then read
+    the row's own value from how far that mean has moved.
+    """
 
-    return others
+    def counted(block: Block) -> Tensor:
+        return block["weight"] * (block["observed"] if name == "outcome" else 1)
+
+    level, values = itemgetter(factor[0]), itemgetter(name)
+    seen = rows.view(lambda block: {"weight": counted(block)})
+    mean = POPULATION.mean(seen, values)
+    weights, sums = group_sums(seen, level, factor[1], lambda block: values(block).float() - mean)
+
+    def means(block: Block) -> Tensor:
+        weight, total = weights[level(block), 0], sums[level(block), 0]
+        own = counted(block) * (weight < SMALL_LEVEL)
+        return (total - own * (values(block).float() - mean)) / (weight - own + 1).clamp(min=1)
+
+    return means

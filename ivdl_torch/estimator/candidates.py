@@ -69,7 +69,7 @@ def rank_models(
     targets = {tuple(getattr(settings_of(fit.parameters), n) for n in TARGETS) for fit in fits}
     if len({target[:2] for target in targets}) > 1:
         raise InputError("The candidates disagree on the horizon, or on what survival means.")
-    types |= dict(zip(TARGETS, min(targets), strict=True)) if targets else {}
+    types = (dict(zip(TARGETS, min(targets), strict=True)) if targets else {}) | types
     for kind, *arms in kinds:
         types |= {"treatment_type": kind, "reference_arm": next(iter(arms), None)}
     if any(schema.instruments for schema in schemas):

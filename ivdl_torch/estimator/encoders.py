@@ -22,6 +22,7 @@ from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.stages.requirements import own_learners
 from ivdl_torch.study.outcomes import outcome_columns
 from ivdl_torch.study.roles import Study, gather_study
+from ivdl_torch.study.schema import OUTCOME_LEVELS
 
 NOT_TRAINED = ("running", "absorb")
 
@@ -69,6 +70,8 @@ def fit_studies(studies: list[Study], parameters: Mapping[str, Any]) -> tuple[Fi
     """One study for each outcome. The first is given back."""
     if len(studies) == 1:
         return fitting.fit(lambda: studies, parameters), studies[0]
+    if own := {*studies[0].known} & {*OUTCOME_LEVELS, "preliminary"}:
+        raise InputError(f"nuisance_values has {min(own)}, which is of one outcome, not several.")
     lined_up = (replace(study, origin=pd.Series(study.places)) for study in studies)
     return fit_outcomes([partial(list, [study]) for study in lined_up], parameters), studies[0]
 

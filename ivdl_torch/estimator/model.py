@@ -264,13 +264,13 @@ class IVDL(BaseEstimator):
         _, lower, upper = new_rows.effect_and_interval(self.fitted_, X, alpha, self.trainer)
         return lower, upper
 
-    def explain(self, X: Any, arm: Any = None) -> pd.DataFrame:
+    def explain(self, X: Any, arm: Any = None, background: Any = None) -> pd.DataFrame:
         """Each column's additive share of each row's effect, as sampled Shapley values.
 
         A row's shares and ``attrs["baseline"]`` add up to its effect. They are against the rows of
-        the fit, or those of ``X`` if the model holds none. They describe the fit, not causes.
+        ``background``, or else of the fit, or else of ``X``. They describe the fit, not causes.
         """
-        return new_rows.explain(self._for("explain").part(arm), X, self.trainer)
+        return new_rows.explain(self._for("explain").part(arm), X, background, self.trainer)
 
     def recommend(self, X: Any, cost: Any = 0.0) -> np.ndarray:
         """The treatment's own labels: treated where the gain exceeds ``cost``.

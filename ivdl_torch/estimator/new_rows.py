@@ -13,7 +13,7 @@ import torch
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import Estimate, critical_value
 from ivdl_torch.inference.shapley import shapley_values
-from ivdl_torch.inference.transport import transported_average
+from ivdl_torch.inference.transport import FEW_ROWS, transported_average
 from ivdl_torch.nn.bases import Expansion, Identity
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.encoded import embed
@@ -67,15 +67,16 @@ def average_over(part: Fitted, against: Fitted | None, X: Any, trainer: Trainer)
     )
 
 
-def explain(part: Fitted, X: Any, trainer: Trainer) -> pd.DataFrame:
+def explain(part: Fitted, X: Any, background: Any, trainer: Trainer) -> pd.DataFrame:
     encoder, features = part.schema.covariates, encode(part, X, trainer)
-    reference, weight = features, np.ones(len(features))
-    if part.kept:
+    reference = features if background is None else encode(part, background, trainer)
+    weight = np.ones(len(reference))
+    if part.kept and background is None:
         options = {"warn": False, "numbered_levels": part.network.reads_levels}
         reference = encoder.transform(part.scored.covariates[encoder.columns], **options)
         weight = part.scored.scores["weight"].to_numpy()
-    elif not len(features):
-        raise InputError("X has no rows to explain.")
+    elif len(reference) < (FEW_ROWS if background is None else 1):
+        raise InputError("This model holds no rows to explain X against. Give some as background.")
     predict = partial(evaluate, part.network, trainer=trainer)
     table = shapley_values(predict, features, reference, weight, encoder.sources)
     return table.reindex(columns=encoder.columns, fill_value=0.0).set_axis(encoder.select(X).index)

@@ -43,7 +43,7 @@ class Compliers:
         covariates: Their mean of each covariate and control, beside that of ``everyone``. The
             p-value is that of no difference between the two.
         risk_ratio: For an outcome with two values, their chance of the greater one if treated,
-            over that if not. Otherwise ``None``.
+            over that if not. For survival it is their chance of the event. Otherwise ``None``.
         number_needed_to_treat: Likewise, how many of them are treated for each changed outcome.
     """
 
@@ -115,12 +115,17 @@ def compare_risks(scored: Scored) -> dict[str, Estimate]:
     """The risk ratio and the number needed to treat, for an outcome with two values."""
     rows, schema = scored.scores, scored.schema
     lesser = rows["outcome"].min() if schema.lesser_outcome is None else schema.lesser_outcome
-    excess = rows["outcome"] - lesser
-    moments, allowance = mean_outcomes(scored, Adjuster(scored), excess, "outcome_score")
+    risk = rows["outcome"] - lesser
+    if "horizon" in (schema.incomplete or {}):  # The risk is the event's, and not survival's.
+        risk, scored = (
+            1 - risk,
+            replace(scored, scores=rows.assign(outcome_score=-rows["outcome_score"])),
+        )
+    moments, allowance = mean_outcomes(scored, Adjuster(scored), risk, "outcome_score")
     ratio, risks = moments.ratio(0, 1), moments.means[:2] / (moments.means[2] or math.nan)
     risk_ratio = RatioEstimate(math.nan, math.inf)
-    if risks[0] >= 0 < risks[1]:  # Noise can put a rare risk under zero.
-        risk_ratio = RatioEstimate(ratio.value, ratio.stderr, ratio.degrees)
+    if risks[1] > 0:  # Noise can put a rare risk under zero.
+        risk_ratio = RatioEstimate(max(ratio.value, 0.0), ratio.stderr, ratio.degrees)
         risk_ratio = risk_ratio.allowing(allowance * math.hypot(1, ratio.value) / risks[1])
     scores = Moments.of(rows, rows["outcome_score"], rows["uptake_score"] * schema.outcome_gap)
     difference = scores.allowing(rows, in_late_score(rows, "allowance")).ratio()
@@ -128,7 +133,13 @@ def compare_risks(scored: Scored) -> dict[str, Estimate]:
 
 
 def risk_record(scored: Scored) -> dict[str, Any]:
-    return {name: as_record(estimate) for name, estimate in compare_risks(scored).items()}
+    """The summary's ``risks``, but for the number to treat, which follows from the LATE."""
+    schema = scored.schema
+    greater = (schema.lesser_outcome or 0) + (schema.outcome_gap or 0)
+    subject = (
+        "the event" if "horizon" in (schema.incomplete or {}) else f"an outcome of {greater:g}"
+    )
+    return {"of": subject, "risk_ratio": as_record(compare_risks(scored)["risk_ratio"])}
 
 
 def survival_curves(scored: Scored) -> list[dict[str, Any]]:

@@ -63,8 +63,8 @@ def tabulate(scored: Scored, by: Any, bins: int | None, kind: str, alpha: float)
         entries.append({"rows": len(own), "share": own["weight"].sum() / total, **row(rows, alpha)})
         influences.append(influence(rows, kind))
     table = pd.DataFrame(entries, labels if len(labels) > 1 else pd.Index(labels[0]))
-    is_clustered = all("cluster" in rows for rows in parts)
-    degrees = Moments.of(scores).degrees if is_clustered else np.inf
+    table["stderr"] = table["stderr"].mask(table["value"].isna(), np.inf)
+    degrees = [Moments.of(rows).degrees for rows in parts]
     table["difference_p_value"] = equality_p_value(table, influences, degrees)
     for sentence in (*warnings_about(table, parts), *blurred(scored, keys, group)):
         warn(sentence)

@@ -53,18 +53,23 @@ def step_down(p_values: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(adjusted)[order.argsort()]
 
 
-def equality_p_value(table: pd.DataFrame, influences: Sequence[pd.Series], degrees: float) -> float:
-    """Wald's test that the groups of a table have one effect. Those with no error are left out."""
-    places = np.flatnonzero(np.isfinite(table["value"] + table["stderr"]))
-    if len(places) < 2:
+def equality_p_value(
+    table: pd.DataFrame, influences: Sequence[pd.Series], degrees: Sequence[float]
+) -> float:
+    """Wald's test that the groups of a table have one effect. Those with no error are left out.
+
+    Each group's variance has its own ``degrees`` of freedom, which enter as in Welch (1951).
+    """
+    places = np.flatnonzero(np.isfinite(table["value"] + table["stderr"]) & (table["stderr"] > 0))
+    if (count := len(places)) < 2:
         return np.nan
     value, stderr = table[["value", "stderr"]].to_numpy(float)[places].T
-    covariance = correlation([influences[place] for place in places])
-    contrasts = np.diff(np.eye(len(places)), axis=0)
-    covariance = contrasts @ (covariance * np.outer(stderr, stderr)) @ contrasts.T
-    statistic = contrasts @ value @ np.linalg.pinv(covariance, hermitian=True) @ contrasts @ value
-    count = len(contrasts)
-    if np.isinf(degrees):
-        return float(chdtrc(count, statistic))
-    spare = degrees - count + 1  # Hotelling's, since the covariance comes from few clusters.
-    return float(fdtrc(count, spare, statistic * spare / degrees / count)) if spare > 0 else np.nan
+    covariance = correlation([influences[place] for place in places]) * np.outer(stderr, stderr)
+    contrasts = np.diff(np.eye(count), axis=0)
+    inverse = np.linalg.pinv(contrasts @ covariance @ contrasts.T, hermitian=True)
+    statistic = contrasts @ value @ inverse @ contrasts @ value
+    shares = stderr**-2 / np.sum(stderr**-2)
+    if not (doubt := np.sum((1 - shares) ** 2 / np.take(degrees, places)) / (count**2 - 1)):
+        return float(chdtrc(count - 1, statistic))
+    statistic /= (count - 1) * (1 + 2 * (count - 2) * doubt)
+    return float(fdtrc(count - 1, 1 / (3 * doubt), statistic))

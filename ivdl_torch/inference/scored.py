@@ -39,6 +39,8 @@ class Scored:
                 "not match. Take it from the same frame, or pass an array to match by position."
             )
         keys = as_frame(by, name, "group")
+        if "origin" in self.scores and len(keys) == n_rows + self.schema.n_dropped:
+            return keys.take(self.scores["origin"])  # Each outcome may have dropped other rows.
         if len(keys) != n_rows or keys.empty:
             raise InputError(
                 f"{name} has {count_rows(len(keys))}, but the fit used {n_rows:,}. Give a value "

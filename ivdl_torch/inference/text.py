@@ -218,13 +218,20 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
 
 def risks(content: dict[str, Any]) -> Iterator[Line]:
     """Among the compliers, for an outcome with two values."""
-    titles = {"risk_ratio": "Risk ratio", "number_needed_to_treat": "Number to treat"}
-    for name, record in content.get("risks", {}).items():
-        if record["value"] is not None and not content["diagnostics"]["compliance"]["changes_sign"]:
-            value, lower, upper = (
-                number(filled(record[k], math.inf)) for k in ("value", "lower", "upper")
-            )
-            yield titles[name], f"{value} among compliers (95% interval {lower} to {upper})"
+    found = content.get("risks")
+    if not found or content["diagnostics"]["compliance"]["changes_sign"]:
+        return
+
+    def shown(record: dict[str, Any]) -> str:
+        value, lower, upper = (
+            number(filled(record[k], math.inf)) for k in ("value", "lower", "upper")
+        )
+        return f"{value} (95% interval {lower} to {upper})"
+
+    if (ratio := found["risk_ratio"])["value"] is not None:
+        yield "Risk ratio", f"{shown(ratio)} for {found['of']}, among compliers"
+        change = f"one {'fewer' if ratio['value'] < 1 else 'more'} with {found['of']}"
+        yield "Number to treat", f"{shown(found['number_needed_to_treat'])} compliers, for {change}"
 
 
 def learning(content: dict[str, Any]) -> Iterator[Line]:

@@ -18,6 +18,7 @@ from ivdl_torch.inference.moments import (
     sample_size,
 )
 
+FEW_ROWS = 50
 MOST_CURVED = 50  # With more features, the density ratio is log-linear in them.
 # New rows are outside where their odds pass those of all but this share of the old ones. So many
 # of them are worth a warning.
@@ -35,7 +36,12 @@ def transported_average(
         raise InputError("X has no rows to average over.")
     old_odds, new_odds = log_density_ratio(old, new, rows["weight"].to_numpy())
     edge = np.quantile(old_odds[rows["weight"] > 0], 1 - RARE)
-    if (share := np.mean(new_odds > edge + 1e-6)) > MANY_OUTSIDE:
+    if len(new) < FEW_ROWS:
+        warn(
+            f"X has under {FEW_ROWS} rows, too few to show which of the fit's rows they are like, "
+            "so this interval may be too narrow. For single rows, see effect_interval."
+        )
+    elif (share := np.mean(new_odds > edge + 1e-6)) > MANY_OUTSIDE:
         warn(
             f"{percent(share)} of the new rows lie outside those of the fit, so their effects are "
             "extrapolated and the interval may be far too narrow. Average over rows like the old."
@@ -66,5 +72,5 @@ def log_density_ratio(
 
     given = [terms(fair), terms(new[draw_rows(np.ones(len(new)), min(count, len(new)))])]
     is_new = np.repeat([False, True], [len(each) for each in given])
-    model = LogisticRegression(max_iter=1000).fit(np.vstack(given), is_new)
+    model = LogisticRegression(max_iter=1000, class_weight="balanced").fit(np.vstack(given), is_new)
     return model.decision_function(terms(old)), model.decision_function(terms(new))

@@ -52,8 +52,11 @@ def treated_shares(gain: np.ndarray, weight: np.ndarray, budget: float) -> np.nd
     return shares[place] * (gain > 0)
 
 
-def by_lot(shares: np.ndarray) -> np.ndarray:
-    """Whether each row is treated. Those with a partial share are drawn, always alike."""
-    treated, tied = shares >= 1, np.flatnonzero((shares > 0) & (shares < 1))
-    treated[np.random.default_rng(0).permutation(tied)[: int(shares[tied].sum() + 1e-3)]] = True
+def by_lot(shares: np.ndarray, random_state: Any, weight: np.ndarray | float = 1.0) -> np.ndarray:
+    """Whether each row is treated. Those with a partial share are drawn by lot."""
+    random, treated = np.random.default_rng(random_state), shares >= 1
+    tied = random.permutation(np.flatnonzero((shares > 0) & (shares < 1)))
+    weights = np.broadcast_to(weight, shares.shape)[tied]
+    # The row at the edge gets its fair chance, so a single row is treated with its share.
+    treated[tied] = weights.cumsum() - weights * random.random() <= weights @ shares[tied]
     return treated

@@ -63,10 +63,10 @@ class PolicyTree(Tree):
         simple = min(shortfalls, key=lambda name: shortfalls[name])
         return "this rule" if shortfalls[simple] > 0 else simple
 
-    def recommend(self, X: Any) -> np.ndarray:
-        """The treatment for each row of ``X``, in the user's own labels."""
+    def recommend(self, X: Any, random_state: int | None = None) -> np.ndarray:
+        """The treatment for each row of ``X``, in the user's own labels. The seed is any lot's."""
         shares = self.leaves.get("treated_share", self.leaves["treat"])
-        return self._labels.decode(by_lot(shares.to_numpy(float)[self.leaf(X)]))
+        return self._labels.decode(by_lot(shares.to_numpy(float)[self.leaf(X)], random_state))
 
     def __repr__(self) -> str:
         return (
@@ -107,7 +107,7 @@ def threshold_policy(
     gain = direction(better) * predict(scored.covariates) - (cost - usual)
     shares = treated_shares(gain - usual, weight, budget)
     threshold, tied = float(gain[shares < 1].max(initial=usual)), shares[shares < 1].max(initial=0)
-    treated = pd.Series(by_lot(shares), scores.index, name="treated")
+    treated = pd.Series(by_lot(shares, 0, weight), scores.index, name="treated")
     return Policy(threshold, average(scores, shares).value, one, other, float(tied), treated)
 
 

@@ -15,8 +15,11 @@ def plot_jumps(content: dict[str, Any]) -> Figure:
     cutoff, names = content["cutoff"], labelled(content)
     at, bandwidth = cutoff["at"], cutoff["bandwidth"]
     points = pd.DataFrame(cutoff["points"], columns=["running", "treatment", "outcome"])
-    figure, panels = style.panels(2, 3.2)
-    for axes, role in zip(panels, ("treatment", "outcome"), strict=True):
+    roles = [role for role in ("treatment", "outcome") if points[role].notna().any()] or [
+        "treatment"
+    ]
+    figure, panels = style.panels(len(roles), 3.2)
+    for axes, role in zip(panels, roles, strict=True):
         axes.plot(points["running"], points[role], "o", color=style.ORANGE, markersize=4)
         axes.axvline(at, color=style.GREY, linewidth=1)
         axes.set_xlim(axes.get_xlim())  # A bandwidth may reach beyond the rows.

@@ -146,7 +146,8 @@ def analyses(model: "IVDL", cost: Any, budget: float | None) -> dict[str, Any]:
     plots, content = {"effects": effect_plots.plot_effects(model)}, model.summary().to_dict()
     if "cutoff" in content:
         plots["jumps"] = cutoff_plots.plot_jumps(content)
-        plots["bandwidths"] = cutoff_plots.plot_bandwidths(content)
+        if content["cutoff"]["by_bandwidth"]:
+            plots["bandwidths"] = cutoff_plots.plot_bandwidths(content)
     elif "fixed_effects" in content:
         if content["fixed_effects"]["rollout"]:
             plots["event_study"] = rollout_plots.plot_event_study(content)

@@ -63,6 +63,7 @@ def average_splits(given: Rows, design: Design, runner: Runner) -> tuple[Rows[Cr
         latest, findings = runner.run(f"nuisance {len(found) + 1}", cross_fit, within, design)
         found.append(findings)
         averages.append(stored_average(latest))
+        latest = latest.extended()  # Other outcomes may share the split as it was.
         latest.store_beside(rows, running_mean)
         rows = latest
         rows.store(design.absorbing.clipping(rows, settings.clipping.propensity))

@@ -80,8 +80,13 @@ def choose_window(
     quartiles = np.subtract(*np.quantile(distance, [0.75, 0.25]))
     spread = min(distance.std(), quartiles / 1.349 or np.inf)
     bandwidth = float(given or best_bandwidth(bins.sides, spread, tally.n_rows))
+    is_whole = not tally.n_incomplete  # Otherwise the bins hold stand-ins for the outcome.
     points = [
-        {"running": tally.cutoff + at, "treatment": treatment, "outcome": outcome}
+        {
+            "running": tally.cutoff + at,
+            "treatment": treatment,
+            "outcome": outcome if is_whole else None,
+        }
         for at, _, treatment, outcome in bins.points(SHOWN * bandwidth)
     ]
     return {
@@ -90,7 +95,7 @@ def choose_window(
         "is_chosen": given is None,
         "rows_given": int(bins.rows.sum()),
         "points": points,
-        "by_bandwidth": list(by_bandwidth(bins.sides, bandwidth)),
+        "by_bandwidth": list(by_bandwidth(bins.sides, bandwidth)) if is_whole else [],
     }
 
 

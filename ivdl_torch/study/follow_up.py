@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ivdl_torch.study.roles import Study
 
 NAMED_LIKE_FOLLOW_UP = re.compile(
-    r"time|days|weeks|months|years|duration|follow|surv|event|status|cens|death|died|dead", re.I
+    r"time|day|week|month|year|duration|follow|surv|event|status|cens|death|died|dead|^[te]$", re.I
 )
 
 
@@ -92,7 +92,13 @@ def check_events(event: pd.Series) -> None:
 
 
 def with_gaps_marked(outcome: pd.Series) -> dict[str, pd.Series]:
-    """Which outcomes are ``observed``. The others get the mean, which no estimate reads."""
-    observed = pd.Series(np.isfinite(outcome), outcome.index)
+    """Which outcomes are ``observed``. The others get the mean, as a stand-in."""
+    if wrong := int(np.isinf(outcome).sum()):
+        subject = describe("outcome", outcome.name)
+        raise InputError(
+            f"{subject} is infinite in {count_rows(wrong)}, which is not missing at random.",
+            column=column_of(subject),
+        )
+    observed = outcome.notna()
     mean = outcome[observed].mean() if observed.any() else 0.0
     return {"outcome": outcome.where(observed, mean), "observed": observed.rename(None)}

@@ -1,6 +1,6 @@
 """The roles that say how rows were sampled and assigned: clusters, strata, levels and counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,12 +63,22 @@ def absorbed_columns(absorb: Any) -> pd.DataFrame:
     if isinstance(absorb, str) or (is_list and 0 < len(absorb) < 20 and isinstance(absorb[0], str)):
         raise InputError("absorb takes the columns themselves, such as data[['unit', 'year']].")
     if is_list and 0 < len(absorb) < 20 and all(np.ndim(each) == 1 for each in absorb):
-        columns = (as_frame(each, "absorb", f"level{at}_") for at, each in enumerate(absorb))
-        absorb = pd.concat(columns, axis=1)
+        absorb = side_by_side(absorb)
     table = as_frame(absorb, "absorb", "level")
     if table.columns.has_duplicates:
         raise InputError("Two of the absorbed columns have the same name.", key="absorb")
     return table
+
+
+def side_by_side(vectors: Sequence[Any]) -> pd.DataFrame:
+    """By position, with the index that any series among them share."""
+    indexes = [each.index for each in vectors if isinstance(each, pd.Series)]
+    if len({*map(len, vectors)}) > 1 or not all(each.equals(indexes[0]) for each in indexes):
+        raise InputError("The absorbed columns differ in length or in their index.", key="absorb")
+    columns = [as_series(each, "absorbed").reset_index(drop=True) for each in vectors]
+    named = [each.rename(each.name or f"level{place}") for place, each in enumerate(columns)]
+    table = pd.concat(named, axis=1)
+    return table.set_axis(indexes[0]) if indexes else table
 
 
 def stratum_role(strata: Any) -> dict[str, pd.Series]:

@@ -24,7 +24,9 @@ def outcome_columns(y: Any) -> list[Any]:
         return [y]
     if table.columns.has_duplicates:
         raise InputError("Two outcomes have the same name.")
-    check_not_follow_up(table, are_named="numbered" not in table.attrs)
+    check_not_follow_up(
+        table, are_named="numbered" not in table.attrs and list(table) != ["0", "1"]
+    )
     if isinstance(y, pd.DataFrame):
         return [y.iloc[:, place].rename(name) for place, name in enumerate(table)]
     return [NamedColumn(column.to_numpy(), str(name)) for name, column in table.items()]

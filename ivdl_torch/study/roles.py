@@ -166,6 +166,8 @@ def gather_study(
     if absorbed.shape[1]:
         _check_absorbing("stratum" in roles, bool(values))
         roles["absorbed"], given["absorbed"] = layout.as_one_column(absorbed, "absorbed"), absorb
+        if isinstance(absorb, list | tuple):  # Any series among them must line up with the rest.
+            given["absorbed"] = next((each for each in absorb if isinstance(each, pd.Series)), None)
     known = {key: _per_row(data, key, n_rows) for key, data in values.items()}
     _check_aligned(roles | tables | known, given | {"covariates": X, "controls": controls} | values)
 

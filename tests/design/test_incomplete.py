@@ -8,6 +8,8 @@ import pytest
 import torch
 from command_runs import PROJECT, refusal, run_train, summary_of, trained, write_study
 
+from benchmarks import general_designs
+from benchmarks.cutoff_designs import scholarship
 from benchmarks.outcome_designs import drop_out, no_answer
 from benchmarks.panel_designs import movers
 from ivdl_torch import IVDL, InputError
@@ -94,6 +96,37 @@ def test_modelling_missing_outcomes_mends_what_dropping_them_biases():
     roles = draw(no_answer, 10_000).roles
     assert_near(IVDL(**GAPS).fit(**roles).ate(), 1)
     assert IVDL(**QUICK, drop_missing=True).fit(**roles).ate().value < 0.8
+
+
+def test_a_few_large_strata_do_not_give_away_a_row_s_own_outcome():
+    assert_near(
+        IVDL(**GAPS).fit(**draw(no_answer, 6000).roles, strata=np.arange(6000) % 2).ate(), 1
+    )
+
+
+def test_missing_outcomes_go_with_arms():
+    data = general_designs.draw("three_arm_trial", 0, 1500)[0]
+    roles = {"X": data.X, "treatment": data.treatment, "instrument": data.instrument}
+    model = IVDL(**GAPS, instrument_type="general", treatment_type="arms")
+    whole = model.fit(**roles, y=data.y).ate(1).value
+    assert_near(model.fit(**roles, y=np.where(data.X[:, 0] > 0.8, np.nan, data.y)).ate(1), whole)
+
+
+def test_at_a_cutoff_gaps_are_modelled_and_no_plot_shows_their_stand_ins():
+    data = scholarship(np.random.default_rng(0), 20_000)
+    y = np.where(np.arange(20_000) % 2, np.nan, data.y)
+    model = IVDL(**GAPS).fit(data.X, y, treatment=data.treatment, running=data.running, cutoff=0)
+    assert_near(model.late(), data.late)
+    assert not model.summary().to_dict()["cutoff"]["by_bandwidth"]
+
+
+def test_a_treatment_that_prolongs_life_has_a_risk_ratio_under_one():
+    model = IVDL(**TIMED, survival="probability").fit(**draw(n_rows=8000).roles)
+    found = model.compliers()
+    assert found.risk_ratio.value == pytest.approx(
+        (1 - found.treated.value) / (1 - found.untreated.value)
+    )
+    assert "for one fewer with the event" in " ".join(str(model.summary()).split())
 
 
 def test_missing_outcomes_go_with_fixed_effects_and_are_saved(tmp_path):

@@ -159,6 +159,13 @@ def test_periods_in_words_are_put_in_order(form):
     assert fit(data, X=None, absorb=absorb).summary().to_dict()["fixed_effects"]["rollout"]
 
 
+def test_a_series_and_an_array_are_absorbed_by_position():
+    data = draw(units=100)
+    unit = data.absorb["unit"].set_axis(np.random.default_rng(0).permutation(1000))
+    mixed = fit(data, X=None, groups=None, absorb=[unit, data.absorb["period"].to_numpy()])
+    assert mixed.late().value == fit(data, X=None, groups=None).late().value
+
+
 def test_singletons_are_counted_and_change_nothing():
     data = draw(movers, 400)
     kept = without_singletons(data)

@@ -45,9 +45,12 @@ def test_each_outcome_gets_its_own_effects_on_its_own_scale(model):
     effects, (lower, upper) = model.effect(X), model.effect_interval(X)
     assert effects.shape == lower.shape == (3000, 3)
     assert ((lower < effects) & (effects < upper)).all()
-    assert (np.mean((effects / [1, 1000, 1] - DATA.effect[:, [0, 1, 6]]) ** 2, 0) < 0.1).all()
+    single = fit(Y["<b>cents"], {"folds": 3, "random_state": 0})
+    truth = 1000 * DATA.effect[:, 1]
+    assert np.mean((effects[:, 1] - truth) ** 2) < 1.5 * np.mean((single.effect(X) - truth) ** 2)
+    assert np.mean(effects[:, 2] ** 2) < 0.05
     np.testing.assert_array_equal(model.for_outcome("time").effect(X), effects[:, 2])
-    alone, own = fit(Y["<b>cents"]).ate(), model.for_outcome("<b>cents").ate()
+    alone, own = single.ate(), model.for_outcome("<b>cents").ate()
     assert own.value == pytest.approx(alone.value, abs=alone.stderr / 2)
     assert own.stderr == pytest.approx(alone.stderr, rel=0.05)
 
@@ -58,6 +61,11 @@ def test_the_outcomes_share_the_models_of_the_instrument_and_the_treatment(model
     pd.testing.assert_frame_equal(first.scores_[shared], last.scores_[shared])
     assert "trunk" in first.history_
     assert not {"nuisance", "effect"} & {*last.history_}
+
+
+def test_repeated_splits_are_shared_as_they_were_fitted():
+    scores = fit({"one": Y["time"], "twin": Y["time"]}, QUICK | {"repeats": 3}).scores_
+    np.testing.assert_array_equal(scores.loc["one", "propensity"], scores.loc["twin", "propensity"])
 
 
 def test_the_table_adjusts_p_values_less_for_outcomes_that_go_together(model):

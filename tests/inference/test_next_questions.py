@@ -24,7 +24,7 @@ def model():
 @pytest.fixture(scope="module")
 def by_region():
     """The effect is 3 in the north, and 1 elsewhere."""
-    data, known = study(6000, effect=lambda X: 1 + 2 * (X.x0 > 0))
+    data, _ = study(6000, effect=lambda X: 1 + 2 * (X.x0 > 0))
     regions = pd.DataFrame({"region": np.where(data["X"].x0 > 0, "north", "south")})
     return regions, fit(data | {"X": regions}, **QUICK)
 
@@ -52,7 +52,9 @@ def test_vitamin_a_gives_the_published_risk_ratio_of_death():
 
 def test_the_average_over_other_rows_is_theirs_and_counts_both_samples(model):
     new = study(4000, seed=1)[0]["X"].query("x0 > 0")
-    many, few = model.ate(X=new), model.ate(new[:10])
+    many = model.ate(X=new)
+    with pytest.warns(IVDLWarning, match="under 50 rows"):
+        few = model.ate(new[:10])
     assert many.value == pytest.approx(1.5, abs=3 * many.stderr)
     assert model.ate().stderr < many.stderr < 2 * model.ate().stderr
     assert few.stderr > model.effect(new[:10]).std() / 10**0.5
@@ -110,6 +112,8 @@ def test_a_budget_is_used_in_full_even_among_ties(by_region):
         assert rule.over_no_one.value == pytest.approx(0.6, abs=3 * rule.over_no_one.stderr)
     assert policy.tied_share == pytest.approx(0.4, abs=0.02)
     assert "by lot" in str(tree)
+    north = regions[regions["region"] == "north"][:1]
+    assert 0.3 < np.mean([tree.recommend(north, seed) for seed in range(200)]) < 0.5
 
 
 def test_a_budget_is_not_spent_on_rows_that_lose(model):
