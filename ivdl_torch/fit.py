@@ -5,6 +5,7 @@ Each stage gives the rows with more columns, and leaves those that it was given 
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ivdl_torch.design import Design
@@ -13,6 +14,7 @@ from ivdl_torch.rows.columns import Finished, Preliminary
 from ivdl_torch.runner import STUDY, Runner
 from ivdl_torch.stages.compliance import fit_compliance
 from ivdl_torch.stages.effects import LastStage, fit_final, fit_preliminary, shared_heads
+from ivdl_torch.stages.response import fit_response
 from ivdl_torch.stages.splits import Splits, fit_nuisances
 
 
@@ -48,7 +50,31 @@ def prepare_contrast(rows: Rows, design: Design, runner: Runner) -> Prepared:
 
 def fit_effect(prepared: Prepared) -> tuple[Rows[Finished], LastStage]:
     """The CATE, which is the regression of a pseudo-outcome on X under `weights.LOSS`."""
-    return prepared.runner.run("effect", fit_final, prepared.rows, prepared.design)
+    finished, last = prepared.runner.run("effect", fit_final, prepared.rows, prepared.design)
+    return finished, with_response(finished, last, prepared.design, prepared.runner)
+
+
+def with_response(
+    finished: Rows[Finished], last: LastStage, design: Design, runner: Runner
+) -> LastStage:
+    """For a dose, add the expected outcome: any bends, the line that they leave, and a level."""
+    final, runner = runner.settings.final, replace(runner, shared=None).with_head(None)
+    bends = design.treatment.bends(finished, design, final, runner.training)
+    if bends is None or runner.training.trunk is not None:
+        return last
+    line, slope = finished, last.network
+    if bends.shapes.any():
+        rows = bends.taken_out(finished, design.schema.covariates.width, final)
+        own = runner.for_line()
+        rows = design.absorbing.with_residuals(rows, design, own)
+        line, straight = own.run(
+            "effect", fit_final, prepare_contrast(rows, design, own).rows, design
+        )
+        slope = straight.network
+    last.network.response, curve = fit_response(line, slope, bends, design, runner)
+    findings = {"support": curve.support, "linearity_p_value": bends.p_value}
+    findings |= {"bends": bool(bends.shapes.any()), "bend_varies": bool(bends.members)}
+    return last._replace(curve=curve, findings=findings)
 
 
 def with_shared_trunks(outcomes: Sequence[Sequence[Prepared]]) -> list[list[Prepared]]:

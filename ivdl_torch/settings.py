@@ -16,7 +16,8 @@ METHODS = ("dl", "rdl1", "rdl2")
 RESIDUALS = ("h1", "h2", "h3")
 WEIGHTINGS = ("precision", "inverse_propensity")
 INSTRUMENT_TYPES = ("binary", "general")
-TREATMENT_TYPES = ("binary", "dose", "arms")
+TREATMENT_TYPES = ("binary", "dose", "curve", "arms")
+AMOUNTS = ("dose", "curve")
 FINALS = ("auto", "mlp", "linear", "lasso", "kernel_ridge", "local_linear")
 BACKBONES = ("mlp", "residual")
 OPTIMIZERS = ("adamw", "adam", "sgd", "rmsprop")
@@ -161,7 +162,8 @@ class Settings:
         random_state: Seed of the folds and the networks.
         better: Which outcome counts as a gain when choosing whom to treat: higher or lower.
         instrument_type: binary, or general: numbers or labels, in one column or several.
-        treatment_type: binary; dose, for the effect of one unit of a number; or arms.
+        treatment_type: binary; dose, for the effect of one unit of a number; curve, for a dose
+            whose response may bend; or arms.
         reference_arm: The arm that the others are compared with: one named control, none or
             placebo if unset, or else the first in sorted order.
         find_strata: Whether to look among the discrete columns for strata that were not named.

@@ -11,7 +11,7 @@ from ivdl_torch.commands import entries
 from ivdl_torch.commands.trainer_section import check_trainer
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.options import FileOptions
-from ivdl_torch.settings import Settings, check_number
+from ivdl_torch.settings import AMOUNTS, Settings, check_number
 from ivdl_torch.urls import is_url, without_secrets
 
 OUTPUT_COLUMNS = ("effect", "lower", "upper", "compliance_floored")
@@ -196,11 +196,11 @@ def build_config(values: dict[str, Any]) -> Config:
         cost = 0 if cost is None else entries.amount("cost", cost)
     if (budget := values.get("budget")) is not None:
         check_number("budget", budget, 0, 1)
-    if (cost or budget) and (settings.treatment_type == "dose" or isinstance(roles.outcome, list)):
+    kind, is_several = settings.treatment_type, isinstance(roles.outcome, list)
+    if (budget or (cost and kind != "curve")) and (kind in AMOUNTS or is_several):
         raise InputError(
-            f"{'cost' if cost else 'budget'} is for the rule on whom to treat, and "
-            f"{'a dose has' if settings.treatment_type == 'dose' else 'several outcomes have'} no "
-            "such rule."
+            f"{'budget' if budget else 'cost'} is for the rule on whom to treat, and "
+            f"{'several outcomes have' if is_several else 'a dose has'} no such rule."
         )
     save_rows = entries.flag("save_rows", values.get("save_rows") or False)
     return Config(roles, settings, trainer, output, cost, save_rows, budget)
@@ -237,11 +237,11 @@ def _check_types(data: Data, settings: Settings) -> None:
         )
     for role, amount in (("treatment", "dose"), ("instrument", "general")):
         rule, kind = getattr(data, role), getattr(settings, f"{role}_type")
-        if isinstance(rule, dict) and "log" in rule and kind != amount:
+        if isinstance(rule, dict) and "log" in rule and kind not in (amount, "curve"):
             raise InputError(
                 f"data.{role}.log needs model.{role}_type: {amount}.", key=f"{role}_type"
             )
-        if isinstance(rule, dict) and "log" not in rule and kind in ("dose", "arms"):
+        if isinstance(rule, dict) and "log" not in rule and kind in (*AMOUNTS, "arms"):
             raise InputError(
                 f"data.{role} has a rule that makes it 0/1, but its type is {kind}.",
                 key=f"{role}_type",

@@ -22,13 +22,27 @@ NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
 
 
 def effect_columns(
-    model: IVDL, rows: pd.DataFrame, label: str | None, alpha: float = 0.05
+    model: IVDL,
+    rows: pd.DataFrame,
+    label: str | None,
+    alpha: float = 0.05,
+    cost: Any = 0,
+    dose: str | None = None,
 ) -> dict[str, Any]:
-    """The id, the effect and its interval, for each row."""
+    """The id, the effect and its interval, for each row.
+
+    A curve adds the best dose at a ``cost`` for each unit, and a ``dose`` column its outcome.
+    """
     ids = {} if label is None else {label: rows[label]}
     covariates = rows[model.schema_.covariates.columns]
     effect, lower, upper = effect_and_interval(model.fitted_, covariates, alpha, model.trainer)
     columns = by_arm(model, effect=effect, lower=lower, upper=upper)
+    if model.schema_.may_bend:
+        for name in model.outcomes_:
+            ending = f"_{name}" * bool(model.fitted_.outcomes)
+            columns[f"best_dose{ending}"] = model.for_outcome(name).recommend(covariates, cost)
+    if dose is not None:
+        columns["expected_outcome"] = model.expected_outcome(covariates, rows[dose])
     if label in columns:
         raise InputError(f"The id column cannot be named {label!r}: the effects use that name.")
     return ids | columns

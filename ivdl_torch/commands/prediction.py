@@ -35,7 +35,8 @@ def predict(request: Prediction) -> None:
         with local_table(request.data) as table:
             label = request.id or _training_id(model, table, request)
             frames = _frames(model, table, request, label)
-            pieces = (effect_columns(model, frame, label, request.alpha) for frame in frames)
+            asked = request.alpha, request.cost, request.dose
+            pieces = (effect_columns(model, frame, label, *asked) for frame in frames)
             n_rows = write_effects(pieces, path)
     for caution in cautions[:SHOWN_WARNINGS]:
         print(f"warning: {caution}", file=sys.stderr)
@@ -60,7 +61,8 @@ def _frames(
     parts = model.schema_.covariates.parts
     names = [part.name for part in parts]
     ids = [] if label in (None, *names) else [str(label)]
-    how: dict[str, Any] = {"columns": names + ids, "verbatim": ids, **vars(request.options)}
+    doses = [request.dose] if request.dose and request.dose not in names else []
+    how: dict[str, Any] = {"columns": names + ids + doses, "verbatim": ids, **vars(request.options)}
     if like := (model.reading_ or {}).get("columns"):
         how["like"] = like
     else:

@@ -18,6 +18,7 @@ from ivdl_torch.files.folders import table_files
 from ivdl_torch.files.reading import read_pieces, read_share, read_table, table_fingerprint
 from ivdl_torch.files.tables import Share
 from ivdl_torch.files.value_labels import as_read
+from ivdl_torch.settings import AMOUNTS
 from ivdl_torch.study.inputs import as_numbers, describe
 from ivdl_torch.study.layout import cluster_roles, count_losses, stratum_role
 from ivdl_torch.study.roles import Study, gather_study
@@ -161,7 +162,7 @@ class Source:
     def _pieces(self, columns: Collection[str]) -> Iterator[pd.DataFrame]:
         if self.data.dataset:
             return iter([_built_in(self.data, columns, self._model.random_state or 0)])
-        return _read(self.data, columns, self._model.treatment_type == "dose", self.share)
+        return _read(self.data, columns, self._model.treatment_type in AMOUNTS, self.share)
 
     def _study(self, frame: pd.DataFrame) -> Study:
         data, propensity = self.data, self.data.instrument_propensity

@@ -65,7 +65,7 @@ def train(request: Training, table: Path | None) -> None:
                 fitted = _fit(source, parameters, stages, process)
         cautions = [each for own in gather(cautions, process.ranks) for each in own]
         readers, folder = process.ranks if source.share else 1, Workspace(stages, process).own
-        effects = chain_on_first(_effects(as_model(fitted), source), readers, folder)
+        effects = chain_on_first(_effects(as_model(fitted), source, config.cost), readers, folder)
         if process.rank:
             list(effects if source.share else ())  # They go to the first process.
             return
@@ -139,12 +139,14 @@ def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> No
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 
-def _effects(model: IVDL, source: Source) -> Iterator[Columns]:
+def _effects(model: IVDL, source: Source, cost: Any) -> Iterator[Columns]:
     # With no id, nothing else would tell which rows of the table are missing.
     numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():
         numbers = {"row": rows.index.to_numpy() + 1} if numbered else {}
-        yield numbers | effect_columns(model, rows, source.data.id)
+        yield numbers | effect_columns(
+            model, rows, source.data.id, cost=rows[cost] if isinstance(cost, str) else cost
+        )
 
 
 def _with_flags(model: IVDL, effects: Iterable[Columns]) -> Iterator[Columns]:

@@ -38,6 +38,15 @@ def read_study(
 ) -> tuple[Pieces, StudyTally, Schema]:
     cut = partial(up_to_horizon, settings.horizon, settings.survival)
     pieces, tally, schema = read_roles(lambda: map(cut, given()), settings, readers, may_absorb)
+    if settings.treatment_type == "curve":
+        if not schema.instruments:
+            raise InputError(
+                "A curve needs an instrument with three values or more, and the instrument_type "
+                "general: two values identify only one slope for each kind of row. Otherwise set "
+                "treatment_type to dose.",
+                key="treatment_type",
+            )
+        schema = replace(schema, may_bend=True)
     if settings.horizon is not None:
         target = {"horizon": float(settings.horizon), "survival": settings.survival}
         schema = replace(schema, incomplete=(schema.incomplete or {}) | target)

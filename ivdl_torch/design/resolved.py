@@ -95,7 +95,7 @@ def absorbing_of(schema: Schema) -> Absorbing:
 
 def treatment_of(schema: Schema) -> treatment.Treatment:
     if schema.dose:
-        return treatment.Dose(*schema.dose)
+        return (treatment.Curve if schema.may_bend else treatment.Dose)(*schema.dose)
     if not schema.arms:
         return treatment.Binary()
     return treatment.Arms(schema.n_effects) if schema.n_effects > 1 else treatment.TwoArms()

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from ivdl_torch.design.arms import separate_arms, study_of_arm
+from ivdl_torch.design.bends import Bends, fit_bends
 from ivdl_torch.inference.first_stage import dose_weights
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Block, Column, Columns, Rows
 from ivdl_torch.runner import Runner
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from ivdl_torch.design.resolved import Design
 
 OF_COMPLIERS = ("compliers", "quantile_effects", "bounds", "validity_test")
+OF_DOSES = ("dose_weights", "dose_response", "expected_outcome")
 AMOUNTS: tuple[Column, ...] = ("treatment", "uptake_0", "uptake_1")
 CHANGES: tuple[Column, ...] = ("compliance", "raw_compliance")
 
@@ -43,6 +46,7 @@ class Treatment:
     n_contrasts, is_labelled, is_two_valued = 1, False, True
     center, scale, most_variance = 0.0, 1.0, 0.25
     undefined: tuple[str, ...] = ()
+    chooses_dose = False  # Whether what it recommends is an amount.
     noun: str
     refusals: ClassVar[Mapping[str, str]]
 
@@ -61,6 +65,10 @@ class Treatment:
         """Those of the columns that measure the treatment, where it was rescaled."""
         return {}
 
+    def bends(self, rows: Rows, design: "Design", final: Any, training: Training) -> Bends | None:
+        """Those of the response to a dose. Other treatments have no response."""
+        return None
+
     def describe(self, scored: Scored) -> dict[str, Any]:
         return {}
 
@@ -73,7 +81,7 @@ class Binary(Treatment):
     """Treated or not."""
 
     noun = "a binary treatment"
-    refusals: ClassVar = {"dose_weights": "it has only one step"}
+    refusals: ClassVar = dict.fromkeys(OF_DOSES, "it has only one step")
 
 
 @dataclass(frozen=True)
@@ -90,9 +98,13 @@ class Dose(Treatment):
         **dict.fromkeys(
             ("recommend", "policy", "policy_tree"),
             "an effect is a mean slope over the steps that the instrument moves, so no best dose "
-            "is identified. effect(X) and ranking() show who gains most from one unit more",
+            "is identified. effect(X) and ranking() show who gains most from one unit more, and "
+            "the treatment_type curve recommends a dose",
         ),
     }
+
+    def bends(self, rows: Rows, design: "Design", final: Any, training: Training) -> Bends:
+        return Bends.none()
 
     def in_user_units(self, columns: Columns) -> Columns:
         amounts = {name: columns[name].double() * self.scale + self.center for name in AMOUNTS}
@@ -102,12 +114,25 @@ class Dose(Treatment):
         return {"dose_weights": dose_weights(scored, 0.05).reset_index().to_dict("records")}
 
 
+class Curve(Dose):
+    """A dose whose response may bend. Its effect and averages are those of its mean slope."""
+
+    noun, chooses_dose = "a curve", True
+    refusals: ClassVar = {
+        **{question: Dose.refusals[question] for question in OF_COMPLIERS},
+        **dict.fromkeys(("policy", "policy_tree"), "it chooses between two. See recommend()"),
+    }
+
+    def bends(self, rows: Rows, design: "Design", final: Any, training: Training) -> Bends:
+        return fit_bends(rows, design, final, training)
+
+
 class TwoArms(Treatment):
     """One arm and the reference. It is fitted as a binary treatment, and reported as arms are."""
 
     is_labelled, undefined, noun = True, ("untreated_mean", "late"), "arms"
     refusals: ClassVar = {
-        "dose_weights": "they have no order",
+        **dict.fromkeys(OF_DOSES, "they have no order"),
         **dict.fromkeys(OF_COMPLIERS, "it needs people to be treated or not, in a binary study"),
         **dict.fromkeys(
             ("late", "late_by"),

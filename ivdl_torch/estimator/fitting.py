@@ -16,7 +16,7 @@ from ivdl_torch.design import Design, resolve
 from ivdl_torch.design.reading import read_study
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.new_rows import evaluate
-from ivdl_torch.fit import Prepared, fit_effect, prepare_contrasts
+from ivdl_torch.fit import Prepared, fit_effect, prepare_contrasts, with_response
 from ivdl_torch.inference.comparison import comparison
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
@@ -180,7 +180,7 @@ def conclude(begun: Begun, first_only: bool) -> Fitted:
     network = ArmEffects(networks).eval() if design.treatment.is_labelled else networks[0]
     results: Any = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
     schema, *rest = gather(results, job.workspace.process.ranks)[0]
-    return fitted or Fitted(dict(parameters), schema, network, *rest)
+    return fitted or Fitted(dict(parameters), schema, network, *rest, curve=last.curve)
 
 
 def joint_moments(joint: Rows, last: Rows[Finished], design: Design) -> Moments:
@@ -206,6 +206,7 @@ def refit(fitted: Fitted, parameters: Mapping[str, Any]) -> Fitted:
     training.history.update({k: v for k, v in fitted.history.items() if "effect" not in k})
     rows = kept.rows.to(start_process(training.trainer).device)
     rows, last = fit_final(rows, design, settings, training)
+    last = with_response(rows, last, design, Runner(settings, training))
     rows = rows.to(kept.rows.device)
     scored = replace(kept.scored, scores=score_table(rows, design))
     kept = replace(kept, scored=scored, rows=rows, halves=[])
@@ -233,11 +234,20 @@ def finish(
     status = bias_status(design, settings) if "bias" in kept.rows.first else "unmeasured"
     entries = {"choices": choices, "better": settings.better, "comparison": compared}
     entries["starved"] = starved_stages(training.history)
-    entries |= design.describe(kept.scored)
+    entries |= design.describe(kept.scored) | ({"response": last.findings} if last.findings else {})
     findings = splits.leftover, notes, status, design.undefined
     summary = summarise(totals, kept.scored, entries, *findings)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}
-    return Fitted(parameters, schema, last.network, totals, summary, training.history, kept=kept)
+    return Fitted(
+        parameters,
+        schema,
+        last.network,
+        totals,
+        summary,
+        training.history,
+        kept=kept,
+        curve=last.curve,
+    )
 
 
 def joined(arms: list[Fitted], scores: Moments, history: dict[str, Any]) -> Fitted:

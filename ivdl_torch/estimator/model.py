@@ -17,9 +17,11 @@ from torch import nn
 
 from ivdl_torch.checks.overidentification import OveridentificationTest
 from ivdl_torch.checks.validity import ValidityTest, validity_test
+from ivdl_torch.design import resolve
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.estimator import fitting, new_rows
 from ivdl_torch.estimator.candidates import rank_models
+from ivdl_torch.estimator.doses import best_dose, change, dose_response, expected_outcome
 from ivdl_torch.estimator.each_instrument import overidentification_test
 from ivdl_torch.estimator.encoders import fit_arrays, with_frozen
 from ivdl_torch.estimator.fitting import honest_halves, setting_values
@@ -247,13 +249,32 @@ class IVDL(BaseEstimator):
         design |= {"instrument_propensity": instrument_propensity, "absorb": absorb, "event": event}
         return float(rank_models({"": self}, X, y, **roles, **design)["score"].iloc[0])
 
-    def effect(self, X: Any) -> np.ndarray:
+    def effect(self, X: Any, *, dose: Any = None, baseline: Any = None) -> np.ndarray:
         """Each row's effect of treatment against none, in the outcome's units.
 
         With a dose it is that of one unit more, and with arms it has a column for each of `arms_`.
         With several outcomes its shape is ``(rows, outcomes)``, and any arms come last.
+
+        Given ``dose`` and ``baseline``, each a number or one for each row, it is the effect of
+        going from that to this. Without them, a curve gives its mean slope, as a dose does.
         """
-        return new_rows.effects(self.fitted_, X, self.trainer)
+        if dose is None and baseline is None:
+            return new_rows.effects(self.fitted_, X, self.trainer)
+        return change(self._for("expected_outcome"), X, dose, baseline, self.trainer)
+
+    def expected_outcome(self, X: Any, dose: Any) -> np.ndarray:
+        """Each row's mean outcome had it been given a ``dose``: a number, or one for each row.
+
+        With ``None`` for ``X``, it is the average over the rows of the fit, at each dose.
+        """
+        return expected_outcome(self._for("expected_outcome"), X, dose, self.trainer)
+
+    def dose_response(self, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean outcome had everyone had each dose, by default over the instrument's reach.
+
+        ``band_lower`` and ``band_upper`` hold at all of these doses together.
+        """
+        return dose_response(self._for("dose_response"), doses, alpha)
 
     def predict(self, X: Any) -> np.ndarray:
         """The same as `effect`."""
@@ -278,7 +299,11 @@ class IVDL(BaseEstimator):
         The gain is the effect, or minus it if lower is ``better``. ``cost`` is a number, or one for
         each row. With arms, the one that gains most net of its cost is chosen, and ``cost`` may be
         a dict by arm, or have a column for each of `arms_`.
+
+        With a curve it is the best dose within the instrument's reach, and ``cost`` is per unit.
         """
+        if resolve(self._for("recommend").schema).treatment.chooses_dose:
+            return best_dose(self.fitted_, X, cost, direction(self.better), self.trainer)
         return new_rows.recommend(
             self._for("recommend"), direction(self.better) * self.effect(X), cost, X
         )
@@ -474,7 +499,10 @@ class IVDL(BaseEstimator):
         return policy_tree(halves, labels, costs, budget, limits, alpha, self.better)
 
     def export_onnx(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the effect network for serving. Its input is what `encode` gives."""
+        """Write the effect network for serving. Its input is what `encode` gives.
+
+        That of a curve also takes a ``dose`` for each row, and gives the ``expected_outcome``.
+        """
         write_onnx(self._for("export_onnx").network, self.fitted_.schema, path, overwrite)
 
     def save(

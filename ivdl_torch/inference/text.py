@@ -161,7 +161,11 @@ def for_whom(content: dict[str, Any]) -> Iterator[str]:
         yield (
             f"An effect is the mean slope of {names['outcome']} over the steps of "
             f"{names['treatment']} that the instrument moves people through. It says nothing of "
-            "other steps, or of a best dose."
+            + (
+                "other steps. The curve shows each."
+                if is_curve(content)
+                else "other steps, or of a best dose."
+            )
         )
     if "instruments" in content:
         yield (
@@ -206,6 +210,8 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
     single = span(content["effects"], content["ate"]["stderr"])
     yield "Single effects", f"{single} (middle 90%, out of fold)"
     yield "Variation", variation(content)
+    if is_curve(content):
+        yield "Curve", shape(content["response"])
     if steps := content.get("dose_weights"):
         heaviest = sorted(steps, key=lambda step: -filled(step["value"], 0))[:NAMED]
         shares = (
@@ -214,6 +220,25 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             if step in heaviest
         )
         yield "Steps of the dose", f"{'; '.join(shares)} of the LATE's weight"
+
+
+def is_curve(content: dict[str, Any]) -> bool:
+    return content.get("response", {}).get("linearity_p_value") is not None
+
+
+def shape(response: dict[str, Any]) -> str:
+    """A sentence on whether the response to a dose bends, and where it is known."""
+    found = (
+        "The response bends"
+        if response["bends"]
+        else "The data show no clear bend, so it is a line"
+    )
+    found += ", and differently for different rows" * response["bend_varies"]
+    low, high = map(number, response["support"])
+    test = chance({"p_value": response["linearity_p_value"]})
+    return (
+        f"{found} ({test} against a straight average). The instrument reaches from {low} to {high}."
+    )
 
 
 def risks(content: dict[str, Any]) -> Iterator[Line]:

@@ -22,6 +22,7 @@ class EffectNetwork(nn.Module):
         least: The variance of the average effect, which no single row's can be under.
         widening: A factor on the variance for the bias that members share, set on simulations.
         shift: Added to the members' values, so that the effects average to the ATE.
+        response: For a dose, the module that gives the expected outcome.
     """
 
     def __init__(
@@ -34,11 +35,12 @@ class EffectNetwork(nn.Module):
         least: float = 0.0,
         widening: float = 1.2,
         shift: float = 0.0,
+        response: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.members, self.whole, self.scale, self.bound = members, whole, scale, bound
         self.pooled, self.least, self.widening = pooled, least, widening
-        self.shift = shift
+        self.shift, self.response = shift, response
 
     @property
     def reads_levels(self) -> bool:

@@ -10,6 +10,7 @@ from torch import nn
 
 from ivdl_torch import __version__
 from ivdl_torch.errors import InputError
+from ivdl_torch.inference.curves import AverageCurve
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.totals import Totals
@@ -44,6 +45,7 @@ class Fitted:
     kept: Kept | None = None
     arms: tuple["Fitted", ...] = ()
     frozen: Copies | None = None  # An encoder that was not trained. Its vectors are the covariates.
+    curve: AverageCurve | None = None  # For a dose.
     outcomes: tuple["Fitted", ...] = ()  # If there are several. The rest is then the first one's.
 
     @property
@@ -141,6 +143,7 @@ def content_of(fitted: Fitted, with_rows: bool) -> tuple[dict[str, Any], dict[st
         **{name: getattr(fitted, name).to_dict() for name in ("schema", "totals", "summary")},
         "history": fitted.history,
         "reading": fitted.reading,
+        "curve": fitted.curve and fitted.curve.to_dict(),
         "arms": [arm.totals.to_dict() for arm in fitted.arms],
     }
     if not with_rows:
@@ -173,7 +176,8 @@ def fitted_from(
     network, frozen = both
     schema, totals = Schema.from_dict(saved["schema"]), Totals.from_dict(saved["totals"])
     rest = Summary.from_dict(saved["summary"]), saved["history"], saved["reading"]
-    whole = Fitted(parameters, schema, network, totals, *rest, frozen=frozen)
+    curve = AverageCurve.from_dict(saved["curve"]) if saved.get("curve") else None
+    whole = Fitted(parameters, schema, network, totals, *rest, frozen=frozen, curve=curve)
     sums, summaries = saved.get("arms", []), saved["summary"].get("arms", {}).values()
     histories = saved.get("arm_histories", [whole.history] * len(sums))
     arms = [

@@ -3,6 +3,7 @@
 import json
 import warnings
 from importlib.util import find_spec
+from typing import Any
 
 import torch
 
@@ -14,6 +15,15 @@ from ivdl_torch.nn.local import LocalLinear
 from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.study.schema import Schema
 from ivdl_torch.urls import Address
+
+
+class WithResponse(torch.nn.Module):
+    def __init__(self, network: Any) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, features: torch.Tensor, dose: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return self.network(features), self.network.response(features, dose[:, None])[:, 0]
 
 
 def write_onnx(
@@ -30,12 +40,15 @@ def write_onnx(
         raise InputError("Exporting needs onnx and onnxscript. Install the extra 'onnx'.")
     with whole_file(path, overwrite) as temporary, isolated(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
+        inputs, outputs = {"features": torch.zeros(3, encoder.width)}, ["effect"]
+        if schema.may_bend:
+            inputs, outputs = inputs | {"dose": torch.zeros(3)}, [*outputs, "expected_outcome"]
         program = torch.onnx.export(
-            network,
-            (torch.zeros(3, encoder.width),),
-            input_names=["features"],
-            output_names=["effect"],
-            dynamic_shapes=({0: "rows"},),
+            WithResponse(network).eval() if schema.may_bend else network,
+            tuple(inputs.values()),
+            input_names=list(inputs),
+            output_names=outputs,
+            dynamic_shapes=tuple({0: "rows"} for _ in inputs),
             dynamo=True,
             verbose=False,
         )

@@ -19,13 +19,14 @@ from ivdl_torch.nn.encoded import Encoded
 from ivdl_torch.nn.forest import Forest
 from ivdl_torch.nn.local import LocalLinear
 from ivdl_torch.nn.residual import StackedResidual
+from ivdl_torch.nn.response import Response
 from ivdl_torch.nn.stacked import Copies, Mixture, Rescaled, StackedMLP
 
 # These names and their constructors' arguments are part of the saved format.
 KINDS = (
     *(EffectNetwork, Estimators, Expansion, Forest, Gaussians, Identity, Levels, LocalLinear),
     *(Mixture, NumberEmbedding, Paired, Ramps, Rescaled, StackedMLP, StackedResidual),
-    *(ArmEffects, Encoded, Gated),
+    *(ArmEffects, Encoded, Gated, Response),
 )
 ROUNDING = 1e-3  # Of a backbone's outputs, between devices.
 CLASSES: dict[str, type[nn.Module]] = {kind.__name__: kind for kind in KINDS}

@@ -9,7 +9,7 @@ from typing import Any
 from ivdl_torch.checks.warnings import about_confounding
 from ivdl_torch.inference.comparison import parts_of
 from ivdl_torch.inference.estimates import WEAK, number, percent, rounded
-from ivdl_torch.inference.text import filled, found_leftover, labelled, variation
+from ivdl_torch.inference.text import filled, found_leftover, is_curve, labelled, shape, variation
 from ivdl_torch.study.labels import say_yes_and_no
 
 MOST_NAMED = 40  # More would bury the answer. The summary lists them all.
@@ -100,6 +100,8 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
     else:
         subject = cause if "late" in doubted else "it"
         yield f"Over everyone{there}, {subject} {finding(content['ate'], outcome)}"
+    if is_curve(content):
+        yield shape(content["response"])
     yield variation(content).replace("The variation", "The effect's variation between rows")
 
 

@@ -18,6 +18,7 @@ from ivdl_torch.inference.estimates import number, percent, rounded
 from ivdl_torch.inference.outcomes import HEADER, printed_outcomes
 from ivdl_torch.report import (
     answer,
+    curve_plots,
     cutoff_plots,
     effect_plots,
     push_plots,
@@ -155,6 +156,8 @@ def analyses(model: "IVDL", cost: Any, budget: float | None) -> dict[str, Any]:
         plots["overlap"] = trust_plots.plot_overlap(model)
     if "curves" in content.get("incomplete", {}):
         plots["survival"] = survival_plots.plot_survival(content)
+    if text.is_curve(content):
+        plots["curve"] = curve_plots.plot_curve(model)
     if "first_stage" in content:
         plots["first_stage"] = push_plots.plot_first_stage(content)
     if "dose_weights" in content:

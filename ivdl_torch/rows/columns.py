@@ -53,6 +53,8 @@ class Block(TypedDict):
     cell: NotRequired[Tensor]  # The row's instrument and treatment, as one number.
     chance_seen: NotRequired[Tensor]  # That of being observed, or followed up to the horizon.
     origin: NotRequired[Tensor]  # The row's place in the table, by which several outcomes line up.
+    mean_dose: NotRequired[Tensor]  # At x, for a curve.
+    terms: NotRequired[Tensor]  # Of its sieve.
     encoder_fold: NotRequired[Tensor]  # The fold on which the user's encoder was trained.
     arm: NotRequired[Tensor]  # Of three or more. The reference is 0.
     effect_scores: NotRequired[Tensor]  # Γ of the contrasts so far, in the user's units.
@@ -142,6 +144,7 @@ Column = Literal[
     "precision", "loss_weight", "weight_clipped", "effect", "distance", "jump_weight",
     "jump_scale", "outcome_jump", "uptake_jump", "offer", "net_outcome", "net_treatment",
     "response", "observed", "time", "event", "last_step", "cell", "chance_seen", "origin",
+    "mean_dose", "terms",
 ]  # fmt: skip
 Columns = dict[Column, Tensor]
 Kind = TypeVar("Kind", bound=Block)

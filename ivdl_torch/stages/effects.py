@@ -14,6 +14,7 @@ from ivdl_torch.design import Design
 from ivdl_torch.design.late import stored_average
 from ivdl_torch.design.recentred import Recentred, midpoints, nuisance_residuals
 from ivdl_torch.design.weights import LOSS, POPULATION
+from ivdl_torch.inference.curves import AverageCurve
 from ivdl_torch.learners.auto import fit_auto
 from ivdl_torch.learners.fit import Fit, store_out_of_fold
 from ivdl_torch.learners.neural.encoders import by_position, fit_effect
@@ -41,6 +42,8 @@ SPREAD_ROWS = 2048
 class LastStage(NamedTuple):
     choices: dict[str, Any]
     network: EffectNetwork
+    curve: AverageCurve | None = None  # For a dose.
+    findings: dict[str, Any] | None = None  # The summary's entry about that.
 
 
 def fit_preliminary(

@@ -64,6 +64,7 @@ class Schema:
     cutoff: dict[str, Any] | None = None  # If it has one, the rows are those within its bandwidth.
     fixed_effects: dict[str, Any] | None = None
     incomplete: dict[str, Any] | None = None  # The ``rows`` without an outcome, and any horizon.
+    may_bend: bool = False  # Whether the response to a dose is a curve.
     lesser_outcome: float | None = None  # Of an outcome with two values.
 
     @property
@@ -205,7 +206,7 @@ def tally_study(
 
     With ``readers``, the pieces are this process's share, and the tally is that of all.
     """
-    kinds = instrument_type, treatment_type
+    kinds = instrument_type, "dose" if treatment_type == "curve" else treatment_type
     tally = tally_shares(pieces, kinds, readers) if readers else tally_pieces(pieces, kinds)
     if tally and tally.general and tally.general.is_binary:  # It needs no first stage.
         return tally_study(pieces, "binary", treatment_type, readers)

@@ -25,7 +25,7 @@ WORDING_OUTPUT = (
 TYPES = {"instrument_type", "treatment_type"}
 OF_SCHEMA = {"instruments", "dose", "arms", "n_effects", "cutoff"}
 CLASSES = {"Binary", "Learnt", "Dose", "Arms", "TwoArms", "Cutoff"}
-CLASSES |= {"BinaryWithin", "NumberWithin"}
+CLASSES |= {"BinaryWithin", "NumberWithin", "Curve"}
 # Columns that only one kind has.
 COLUMNS = {"instruments", "tilt", "arm", "recentred", "mutuality", "surprise", "second_moment"}
 COLUMNS |= {"distance", "jump_weight"}

@@ -1,0 +1,106 @@
+"""The level of a response to a dose, which with its slope and bends gives the expected outcome."""
+
+import copy
+from operator import itemgetter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ivdl_torch.design import Design
+from ivdl_torch.design.bends import KNOTS, Bends, knots_of
+from ivdl_torch.design.recentred import Recentred, midpoints
+from ivdl_torch.design.weights import LATE
+from ivdl_torch.inference.curves import AverageCurve
+from ivdl_torch.inference.moments import Moments, effect_allowance
+from ivdl_torch.learners.auto import fit_auto, fit_growing
+from ivdl_torch.learners.regression import seen_by
+from ivdl_torch.nn.effect import EffectNetwork
+from ivdl_torch.nn.response import Response
+from ivdl_torch.nn.stacked import Rescaled
+from ivdl_torch.rows import Rows
+from ivdl_torch.rows.columns import Finished
+from ivdl_torch.rows.storage import send
+from ivdl_torch.runner import Runner
+from ivdl_torch.stages.scores import score_frame
+
+UNREACHED = 0.01  # The share of the instrument's steps that may lie beyond each end of the support.
+
+
+def fit_response(
+    line: Rows[Finished], slope: EffectNetwork, bends: Bends, design: Design, runner: Runner
+) -> tuple[Response, AverageCurve]:
+    """``line`` is the fit of the outcome less its ``bends``, and ``slope`` the network of that."""
+    final, treatment, outcome = runner.settings.final, design.treatment, design.outcome
+    rest = line.regression(lambda b: {"target": b["outcome"] - b["effect"] * b["treatment"]})
+    rest = seen_by(final, rest.narrow(design.schema.covariates.width))
+    is_deep = final in ("auto", "mlp") and rest.sample.shape[1]
+    level = (fit_growing(rest, runner.training.at("level")) if is_deep else fit_auto(rest)).members
+    members = slope.members if slope.whole is None else slope.whole
+    response = Response(
+        level,
+        Rescaled(copy.deepcopy(members), slope.shift, 1.0, logistic=False),
+        bends.members,
+        torch.from_numpy(bends.knots),
+        torch.from_numpy(bends.shapes),
+        [treatment.center, treatment.scale, outcome.center, outcome.scale],
+    )
+    return response.cpu().eval(), average_curve(line, bends, design)
+
+
+def average_curve(line: Rows[Finished], bends: Bends, design: Design) -> AverageCurve:
+    """The line's two doubly robust scores, and the bends, whose errors are independent of those."""
+    center, scale, outcome_scale = (
+        design.treatment.center,
+        design.treatment.scale,
+        design.outcome.scale,
+    )
+
+    def moments(block: Finished) -> Moments:
+        rows = score_frame(block, design)
+        slope, effect = rows["effect_score"] - rows.get("effect_variate", 0), rows["effect"]
+        usual = (rows["uptake_0"] + rows["uptake_1"]) / 2 - center
+        level = rows["outcome"] - effect * (rows["treatment"] - center) - (slope - effect) * usual
+        allowance = effect_allowance(rows)
+        return Moments.of(rows, level, slope).allowing(rows, -allowance * usual, allowance)
+
+    found = line.summed(map(moments, line))
+    allowances = np.zeros((1, 2)) if found.allowances is None else found.allowances / found.sums[0]
+    count = len(bends.knots)
+    # An error in a hinge's coefficient is made up for by the line that the hinge passes for.
+    moves = np.vstack([-bends.lines, np.eye(count)]) * outcome_scale
+    moves[1:] /= scale
+    covariance = moves @ bends.error @ moves.T
+    covariance[:2, :2] += found.covariance + allowances.T @ allowances
+    coefficients = np.concatenate([found.means, bends.average * outcome_scale / scale])
+    from_zero = np.eye(2 + count)
+    from_zero[0, 1] = -center
+    low, high = center + scale * support(line)
+    return AverageCurve(
+        center + scale * bends.knots,
+        from_zero @ coefficients,
+        from_zero @ covariance @ from_zero.T,
+        found.degrees,
+        (float(low), float(high)),
+    )
+
+
+def support(rows: Rows[Finished]) -> np.ndarray:
+    """The doses between which lie nearly all the steps that the instrument moves people through."""
+    sample = rows.head(2**15).collect(["treatment", "weight"])
+    seen = sample["treatment"][sample["weight"] > 0]
+    edges = np.unique([seen.min(), *knots_of(rows, itemgetter("treatment"), 2 * KNOTS), seen.max()])
+    ends = send(edges.astype("f4"), rows.device)
+
+    def steps(block: Finished) -> Tensor:
+        """Each step less its value at the row's usual dose, which only takes noise away."""
+        doses = block["treatment"], midpoints(block)[1]
+        taken, usual = (each[:, None].clamp(ends[:-1], ends[1:]) for each in doses)
+        instrument = Recentred.of(block)
+        weight = LATE.of(block) * instrument.weight * (2 * instrument.sign - 1)
+        return weight @ (taken - usual)
+
+    moved = rows.total(steps).cpu().numpy()
+    shares = (moved * np.sign(moved.sum())).clip(min=0).cumsum()
+    low, high = np.searchsorted(shares, shares[-1] * np.array([UNREACHED, 1 - UNREACHED]))
+    return edges[[low, min(high + 1, len(edges) - 1)]]
