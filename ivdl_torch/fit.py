@@ -64,7 +64,7 @@ def with_response(
         return last
     line, slope = finished, last.network
     if bends.shapes.any():
-        rows = bends.taken_out(finished, design.schema.covariates.width, final)
+        rows: Rows = bends.taken_out(finished, design.schema.covariates.width, final)
         own = runner.for_line()
         rows = design.absorbing.with_residuals(rows, design, own)
         line, straight = own.run(

@@ -190,10 +190,11 @@ def build_config(values: dict[str, Any]) -> Config:
         raise InputError("data.treatment already says who is treated. Remove model.treated_value.")
     trainer = check_trainer(entries.section("trainer", values.get("trainer")))
     output, cost = entries.name("output", values.get("output")), values.get("cost")
+    cost = 0 if cost is None else cost
     if cost not in (*roles.covariates, *roles.controls):
         if isinstance(cost, str):
             raise InputError(f"cost must be a number, or a covariate or control, not {cost!r}.")
-        cost = 0 if cost is None else entries.amount("cost", cost)
+        cost = entries.amount("cost", cost)
     if (budget := values.get("budget")) is not None:
         check_number("budget", budget, 0, 1)
     kind, is_several = settings.treatment_type, isinstance(roles.outcome, list)

@@ -32,7 +32,7 @@ from ivdl_torch.rows.storage import send
 if TYPE_CHECKING:
     from ivdl_torch.design.resolved import Design
 
-KNOTS, MEAN_KNOTS, MOST_FEATURES, SAMPLE_ROWS = 31, 5, 12, 2**15
+KNOTS, MOST_FEATURES, SAMPLE_ROWS = 31, 12, 2**15
 # The instruments' smoothest directions: those that are used, and those that test for a bend.
 DIRECTIONS, TESTED = 14, 4
 LEAST_STRENGTH = 10  # The F of a square's first stage.
@@ -60,13 +60,20 @@ class Bends(NamedTuple):
         empty = np.zeros(0)
         return cls(empty, np.zeros((0, 1)), [], empty, np.zeros((0, 0)), np.zeros((2, 0)), None)
 
+    @property
+    def centring(self) -> np.ndarray:
+        """From hinges' coefficients to those of ``[1, dose, hinges]``, less their mean line."""
+        return np.vstack([-self.lines, np.eye(len(self.knots))])
+
     def taken_out(self, given: Rows[Finished], width: int, final: Any) -> Rows[Finished]:
         """The rows with an outcome less each one's bend. The first features are the covariates."""
-        rows, shapes = given.extended(), send(self.shapes.astype("f4"), given.device)
+        rows = given.extended()
+        shapes = send((self.centring @ self.shapes).astype("f4"), given.device)
 
         def straight(block: Finished) -> Columns:
             factors = [own_factor(members, rows.folds)(block) for members in self.members]
-            bends = hinge_terms(block["treatment"], self.knots) @ shapes
+            dose = block["treatment"]
+            bends = torch.column_stack([dose**0, dose, hinge_terms(dose, self.knots)]) @ shapes
             bends = bends * torch.column_stack([torch.ones_like(block["weight"]), *factors])
             return {"outcome": block["outcome"] - bends.sum(1)}
 
@@ -143,7 +150,7 @@ def build_sieve(
     scale /= POPULATION.mean(rows, lambda block: recentred(block).square())
     # The mean dose at x has no fixed effects in it, since those hold the row's own choice.
     rows.store(lambda block: {"mean_dose": block["treatment"] - surprise(block)})
-    mean_knots = knots_of(rows, itemgetter("mean_dose"), MEAN_KNOTS + 2)[1:-1]
+    mean_knots = knots_of(rows, itemgetter("mean_dose"), KNOTS)
     fitted_knots = knots_of(rows, lambda b: b["mean_dose"] + scale * recentred(b), KNOTS)
 
     def basis(block: Finished) -> Tensor:

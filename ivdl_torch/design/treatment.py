@@ -12,6 +12,7 @@ from ivdl_torch.inference.first_stage import dose_weights
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.rows import Block, Column, Columns, Rows
+from ivdl_torch.rows.columns import Finished
 from ivdl_torch.runner import Runner
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ class Curve(Dose):
     }
 
     def bends(self, rows: Rows, design: "Design", final: Any, training: Training) -> Bends:
-        return fit_bends(rows, design, final, training)
+        return fit_bends(rows.gaining(Finished), design, final, training)
 
 
 class TwoArms(Treatment):

@@ -57,7 +57,7 @@ def respond(fitted: Fitted, X: Any, doses: np.ndarray, trainer: Trainer) -> np.n
         raise InputError(f"Give one dose, or one for each of the {len(features):,} rows of X.")
     count = len(doses) if len(features) == 1 else len(features)
     given = [np.broadcast_to(each, (count, each.shape[1])) for each in (features, doses)]
-    response, device = placed(fitted.network.response, trainer)  # type: ignore[type-var]
+    response, device = placed(fitted.network.get_submodule("response"), trainer)
     values, size = np.empty(given[1].shape), chunk_rows(device)
     for start in range(0, count, size):
         chunk = (torch.tensor(each[start : start + size], device=device) for each in given)

@@ -180,7 +180,7 @@ def conclude(begun: Begun, first_only: bool) -> Fitted:
     network = ArmEffects(networks).eval() if design.treatment.is_labelled else networks[0]
     results: Any = fitted and (fitted.schema, fitted.totals, fitted.summary, fitted.history)
     schema, *rest = gather(results, job.workspace.process.ranks)[0]
-    return fitted or Fitted(dict(parameters), schema, network, *rest, curve=last.curve)
+    return fitted or replace(Fitted(dict(parameters), schema, network, *rest), curve=last.curve)
 
 
 def joint_moments(joint: Rows, last: Rows[Finished], design: Design) -> Moments:

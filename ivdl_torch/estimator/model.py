@@ -329,8 +329,8 @@ class IVDL(BaseEstimator):
             arm, X = None, arm
         fitted = self.fitted_ if X is None else self._for("ate")
         if X is not None and (against is None or fitted.place(arm)):
-            other = fitted.part(against) if against is not None and fitted.place(against) else None
-            return new_rows.average_over(fitted.part(arm), other, X, self.trainer)
+            base = fitted.part(against) if against is not None and fitted.place(against) else None
+            return new_rows.average_over(fitted.part(arm), base, X, self.trainer)
         if against is None or not fitted.place(against):
             return fitted.part(arm).totals.ate()
         if arm is None:

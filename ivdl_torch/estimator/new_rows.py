@@ -61,10 +61,8 @@ def average_over(part: Fitted, against: Fitted | None, X: Any, trainer: Trainer)
         )
         predicted = predicted - effects(against, X, trainer)
     new = X if part.frozen is None else vectors_of(part.frozen, X, trainer)
-    old = scored.covariates[encoder.columns]
-    return transported_average(
-        rows, *(encoder.transform(each, warn=False) for each in (old, new)), predicted
-    )
+    old = encoder.transform(scored.covariates[encoder.columns], warn=False)
+    return transported_average(rows, old, encoder.transform(new, warn=False), predicted)
 
 
 def explain(part: Fitted, X: Any, background: Any, trainer: Trainer) -> pd.DataFrame:

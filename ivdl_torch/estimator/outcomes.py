@@ -44,7 +44,7 @@ def fit_outcomes(
             for each, own in zip(begun, contrasts, strict=True)
         ]
     has_rows = fits[0].parts[0].kept is not None
-    summary = has_rows and summarise_outcomes(
+    summary: Any = has_rows and summarise_outcomes(
         {
             name: (fit.summary, [part.scored for part in fit.parts])
             for name, fit in zip(names, fits, strict=True)

@@ -64,7 +64,9 @@ def equality_p_value(
     if (count := len(places)) < 2:
         return np.nan
     value, stderr = table[["value", "stderr"]].to_numpy(float)[places].T
-    covariance = correlation([influences[place] for place in places]) * np.outer(stderr, stderr)
+    covariance = correlation([influences[place] for place in places.tolist()]) * np.outer(
+        stderr, stderr
+    )
     contrasts = np.diff(np.eye(count), axis=0)
     inverse = np.linalg.pinv(contrasts @ covariance @ contrasts.T, hermitian=True)
     statistic = contrasts @ value @ inverse @ contrasts @ value

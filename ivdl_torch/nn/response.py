@@ -10,8 +10,8 @@ class Response(nn.Module):
     """``level(x) + slope(x) · a + Σ bend(x) · shape(a)``, in the user's units.
 
     ``level``, ``slope`` and each of the ``bends`` are stacks, whose members' mean counts. Each
-    column of ``shapes`` holds the coefficients of hinges at the ``knots``. The first is common to
-    all rows, and the others are those of the ``bends``.
+    column of ``shapes`` holds the coefficients of 1, a and hinges at the ``knots``. The first is
+    common to all rows, and the others are those of the ``bends``.
 
     Args:
         units: The dose's centre and scale, and then the outcome's.
@@ -36,6 +36,8 @@ class Response(nn.Module):
         stacks = self.level, self.slope, *self.bends
         level, slope, *bends = (each(features[None]).mean(0).double() for each in stacks)
         amount = (dose.double() - dose_center) / dose_scale
-        shapes = (amount[..., None] - self.knots).clamp(min=0) @ self.shapes
+        hinges = (amount[..., None] - self.knots).clamp(min=0)
+        terms = torch.cat([torch.ones_like(amount)[..., None], amount[..., None], hinges], dim=2)
+        shapes = terms @ self.shapes
         factors = torch.cat([torch.ones_like(level), *bends], dim=1)
         return center + scale * (level + slope * amount + (shapes * factors[:, None]).sum(2))

@@ -88,7 +88,7 @@ def fit_beside_earlier(
     earlier = training.earlier
     if not earlier or "outcome" not in heads or settings.nuisances.outcome != "auto":
         return []
-    if rows.agree(BY_SIZE.mean(earlier, lambda block: block["allowance"].abs()) > 0):
+    if rows.agree(BY_SIZE.mean(earlier, lambda block: read(block, "allowance").abs()) > 0):
         return []
     rows.copy_from(earlier, ["fold", "propensity", *OWN["propensity"], *OWN["uptake"]])
     logistic = logistic_heads(design.treatment.is_two_valued)

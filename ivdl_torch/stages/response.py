@@ -42,7 +42,7 @@ def fit_response(
         Rescaled(copy.deepcopy(members), slope.shift, 1.0, logistic=False),
         bends.members,
         torch.from_numpy(bends.knots),
-        torch.from_numpy(bends.shapes),
+        torch.from_numpy(bends.centring @ bends.shapes),
         [treatment.center, treatment.scale, outcome.center, outcome.scale],
     )
     return response.cpu().eval(), average_curve(line, bends, design)
@@ -67,12 +67,11 @@ def average_curve(line: Rows[Finished], bends: Bends, design: Design) -> Average
     found = line.summed(map(moments, line))
     allowances = np.zeros((1, 2)) if found.allowances is None else found.allowances / found.sums[0]
     count = len(bends.knots)
-    # An error in a hinge's coefficient is made up for by the line that the hinge passes for.
-    moves = np.vstack([-bends.lines, np.eye(count)]) * outcome_scale
+    moves = bends.centring * outcome_scale
     moves[1:] /= scale
     covariance = moves @ bends.error @ moves.T
     covariance[:2, :2] += found.covariance + allowances.T @ allowances
-    coefficients = np.concatenate([found.means, bends.average * outcome_scale / scale])
+    coefficients = np.pad(found.means, (0, count)) + moves @ bends.average
     from_zero = np.eye(2 + count)
     from_zero[0, 1] = -center
     low, high = center + scale * support(line)

@@ -41,10 +41,10 @@ def varied():
 
 
 def test_a_bend_is_found_and_held_by_a_band_wider_than_the_intervals():
-    data = draw("abs")
+    data = draw("sin")
     model = IVDL(**QUICK).fit(**data.roles)
     assert error(model, data) < 0.02
-    assert_in_band(model, abs(DOSES), width=1.6)
+    assert_in_band(model, np.sin(DOSES), width=1.6)
     table = model.dose_response(DOSES)
     assert (table["band_upper"] > table["upper"]).all()
     np.testing.assert_allclose(table["value"], model.expected_outcome(None, DOSES), atol=0.02)

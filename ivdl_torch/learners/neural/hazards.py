@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +14,7 @@ from ivdl_torch.learners.neural.modules import StackedModule
 from ivdl_torch.learners.neural.recipes import NUISANCE
 from ivdl_torch.learners.neural.schedule import Schedule
 from ivdl_torch.learners.neural.trainer import Training
-from ivdl_torch.rows import Block, Column, Rows
+from ivdl_torch.rows import Block, Column, Rows, read
 from ivdl_torch.rows.batches import Batch
 
 HEADS = ("censoring", "event")
@@ -79,8 +78,8 @@ def fit_hazards(given: Rows, steps: int, heads: Sequence[str], training: Trainin
         weights = nn.functional.one_hot(block["cell"], CELLS).T * block["weight"]
         return weights @ marks.float()
 
-    def scales_for(name: Any) -> Tensor:
-        return input_scales(rows.regression(lambda block: {"target": block[name].float()}))
+    def scales_for(name: Column) -> Tensor:
+        return input_scales(rows.regression(lambda block: {"target": read(block, name).float()}))
 
     rows = given.pooled()
     at_risk, hits = rows.total(counts)
