@@ -4,6 +4,7 @@ Each stage gives the rows with more columns, and leaves those that it was given 
 `stages.scores` then makes scores of those, and `inference.totals` the ATE and the LATE.
 """
 
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -60,12 +61,12 @@ def with_response(
     """For a dose, add the expected outcome: any bends, the line that they leave, and a level."""
     final, runner = runner.settings.final, replace(runner, shared=None).with_head(None)
     bends = design.treatment.bends(finished, design, final, runner.training)
-    if bends is None or runner.training.trunk is not None:
+    if bends is None or runner.training.trunk is not None or design.refusal("dose_response"):
         return last
     line, slope = finished, last.network
     if bends.shapes.any():
         rows: Rows = bends.taken_out(finished, design.schema.covariates.width, final)
-        own = runner.for_line()
+        own = runner.for_line(zlib.crc32(bends.shapes.tobytes()))
         rows = design.absorbing.with_residuals(rows, design, own)
         line, straight = own.run(
             "effect", fit_final, prepare_contrast(rows, design, own).rows, design

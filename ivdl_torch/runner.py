@@ -85,12 +85,12 @@ class Runner:
         )
         return replace(self, training=training, suffix=f" {place}")
 
-    def for_line(self) -> Self:
-        """For the second fit of a curve, to the outcome less its bends."""
+    def for_line(self, bends: int) -> Self:
+        """For a curve's second fit. Its stages are stored under a checksum of the ``bends``."""
         training = replace(
             self.training, history={}, log_prefix=f"{self.training.log_prefix}line, "
         )
-        return replace(self, training=training, suffix=f"{self.suffix} of the line")
+        return replace(self, training=training, suffix=f"{self.suffix} of the line {bends}")
 
     def with_head(self, head: Any) -> Self:
         return replace(self, training=replace(self.training, head=head))

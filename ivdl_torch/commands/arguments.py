@@ -65,7 +65,7 @@ class Prediction:
     accelerator: str = "cpu"
     backbone: str | None = None
     dose: str | None = None
-    cost: float = 0
+    cost: float | str | None = None
 
 
 def parse_training(argv: Sequence[str]) -> Draft:
@@ -112,7 +112,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     parser.add_argument("--accelerator", default="cpu", help="Where to compute: cpu, gpu or auto.")
     parser.add_argument("--backbone", help="The class_path of your own, which is then imported.")
     parser.add_argument("--dose", help="Column of doses at which to give the expected outcome.")
-    parser.add_argument("--cost", type=float, default=0, help="Of a unit of a curve's best dose.")
+    parser.add_argument("--cost", type=float | str, help="Of a unit, for a curve's best dose.")
     parser.add_argument("--overwrite", action="store_true", help="Replace the output file.")
     parser.add_class_arguments(FileOptions)
     given = _parse(parser, argv)
@@ -125,7 +125,7 @@ def parse_prediction(argv: Sequence[str]) -> Prediction:
     if not output.name.lower().endswith(ENDINGS):
         raise InputError(f"The output {output.name!r} must end in one of {', '.join(ENDINGS)}.")
     overwrite, accelerator = bool(given.pop("overwrite", False)), given.pop("accelerator", "cpu")
-    rest = given.pop("backbone", None), given.pop("dose", None), given.pop("cost", 0)
+    rest = given.pop("backbone", None), given.pop("dose", None), given.pop("cost", None)
     return Prediction(
         model, data, output, FileOptions(**given), label, alpha, overwrite, accelerator, *rest
     )

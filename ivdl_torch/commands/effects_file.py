@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
+from ivdl_torch.commands.rules import logarithm
 from ivdl_torch.errors import InputError
 from ivdl_torch.estimator import IVDL
 from ivdl_torch.estimator.new_rows import effect_and_interval
@@ -26,7 +27,7 @@ def effect_columns(
     rows: pd.DataFrame,
     label: str | None,
     alpha: float = 0.05,
-    cost: Any = 0,
+    cost: Any = None,
     dose: str | None = None,
 ) -> dict[str, Any]:
     """The id, the effect and its interval, for each row.
@@ -37,15 +38,25 @@ def effect_columns(
     covariates = rows[model.schema_.covariates.columns]
     effect, lower, upper = effect_and_interval(model.fitted_, covariates, alpha, model.trainer)
     columns = by_arm(model, effect=effect, lower=lower, upper=upper)
-    if model.schema_.may_bend:
-        for name in model.outcomes_:
-            ending = f"_{name}" * bool(model.fitted_.outcomes)
-            columns[f"best_dose{ending}"] = model.for_outcome(name).recommend(covariates, cost)
-    if dose is not None:
-        columns["expected_outcome"] = model.expected_outcome(covariates, rows[dose])
+    columns |= dose_columns(model, rows, cost, dose)
     if label in columns:
         raise InputError(f"The id column cannot be named {label!r}: the effects use that name.")
     return ids | columns
+
+
+def dose_columns(model: IVDL, rows: pd.DataFrame, cost: Any, dose: str | None) -> dict[str, Any]:
+    """The cost, and whether the dose is in logarithms, are as in training unless given."""
+    covariates, how, columns = rows[model.schema_.covariates.columns], model.reading_ or {}, {}
+    cost, is_log = how.get("cost", 0) if cost is None else cost, how.get("log_dose")
+    for name in model.outcomes_:
+        own, ending = model.for_outcome(name), f"_{name}" * bool(model.fitted_.outcomes)
+        if model.schema_.may_bend:
+            best = own.recommend(covariates, rows[cost] if isinstance(cost, str) else cost)
+            columns[f"best_{'log_' * bool(is_log)}dose{ending}"] = best
+        if dose is not None:
+            doses = logarithm(rows[dose], "dose") if is_log else rows[dose]
+            columns[f"expected_outcome{ending}"] = own.expected_outcome(covariates, doses)
+    return columns
 
 
 def by_arm(model: IVDL, **columns: np.ndarray) -> dict[str, np.ndarray]:

@@ -31,6 +31,8 @@ def predict(request: Prediction) -> None:
     with collected_warnings() as cautions, whole_file(request.output, request.overwrite) as path:
         accelerator = trainer_options({"accelerator": request.accelerator})["accelerator"]
         model = IVDL.load(request.model, backbone=request.backbone)
+        if request.cost is not None and not model.schema_.may_bend:
+            raise InputError("--cost is for a curve's best dose, and this model is no curve.")
         model.set_params(trainer={"accelerator": accelerator})
         with local_table(request.data) as table:
             label = request.id or _training_id(model, table, request)
@@ -61,7 +63,9 @@ def _frames(
     parts = model.schema_.covariates.parts
     names = [part.name for part in parts]
     ids = [] if label in (None, *names) else [str(label)]
-    doses = [request.dose] if request.dose and request.dose not in names else []
+    cost = (model.reading_ or {}).get("cost") if request.cost is None else request.cost
+    asked = dict.fromkeys([request.dose, model.schema_.may_bend and cost])
+    doses = [name for name in asked if isinstance(name, str) and name not in names]
     how: dict[str, Any] = {"columns": names + ids + doses, "verbatim": ids, **vars(request.options)}
     if like := (model.reading_ or {}).get("columns"):
         how["like"] = like

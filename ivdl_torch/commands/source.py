@@ -62,7 +62,8 @@ class Source:
     def for_prediction(self) -> dict[str, Any]:
         """What a saved model keeps, so that the predict command reads a file as this one was."""
         columns = {name: how for name, how in self.reading.items() if name in self.data.covariates}
-        return {"columns": columns, "id": self.data.id}
+        is_log = isinstance(self.data.treatment, dict) and "log" in self.data.treatment
+        return {"columns": columns, "id": self.data.id, "log_dose": is_log, "cost": self._cost}
 
     def studies(self) -> Iterator[Study]:
         data = self.data

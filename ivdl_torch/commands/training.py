@@ -64,13 +64,14 @@ def train(request: Training, table: Path | None) -> None:
             else:
                 fitted = _fit(source, parameters, stages, process)
         cautions = [each for own in gather(cautions, process.ranks) for each in own]
+        fitted = replace(fitted, reading=source.for_prediction())
         readers, folder = process.ranks if source.share else 1, Workspace(stages, process).own
-        effects = chain_on_first(_effects(as_model(fitted), source, config.cost), readers, folder)
+        effects = chain_on_first(_effects(as_model(fitted), source), readers, folder)
         if process.rank:
             list(effects if source.share else ())  # They go to the first process.
             return
         summary = _completed(fitted.summary, source, cautions + about_unnamed(source, fitted))
-        model = as_model(replace(fitted, reading=source.for_prediction(), summary=summary))
+        model = as_model(replace(fitted, summary=summary))
         _write_run(model, effects if sources[1:] else _with_flags(model, effects), request)
     if process.rank == 0:  # After a refusal, the others get here too.
         say(f"{model.summary()}\n\nSaved in {without_secrets(config.output)}")
@@ -139,14 +140,12 @@ def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> No
         run_folder.check_run_folder(request)  # Something may have been put there meanwhile.
 
 
-def _effects(model: IVDL, source: Source, cost: Any) -> Iterator[Columns]:
+def _effects(model: IVDL, source: Source) -> Iterator[Columns]:
     # With no id, nothing else would tell which rows of the table are missing.
     numbered = source.data.id is None and (source.left_out or model.schema_.n_dropped)
     for rows in source.rows_used():
         numbers = {"row": rows.index.to_numpy() + 1} if numbered else {}
-        yield numbers | effect_columns(
-            model, rows, source.data.id, cost=rows[cost] if isinstance(cost, str) else cost
-        )
+        yield numbers | effect_columns(model, rows, source.data.id)
 
 
 def _with_flags(model: IVDL, effects: Iterable[Columns]) -> Iterator[Columns]:

@@ -13,7 +13,7 @@ import torch
 from scipy.special import fdtrc
 from torch import Tensor, nn
 
-from ivdl_torch.design.absorbing import Absorbing
+from ivdl_torch.design.absorbing import Absorbing, group_sums
 from ivdl_torch.design.recentred import midpoints
 from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.weights import POPULATION
@@ -24,7 +24,7 @@ from ivdl_torch.learners.fit import out_of_fold
 from ivdl_torch.learners.neural.trainer import Training
 from ivdl_torch.learners.regression import seen_by
 from ivdl_torch.learners.sums import t_statistic
-from ivdl_torch.rows import Block, Columns, Rows, Values, cluster_sums, read
+from ivdl_torch.rows import Block, Column, Columns, Rows, Values, cluster_sums, read
 from ivdl_torch.rows.blocks import pool
 from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.storage import send
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 KNOTS, MOST_FEATURES, SAMPLE_ROWS = 31, 12, 2**15
 # The instruments' smoothest directions: those that are used, and those that test for a bend.
 DIRECTIONS, TESTED = 14, 4
-LEAST_STRENGTH = 10  # The F of a square's first stage.
+LEAST_STRENGTH = 10  # By which the χ² of a square's first stage must pass its mean.
 LEAST_EVIDENCE = 3  # The held-out t statistic by which a bend differs between rows.
 
 
@@ -153,21 +153,27 @@ def build_sieve(
     mean_knots = knots_of(rows, itemgetter("mean_dose"), KNOTS)
     fitted_knots = knots_of(rows, lambda b: b["mean_dose"] + scale * recentred(b), KNOTS)
 
+    def push(block: Block) -> Tensor:
+        return scale * recentred(block)
+
+    def fitted_hinges(block: Block) -> Tensor:
+        return hinge_terms(block["mean_dose"] + push(block), fitted_knots)
+
+    instruments = less_slopes_by_level(rows, design.absorbing, fitted_hinges, push)
+
     def basis(block: Finished) -> Tensor:
         """Of x. Whatever the slope or a hinge's line depends on is close to some mix of these."""
         mean, features = block["mean_dose"], pool(block["features"], rows.categories)
         parts = [mean, hinge_terms(mean, mean_knots), block["mean_size"], block["preliminary"]]
         parts += [block["effect"], features[:, :MOST_FEATURES].asinh()]
-        return torch.column_stack(
-            [torch.ones_like(mean), *parts[: len(parts) * bool(features.shape[1])]]
-        )
+        return torch.column_stack([torch.ones_like(mean), *parts])
 
     def terms(block: Finished) -> Tensor:
-        own, push, dose = basis(block), scale * recentred(block), net_dose(block)
+        own, dose = basis(block), net_dose(block)
         outcome = block["outcome"] - midpoints(block)[0] - block["preliminary"] * dose
-        curves = hinge_terms(block["mean_dose"] + push, fitted_knots)
-        lines = own, own * push[:, None], own * dose[:, None]
-        return torch.column_stack([*lines, curves, hinge_terms(block["treatment"], knots), outcome])
+        lines = own, own * push(block)[:, None], own * dose[:, None]
+        hinges = instruments(block), hinge_terms(block["treatment"], knots)
+        return torch.column_stack([*lines, *hinges, outcome])
 
     def products(block: Finished) -> Tensor:
         return block["terms"].double().T * POPULATION.of(block) @ block["terms"].double()
@@ -201,27 +207,49 @@ def build_sieve(
     )
 
 
+def less_slopes_by_level(rows: Rows, absorbing: Absorbing, values: Values, push: Values) -> Values:
+    """Some columns less a line in g within each level, since each may have a slope of its own."""
+    if not absorbing.factors:
+        return values
+    within = absorbing.demeaned(rows, push)
+
+    def less_slope(given: Values, name: Column, size: int) -> Values:
+        def products(block: Block) -> Tensor:
+            return torch.column_stack([within(block), given(block)]) * within(block)[:, None]
+
+        sums = group_sums(rows, itemgetter(name), size, products)[1]
+        slopes = (sums[:, 1:] / sums[:, :1].clamp(min=1e-9)).float()
+        return lambda block: given(block) - slopes[read(block, name)] * within(block)[:, None]
+
+    values = absorbing.demeaned(rows, values)
+    for factor in absorbing.factors:
+        values = less_slope(values, *factor)
+    return values
+
+
 def fit_bends(given: Rows[Finished], design: "Design", final: Any, training: Training) -> Bends:
     """A bend that is common to all rows, and how far each row's departs from that."""
     knots = knots_of(given, itemgetter("treatment"), KNOTS)
     if not len(knots):
-        raise InputError("A curve needs three doses or more. Set treatment_type to dose.")
+        raise InputError("Nearly all rows have one of two doses. Set treatment_type to dose.")
     sieve = build_sieve(given, design, knots, training.at("mean dose"))
     square = np.gradient(knots) if len(knots) > 1 else np.ones(1)  # The hinges' sum is a parabola.
-    strength, count, _ = wald(sieve, sieve.hinges @ square, design)
+    moved = sieve.hinges @ square
+    noise = moved - sieve.instruments @ sieve.instruments.T @ sieve.gram @ moved
+    strength, count, _ = wald(sieve, moved, noise, design)
     if given.agree(strength - count < LEAST_STRENGTH):
         raise InputError(
             f"The instrument cannot identify a bend: it moves the dose's square no more than a "
-            f"line would (F = {max(strength - count, 0):.1f}). It must shift the dose by three "
+            f"line would (χ² = {strength:.1f}). It must shift the dose by three "
             "clearly different amounts or more. Set treatment_type to dose.",
             key="treatment_type",
         )
-    statistic, count, spare = wald(sieve, sieve.outcome, design)
+    statistic, count, spare = wald(sieve, sieve.outcome, sieve.outcome, design)
     p_value = float(fdtrc(count, spare, statistic * spare / (spare + count) / count))
     moments, common = sieve.instruments.T @ sieve.gram, np.zeros(len(knots))
     for _ in range(2):  # The noise is that of the residual, which the first round finds.
         noise = sieve.covariance(sieve.outcome - sieve.hinges @ common, design)[0].diagonal()
-        scaled = moments / np.sqrt((noise + noise.mean()) / 2)[:, None]
+        scaled = moments / np.sqrt(noise.clip(min=(noise + noise.mean()) / 2))[:, None]
         common, error = given.agree(posterior(scaled @ sieve.outcome, scaled @ sieve.hinges, knots))
     width = design.schema.covariates.width
     rows = seen_by(final, sieve.rows.narrow(width))
@@ -229,9 +257,11 @@ def fit_bends(given: Rows[Finished], design: "Design", final: Any, training: Tra
     return varied(bends, sieve, [common, square] * bool(width), rows, training)
 
 
-def wald(sieve: Sieve, column: np.ndarray, design: "Design") -> tuple[float, int, float]:
+def wald(
+    sieve: Sieve, column: np.ndarray, residual: np.ndarray, design: "Design"
+) -> tuple[float, int, float]:
     """The χ² of a column on the smoothest instruments, its degrees, and those left of the units."""
-    covariance, units = sieve.covariance(column, design)
+    covariance, units = sieve.covariance(residual, design)
     moments = (sieve.instruments.T @ sieve.gram @ column)[:TESTED]
     statistic = moments @ np.linalg.pinv(covariance[:TESTED, :TESTED], hermitian=True) @ moments
     return float(statistic), len(moments), max(units - len(moments), 1)

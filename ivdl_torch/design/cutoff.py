@@ -172,6 +172,8 @@ class Cutoff(Binary):
                 f"{question}() does not apply to a cutoff: it needs the distribution on each side, "
                 "and a local polynomial gives some rows a negative weight."
             )
+        if question in ("dose_response", "expected_outcome"):
+            return "A cutoff gives the outcome's jump, and no level of it at other doses."
         return None
 
 

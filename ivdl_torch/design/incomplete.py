@@ -236,9 +236,12 @@ def level_mean(rows: Rows, factor: tuple[Column, int], name: Column) -> Values:
     mean = POPULATION.mean(seen, values)
     weights, sums = group_sums(seen, level, factor[1], lambda block: values(block).float() - mean)
 
+    single = rows.view(lambda block: {"weight": (counted(block) > 0).float()})
+    is_small = group_sums(single, level, factor[1], values)[0][:, 0] < SMALL_LEVEL
+
     def means(block: Block) -> Tensor:
         weight, total = weights[level(block), 0], sums[level(block), 0]
-        own = counted(block) * (weight < SMALL_LEVEL)
+        own = counted(block) * is_small[level(block)]
         return (total - own * (values(block).float() - mean)) / (weight - own + 1).clamp(min=1)
 
     return means

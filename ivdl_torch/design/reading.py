@@ -39,11 +39,13 @@ def read_study(
     cut = partial(up_to_horizon, settings.horizon, settings.survival)
     pieces, tally, schema = read_roles(lambda: map(cut, given()), settings, readers, may_absorb)
     if settings.treatment_type == "curve":
+        if tally.dose and len(tally.dose.values.counts) < 3:
+            raise InputError("A curve needs three doses or more. Set treatment_type to dose.")
         if not schema.instruments:
             raise InputError(
                 "A curve needs an instrument with three values or more, and the instrument_type "
-                "general: two values identify only one slope for each kind of row. Otherwise set "
-                "treatment_type to dose.",
+                "general. Two values, or a cutoff, identify only one slope for each kind of row: "
+                "for that, set treatment_type to dose.",
                 key="treatment_type",
             )
         schema = replace(schema, may_bend=True)

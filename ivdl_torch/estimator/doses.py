@@ -68,7 +68,7 @@ def respond(fitted: Fitted, X: Any, doses: np.ndarray, trainer: Trainer) -> np.n
 def expected_outcome(fitted: Fitted, X: Any, dose: Any, trainer: Trainer) -> np.ndarray:
     """Without ``X``, it is the average over the rows of the fit."""
     doses = read_doses(fitted, dose, "dose", X)
-    if X is None and fitted.schema.covariates.columns:
+    if X is None:
         return curve_of(fitted).values(doses)
     return respond(fitted, X, doses[:, None], trainer)[:, 0]
 
@@ -76,6 +76,8 @@ def expected_outcome(fitted: Fitted, X: Any, dose: Any, trainer: Trainer) -> np.
 def change(fitted: Fitted, X: Any, dose: Any, baseline: Any, trainer: Trainer) -> np.ndarray:
     if dose is None or baseline is None:
         raise InputError("Give dose and baseline together: the effect is from one to the other.")
+    if len({np.size(dose), np.size(baseline)} - {1}) > 1:
+        raise InputError("dose and baseline differ in length.")
     after, before = (expected_outcome(fitted, X, each, trainer) for each in (dose, baseline))
     return after - before
 

@@ -206,7 +206,7 @@ class IVDL(BaseEstimator):
         """A new model with another last stage, on this one's nuisance values.
 
         ``method``, ``residual``, ``final``, ``weighting``, ``network``, ``better`` and ``effort``
-        may change.
+        may change. A curve that bends fits the nuisances of its line again.
         """
         fitted = self._for("refit")
         if others := [name for name in changes if name.partition("__")[0] not in LAST_STAGE]:

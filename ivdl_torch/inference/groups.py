@@ -65,7 +65,8 @@ def tabulate(scored: Scored, by: Any, bins: int | None, kind: str, alpha: float)
     table = pd.DataFrame(entries, labels if len(labels) > 1 else pd.Index(labels[0]))
     table["stderr"] = table["stderr"].mask(table["value"].isna(), np.inf)
     degrees = [Moments.of(rows).degrees for rows in parts]
-    table["difference_p_value"] = equality_p_value(table, influences, degrees)
+    whole = Moments.of(scores).degrees if all("cluster" in rows for rows in parts) else np.inf
+    table["difference_p_value"] = equality_p_value(table, influences, degrees, whole)
     for sentence in (*warnings_about(table, parts), *blurred(scored, keys, group)):
         warn(sentence)
     return table

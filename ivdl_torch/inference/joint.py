@@ -54,11 +54,13 @@ def step_down(p_values: np.ndarray, correlations: np.ndarray) -> np.ndarray:
 
 
 def equality_p_value(
-    table: pd.DataFrame, influences: Sequence[pd.Series], degrees: Sequence[float]
+    table: pd.DataFrame, influences: Sequence[pd.Series], degrees: Sequence[float], whole: float
 ) -> float:
     """Wald's test that the groups of a table have one effect. Those with no error are left out.
 
     Each group's variance has its own ``degrees`` of freedom, which enter as in Welch (1951).
+    Groups that share few clusters need Hotelling's test on the ``whole`` study's, so the larger
+    p-value stands.
     """
     places = np.flatnonzero(np.isfinite(table["value"] + table["stderr"]) & (table["stderr"] > 0))
     if (count := len(places)) < 2:
@@ -71,7 +73,12 @@ def equality_p_value(
     inverse = np.linalg.pinv(contrasts @ covariance @ contrasts.T, hermitian=True)
     statistic = contrasts @ value @ inverse @ contrasts @ value
     shares = stderr**-2 / np.sum(stderr**-2)
+    spare, hotelling = whole - count + 2, 0.0
+    if spare <= 0:
+        return np.nan
+    if np.isfinite(whole):
+        hotelling = fdtrc(count - 1, spare, statistic * spare / whole / (count - 1))
     if not (doubt := np.sum((1 - shares) ** 2 / np.take(degrees, places)) / (count**2 - 1)):
-        return float(chdtrc(count - 1, statistic))
+        return float(max(hotelling, chdtrc(count - 1, statistic)))
     statistic /= (count - 1) * (1 + 2 * (count - 2) * doubt)
-    return float(fdtrc(count - 1, 1 / (3 * doubt), statistic))
+    return float(max(hotelling, fdtrc(count - 1, 1 / (3 * doubt), statistic)))

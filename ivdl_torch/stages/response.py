@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ivdl_torch.design import Design
+from ivdl_torch.design.absorbing import Absorbing
 from ivdl_torch.design.bends import KNOTS, Bends, knots_of
 from ivdl_torch.design.recentred import Recentred, midpoints
+from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.weights import LATE
 from ivdl_torch.inference.curves import AverageCurve
 from ivdl_torch.inference.moments import Moments, effect_allowance
@@ -18,12 +20,13 @@ from ivdl_torch.learners.regression import seen_by
 from ivdl_torch.nn.effect import EffectNetwork
 from ivdl_torch.nn.response import Response
 from ivdl_torch.nn.stacked import Rescaled
-from ivdl_torch.rows import Rows
+from ivdl_torch.rows import Columns, Regression, Rows
 from ivdl_torch.rows.columns import Finished
 from ivdl_torch.rows.storage import send
 from ivdl_torch.runner import Runner
 from ivdl_torch.stages.scores import score_frame
 
+LEAST_EVIDENCE = 2.5  # Standard errors by which a step is moved through.
 UNREACHED = 0.01  # The share of the instrument's steps that may lie beyond each end of the support.
 
 
@@ -32,8 +35,7 @@ def fit_response(
 ) -> tuple[Response, AverageCurve]:
     """``line`` is the fit of the outcome less its ``bends``, and ``slope`` the network of that."""
     final, treatment, outcome = runner.settings.final, design.treatment, design.outcome
-    rest = line.regression(lambda b: {"target": b["outcome"] - b["effect"] * b["treatment"]})
-    rest = seen_by(final, rest.narrow(design.schema.covariates.width))
+    rest = seen_by(final, level_regression(line, design))
     is_deep = final in ("auto", "mlp") and rest.sample.shape[1]
     level = (fit_growing(rest, runner.training.at("level")) if is_deep else fit_auto(rest)).members
     members = slope.members if slope.whole is None else slope.whole
@@ -46,6 +48,23 @@ def fit_response(
         [treatment.center, treatment.scale, outcome.center, outcome.scale],
     )
     return response.cpu().eval(), average_curve(line, bends, design)
+
+
+def level_regression(line: Rows[Finished], design: Design) -> Regression:
+    """That of the outcome less the dose's part, on the covariates.
+
+    Where controls or groups change both the slope and the usual dose, Δ̃ has their covariance.
+    """
+    rows, has_more = line.narrow(design.schema.covariates.width), design.schema.controls.width
+    usual = None
+    if has_more or design.absorbing.factors:
+        usual = residuals(rows, Absorbing(), lambda block: midpoints(block)[1], None)
+
+    def columns(block: Finished) -> Columns:
+        between = (block["preliminary"] - block["effect"]) * usual(block) if usual else 0
+        return {"target": block["outcome"] - block["effect"] * block["treatment"] - between}
+
+    return rows.regression(columns)
 
 
 def average_curve(line: Rows[Finished], bends: Bends, design: Design) -> AverageCurve:
@@ -97,9 +116,12 @@ def support(rows: Rows[Finished]) -> np.ndarray:
         taken, usual = (each[:, None].clamp(ends[:-1], ends[1:]) for each in doses)
         instrument = Recentred.of(block)
         weight = LATE.of(block) * instrument.weight * (2 * instrument.sign - 1)
-        return weight @ (taken - usual)
+        terms = weight[:, None] * (taken - usual)
+        return torch.stack([terms.sum(0), terms.square().sum(0)])
 
-    moved = rows.total(steps).cpu().numpy()
-    shares = (moved * np.sign(moved.sum())).clip(min=0).cumsum()
+    moved, squares = rows.total(steps).cpu().numpy()
+    moved = (moved * np.sign(moved.sum())).clip(min=0)
+    is_clear = moved > LEAST_EVIDENCE * np.sqrt(squares)
+    shares = (moved * is_clear if is_clear.any() else moved).cumsum()
     low, high = np.searchsorted(shares, shares[-1] * np.array([UNREACHED, 1 - UNREACHED]))
     return edges[[low, min(high + 1, len(edges) - 1)]]

@@ -58,7 +58,7 @@ def test_without_a_bend_the_curve_is_the_dose_s_own_line():
     )
     np.testing.assert_array_equal(*(each.expected_outcome(None, DOSES) for each in (curve, line)))
     assert "no clear bend" in str(curve.summary())
-    assert line.effect(None, dose=3, baseline=1) == pytest.approx(2 * line.effect(None))
+    assert line.effect(None, dose=3, baseline=1) == pytest.approx(2 * line.ate().value)
     assert_in_band(line, DOSES, width=0.4)
 
 
@@ -68,6 +68,35 @@ def test_a_slope_that_varies_with_the_usual_dose_is_no_bend():
     model = IVDL(**QUICK).fit(x, (1 + x) * dose + hidden, treatment=dose, instrument=z)
     assert not model.summary().to_dict()["response"]["bends"]
     assert_in_band(model, DOSES, width=1.5)
+
+
+def test_a_bend_is_kept_whole_where_a_covariate_drives_the_dose():
+    random = np.random.default_rng(0)
+    (x, hidden), z = random.normal(size=(2, 4000)), random.uniform(-1, 1, 4000)
+    dose = 3 * x + z + 0.3 * hidden
+    model = IVDL(**QUICK).fit(x, dose**2 / 4 + hidden / 2, treatment=dose, instrument=z)
+    assert_in_band(model, DOSES**2, 2 * DOSES, width=3)
+    roles = {
+        "treatment": 2 * x + 2 * (z > 0) + hidden / 2,
+        "instrument": pd.cut(z, 4).codes.astype(str),
+    }
+    with pytest.raises(InputError, match="cannot identify a bend"):
+        IVDL(**QUICK).fit(x, roles["treatment"] ** 2 / 4 + hidden, **roles)
+
+
+def test_the_level_allows_for_a_control_that_changes_both_the_slope_and_the_dose():
+    x, w, z, hidden = np.random.default_rng(0).normal(size=(4, 6000))
+    dose, model = 2 * w + 2 * z + hidden / 2, IVDL(**QUICK | {"treatment_type": "dose"})
+    model.fit(x, (1 + w) * dose + hidden, treatment=dose, instrument=z, controls=w)
+    assert model.expected_outcome(x, 0).mean() == pytest.approx(0, abs=0.2)
+
+
+def test_small_strata_whose_slope_goes_with_the_instrument_s_spread_show_no_bend():
+    random, stratum = np.random.default_rng(0), np.arange(400).repeat(10)
+    z, hidden = random.uniform(-1, 1, 4000) * (1 + stratum % 2 * 2), random.normal(size=4000)
+    roles = {"treatment": z + hidden / 2, "instrument": z, "strata": stratum, "groups": stratum}
+    model = IVDL(**QUICK).fit(None, (1 + stratum % 2) * roles["treatment"] + hidden, **roles)
+    assert not model.summary().to_dict()["response"]["bends"]
 
 
 def test_a_bend_that_differs_between_rows_gives_each_its_own_best_dose(varied):
