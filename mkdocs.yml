@@ -55,7 +55,9 @@ nav:
       - files.md
       - results.md
       - beyond_binary.md
+      - curves.md
       - panels_and_cutoffs.md
+      - outcomes.md
       - networks.md
       - scale.md
       - troubleshooting.md

@@ -10,13 +10,16 @@ from fits import error, fit, study
 from general_fits import fit_study
 from lightning.pytorch import Callback
 
+from benchmarks.curve_designs import saturation
 from benchmarks.general_designs import draw
+from benchmarks.outcome_designs import drop_out, metrics, no_answer
 from benchmarks.panel_designs import movers
 from ivdl_torch import IVDL, IVDataModule
 from ivdl_torch.datasets import simulate
 
 CPU, GPU = {"accelerator": "cpu"}, {"accelerator": "cuda"}
 QUICK = {"network": {"steps": 24}, "folds": 3}
+CURVE = {"instrument_type": "general", "treatment_type": "curve"}
 DATA = study(2000)[0]
 
 
@@ -125,6 +128,22 @@ def test_fixed_effects_keep_to_the_device():
     roles = movers(np.random.default_rng(0), 300).roles
     host, device = (fit(roles, trainer=each, final="linear", **QUICK) for each in (CPU, GPU))
     assert device.late().value == pytest.approx(host.late().value, abs=0.1 * host.late().stderr)
+
+
+@pytest.mark.parametrize("kind", ["censored", "missing", "several", "curve"])
+def test_other_outcomes_and_curves_keep_to_the_device(kind):
+    random = np.random.default_rng(0)
+    roles, settings = {
+        "censored": (drop_out(random, 1000).roles, {"horizon": 5}),
+        "missing": (no_answer(random, 1000).roles, {"missing_outcomes": "model"}),
+        "several": (metrics(random, 1000, 2).roles, {}),
+        "curve": (saturation(random, 1000).roles, CURVE),
+    }[kind]
+    host, device = (fit(roles, trainer=each, repeats=1, **QUICK | settings) for each in (CPU, GPU))
+    ours, theirs = (each.compare().iloc[-1] for each in (device, host))
+    assert ours["value"] == pytest.approx(theirs["value"], abs=theirs["stderr"] / 2)
+    if kind == "curve":
+        assert device.expected_outcome(roles["X"], 1).mean() == pytest.approx(1.35, abs=0.3)
 
 
 def narrow(n_rows):
