@@ -40,11 +40,11 @@ def encode(fitted: Fitted, X: Any, trainer: Trainer) -> Any:
     return fitted.schema.covariates.transform(X, numbered_levels=fitted.network.reads_levels)
 
 
-def by_outcome(fitted: Fitted, values: Callable[[Fitted], Any]) -> Any:
-    """With several outcomes, each one's values along the axis after the rows."""
+def by_outcome(fitted: Fitted, values: Callable[[Fitted], Any], axis: int = 1) -> Any:
+    """With several outcomes, each one's values along the ``axis`` after that of the rows."""
     if not fitted.outcomes:
         return values(fitted)
-    return np.stack([values(each) for each in fitted.outcomes], axis=-1 - bool(fitted.schema.arms))
+    return np.stack([values(each) for each in fitted.outcomes], axis=axis)
 
 
 def effects(fitted: Fitted, X: Any, trainer: Trainer) -> np.ndarray:
@@ -116,7 +116,7 @@ def effect_and_interval(fitted: Fitted, X: Any, alpha: float, trainer: Trainer) 
         ends = (effect + np.multiply.outer([-margin, margin], stderr)).clip(-bound, bound)
         return np.stack([effect, *ends])
 
-    return by_outcome(fitted, bounded)
+    return by_outcome(fitted, bounded, axis=2)
 
 
 def recommend(fitted: Fitted, effect: np.ndarray, cost: Any, X: Any) -> np.ndarray:

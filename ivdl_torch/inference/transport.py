@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LogisticRegression
+from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 from ivdl_torch.errors import InputError, warn
 from ivdl_torch.inference.estimates import Estimate, percent
 from ivdl_torch.inference.moments import (
     average,
-    draw_rows,
     effect_allowance,
     mean_allowance,
     reweighted,
-    sample_size,
 )
 
-FEW_ROWS = 50
+FEW_ROWS, MOST_CELLS, KNOTS = 50, 2**23, [0.1, 0.3, 0.5, 0.7, 0.9]
+SLACK = 0.3  # The ridge on the ratio's slopes, in new rows. Less balances better, with more noise.
 MOST_CURVED = 50  # With more features, the density ratio is log-linear in them.
 # New rows are outside where their odds pass those of all but this share of the old ones. So many
 # of them are worth a warning.
@@ -46,7 +46,7 @@ def transported_average(
             f"{percent(share)} of the new rows lie outside those of the fit, so their effects are "
             "extrapolated and the interval may be far too narrow. Average over rows like the old."
         )
-    alike = reweighted(rows, np.exp(old_odds - old_odds.max()))
+    alike = reweighted(rows, np.exp((old_odds - old_odds[rows["weight"] > 0].max()).clip(max=0)))
     error = average(alike, rows["effect_score"] - rows["effect"])
     sampling = effects.std(ddof=1) / len(effects) ** 0.5 if len(effects) > 1 else 0.0
     value, stderr = float(effects.mean()) + error.value, math.hypot(error.stderr, sampling)
@@ -57,20 +57,28 @@ def transported_average(
 def log_density_ratio(
     old: np.ndarray, new: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to a constant, at each old row and each new one: the log odds of a row being new."""
+    """Up to a constant, at each old row and each new one, by entropy balancing (Hainmueller, 2012).
+
+    Under it, the old rows' means of some curves of the features are those of the new rows.
+    """
     if not old.shape[1]:
         return np.zeros(len(old)), np.zeros(len(new))
-    count = sample_size(old.shape[1])
-    fair = old[draw_rows(weight, min(count, len(old)))]
-    knots = np.quantile(np.arcsinh(fair), [0.1, 0.5, 0.9], axis=0)[
-        : 3 * (old.shape[1] <= MOST_CURVED)
-    ]
+    knots = np.quantile(np.arcsinh(old), KNOTS if old.shape[1] <= MOST_CURVED else [], axis=0)
 
     def terms(features: np.ndarray) -> np.ndarray:
         eased = np.arcsinh(features)
         return np.hstack([eased, *((eased - knot).clip(min=0) for knot in knots)])
 
-    given = [terms(fair), terms(new[draw_rows(np.ones(len(new)), min(count, len(new)))])]
-    is_new = np.repeat([False, True], [len(each) for each in given])
-    model = LogisticRegression(max_iter=1000, class_weight="balanced").fit(np.vstack(given), is_new)
-    return model.decision_function(terms(old)), model.decision_function(terms(new))
+    old, new = terms(old), terms(new)
+    target, ridge = new.mean(0, dtype=float), SLACK / len(new)
+    sample = slice(None, None, 1 + old.size // MOST_CELLS)
+    known, weight = old[sample].astype(float), weight[sample]
+
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = known @ slopes
+        total = logsumexp(odds, b=weight)
+        gap = (weight * np.exp((odds - total).clip(max=700))) @ known - target
+        return total - target @ slopes + ridge * slopes @ slopes / 2, gap + ridge * slopes
+
+    slopes = minimize(loss, np.zeros(len(target)), jac=True, method="L-BFGS-B").x
+    return old @ slopes, new @ slopes

@@ -21,7 +21,7 @@ def assert_agrees(two_stage, ours, value, stderr):
 
 def summary_from(config, folder, monkeypatch):
     monkeypatch.setattr(
-        "ivdl_torch.commands.training.write_report", lambda _, path, cost: path.touch()
+        "ivdl_torch.commands.training.write_report", lambda _, path, **rule: path.touch()
     )
     assert run_train(PROJECT / "configs" / f"{config}.yaml", "--output", folder) == 0
     return summary_of(folder)

@@ -15,4 +15,4 @@ def run(tmp_path_factory):
 def blank_report(monkeypatch):
     """Drawing takes longer than a small fit, so tests of other matters leave it out."""
     target = "ivdl_torch.commands.training.write_report"
-    monkeypatch.setattr(target, lambda model, path, cost: path.touch())
+    monkeypatch.setattr(target, lambda model, path, **rule: path.touch())

@@ -24,7 +24,7 @@ MODEL |= {"network": {"backbone": BACKBONE, "steps": 30}, "clipping": {"weight":
 def test_a_backbone_streams_resumes_and_predicts_once_it_is_named(tmp_path, capsys, monkeypatch):
     config = write_study(tmp_path, model=MODEL, stream=True)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(training, "write_report", lambda *arguments, cost: 1 / 0)
+        patch.setattr(training, "write_report", lambda *arguments, **rule: 1 / 0)
         run_train(config)
     run = trained(config, "--resume")
     assert "backbones.Normed" in (run / "config.yaml").read_text("utf-8")

@@ -32,7 +32,7 @@ def train_until(last, config):
             os.kill(os.getpid(), signal.SIGKILL)
 
     watch_stages(pytest.MonkeyPatch(), worked)
-    training.write_report = lambda model, path, cost: worked("report")
+    training.write_report = lambda model, path, **rule: worked("report")
     run_train(config)
 
 

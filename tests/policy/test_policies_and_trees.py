@@ -43,9 +43,10 @@ def test_a_rule_that_chooses_rows_pays_for_the_data_that_folds_share(model):
     assert 1.1 < gain.stderr / reference.bse.item() < math.sqrt(2)
 
 
-def test_ties_never_break_the_budget(model):
+def test_ties_share_what_is_left_of_a_budget(model):
     policy = model.policy(budget=0.3)
-    assert (policy.threshold, policy.share) == pytest.approx((1, 0.125), abs=0.02)
+    assert (policy.threshold, policy.share) == pytest.approx((1, 0.3), abs=0.02)
+    assert policy.share <= 0.3 + 1e-6
 
 
 def test_subgroup_tree_finds_the_steps_and_measures_them_on_the_other_half(model):
