@@ -102,7 +102,8 @@ def answer(content: dict[str, Any]) -> Iterator[str]:
         yield f"Over everyone{there}, {subject} {finding(content['ate'], outcome)}"
     if is_curve(content):
         yield shape(content["response"])
-    yield variation(content).replace("The variation", "The effect's variation between rows")
+    if doubted != {"late", "ate"}:  # Otherwise there is no average to fall back on.
+        yield variation(content).replace("The variation", "The effect's variation between rows")
 
 
 def answer_by_arm(content: dict[str, Any]) -> Iterator[str]:

@@ -17,6 +17,7 @@ from ivdl_torch.study.inputs import as_frame, as_series, column_of, count_rows, 
 from ivdl_torch.study.labels import key_of
 
 MOST_COLUMNS = 2000  # The closed forms' time grows with the square of this.
+LOST_EVERY = 20_000  # Of a piece, at most so many rows are looked through for missing outcomes.
 ANY_NUMBER = (-np.inf, np.inf)
 KNOWN_RANGES = {
     "propensity": (0, 1),
@@ -70,6 +71,7 @@ class Study:
     dropped: int = 0
     losses: pd.DataFrame | None = None  # As `count_losses` gives them, if rows may be dropped.
     lost_for: tuple[str, ...] = ()
+    lost_rows: pd.DataFrame | None = None  # The columns of a sample of those without an outcome.
     labels: Mapping[str, str] = field(default_factory=dict)  # What to call columns, by name.
 
     def __len__(self) -> int:
@@ -102,10 +104,18 @@ class Study:
         near: dict[str, Any] = {
             name: each.iloc[rows].reset_index(drop=True)
             for name, each in vars(self).items()
-            if isinstance(each, pd.Series | pd.DataFrame) and name != "losses"
+            if isinstance(each, pd.Series | pd.DataFrame) and name not in ("losses", "lost_rows")
         }
         source = rows if self.source is None else self.source[rows]
-        return replace(self, **near, source=source, bandwidth=bandwidth, losses=None, lost_for=())
+        return replace(
+            self,
+            **near,
+            source=source,
+            bandwidth=bandwidth,
+            losses=None,
+            lost_for=(),
+            lost_rows=None,
+        )
 
 
 Pieces = Callable[[], Iterable[Study]]
@@ -184,6 +194,7 @@ def gather_study(
     kept, lost_for = _complete_rows(roles, drop_missing)
     is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
     losses = layout.count_losses(roles, is_lost) if drop_missing else None
+    lost_rows = _sample_of_lost(roles["outcome"], tables) if drop_missing else None
     rows, source = None if kept is None else np.flatnonzero(kept), None
     n_given = n_rows if rows is None else len(rows)
 
@@ -231,8 +242,18 @@ def gather_study(
         dropped=n_rows - n_given,
         losses=losses,
         lost_for=lost_for,
+        lost_rows=lost_rows,
         labels=_labels(X, controls, *given.values()),
     )
+
+
+def _sample_of_lost(outcome: pd.Series, tables: dict[str, pd.DataFrame]) -> pd.DataFrame | None:
+    """One in so many of the rows without an outcome, by position, so that pieces weigh alike."""
+    if not len(lost := np.flatnonzero(outcome.isna())):
+        return None
+    rows = lost[:: 1 + len(outcome) // LOST_EVERY]
+    table = pd.concat([each.iloc[rows].reset_index(drop=True) for each in tables.values()], axis=1)
+    return table.loc[:, ~table.columns.duplicated()]
 
 
 def _check_cutoff(running: Any, cutoff: Any, others: dict[str, Any]) -> None:

@@ -17,7 +17,11 @@ from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.shares import Readers, tally_pieces, tally_shares
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import Dose, doses_of
-from ivdl_torch.study.warnings.assignment import about_attrition, about_propensity
+from ivdl_torch.study.warnings.assignment import (
+    about_attrition,
+    about_dropped_rows,
+    about_propensity,
+)
 from ivdl_torch.study.warnings.dependence import about_dependence
 from ivdl_torch.study.warnings.identifiers import about_ids
 from ivdl_torch.study.warnings.nesting import check_nesting
@@ -252,6 +256,7 @@ def learn_schema(
     # The sides of a cutoff always differ, as do the early and the late rows of a roll-out.
     is_drawn = tally.is_binary and tally.cutoff is None and not tally.fixed_effects
     timing = list(about_timing(tally, covariates, controls)) if is_drawn else []
+    notes += about_dropped_rows(tally, covariates, controls)
     notes = [*timing, *about_dependence(tally), *notes]
     if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
         notes = [*tally.copies.about_means(tally.subjects["frequency"]), *notes]

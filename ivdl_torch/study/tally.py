@@ -70,6 +70,7 @@ class StudyTally:
         self.n_rows = self.n_given = self.n_dropped = self.n_counted = self.n_incomplete = 0
         self.starts = [(0, 0)]  # The ``n_rows`` and ``n_given`` before each tally that was merged.
         self.losses: list[pd.DataFrame] = []
+        self.lost_rows: list[pd.DataFrame] = []
         self.lost_for: dict[str, None] = {}
         self.labels, self.outcomes = first.labels, OutcomeTally()
         self.strata = None if first.stratum is None else StrataTally(first.stratum.name)
@@ -87,6 +88,9 @@ class StudyTally:
     def add(self, study: Study) -> None:
         self.n_dropped += study.dropped
         self.losses += [] if study.losses is None else [study.losses]
+        self.lost_rows += [] if study.lost_rows is None else [study.lost_rows.head(SAMPLE_ROWS)]
+        if sum(map(len, self.lost_rows)) > 4 * SAMPLE_ROWS:
+            self.lost_rows = [each[::2] for each in self.lost_rows]
         self.lost_for |= dict.fromkeys(study.lost_for)
         self.n_given += study.n_given
         if len(study) == 0:
@@ -140,6 +144,7 @@ class StudyTally:
         if later.n_rows:
             self._merge_rows(later)
         self.losses += later.losses
+        self.lost_rows += later.lost_rows
         self.lost_for |= later.lost_for
         counts = "n_rows", "n_given", "n_dropped", "n_counted", "n_incomplete"
         for name in (*counts, "total_propensity"):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import column_of, quote
 from ivdl_torch.study.labels import Labels, key_of
 from ivdl_torch.study.layout import BLANK, GROUPINGS
@@ -16,6 +17,8 @@ TIED_TO_AN_ARM = ("outcome_0", "uptake_0", "compliance")
 # Standard errors by which a stated propensity may miss, and two arms' losses may differ. Fewer
 # would warn of sound studies.
 MOST_MISMATCH, MOST_ATTRITION = 5, 3.5
+# Fewer dropped rows, as a share of those kept, or a smaller gap hardly move an average.
+FEW_DROPPED, MOST_GAP = 0.05, 0.2
 MOST_TILT = 0.25  # How far from 1 the instrument's slope on a stated propensity may be.
 
 
@@ -89,4 +92,31 @@ def about_attrition(tally: StudyTally) -> Iterator[str]:
             f"their {' or '.join(map(repr, tally.lost_for))} are {each}. If it changes who is "
             "seen, the rest are not comparable and every estimate may be biased. Recover those "
             "rows, or fit again with the best and the worst values filled in."
+        )
+
+
+def about_dropped_rows(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
+    """Rows without an outcome that differ from the rest."""
+    if not tally.lost_rows or tally.n_dropped < FEW_DROPPED * tally.n_given:
+        return
+    lost = pd.concat(tally.lost_rows, ignore_index=True)
+    gaps: dict[float, str] = {}
+    for encoder in (each for each in encoders if each.width):
+        try:
+            dropped = encoder.transform(lost[encoder.columns], warn=False).astype(float)
+        except InputError:  # A dropped row may hold anything.
+            continue
+        kept = encoder.transform(tally.sample[encoder.role], warn=False).astype(float)
+        gap = abs(dropped.mean(0) - kept.mean(0)) / np.vstack([dropped, kept]).std(0).clip(1e-9)
+        noise = math.sqrt(1 / len(dropped) + 1 / len(kept))
+        gaps |= {
+            size: name
+            for size, name in zip(gap, encoder.sources, strict=True)
+            if size > MOST_MISMATCH * noise
+        }
+    if gaps and (size := max(gaps)) > MOST_GAP:
+        yield (
+            f"The rows dropped for a missing outcome differ from the rest in {gaps[size]!r}, by "
+            f"{size:.1f} standard deviations. If the effect varies with that, the averages are not "
+            "everyone's. Set missing_outcomes to 'model' to keep them and weigh for them."
         )

@@ -33,6 +33,13 @@ def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
         count = len(np.unique(values))
         if not FEW_LEVELS < count < 0.9 * len(values):
             continue
+        if is_leave_out_mean(values, treatment) and is_jagged(values, treatment):
+            raise InputError(
+                f"{subject} looks like a leave-out score, such as each judge's rate over the other "
+                "cases: its exact value gives away the row's own treatment, which biases the fit. "
+                "Pass the judges themselves, as labels. The fit leaves each row out by itself.",
+                column=column_of(subject),
+            )
         if (values % 1).any():
             if is_jagged(values[use], treatment[use]) and not is_adjusted(tally, values):
                 yield (
@@ -51,6 +58,12 @@ def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
                 "is an amount that whole clusters share, name those as groups.",
                 column=column_of(subject),
             )
+
+
+def is_leave_out_mean(values: np.ndarray, treatment: np.ndarray) -> bool:
+    """Whether the values could be means of a binary treatment, as they then have its own mean."""
+    is_share = np.isin(treatment, (0, 1)).all() and 0 <= values.min() <= values.max() <= 1
+    return bool(is_share and abs(values.mean() - treatment.mean()) < 1 / len(values))
 
 
 def is_adjusted(tally: StudyTally, values: np.ndarray) -> bool:
