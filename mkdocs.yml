@@ -49,6 +49,7 @@ nav:
   - Start:
       - Home: index.md
       - Tutorial: tutorial.md
+      - designs.md
       - Install, figures and limits: repository/README.md
   - Guides:
       - data.md
