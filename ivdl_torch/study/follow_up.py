@@ -77,7 +77,7 @@ def up_to_horizon(horizon: float | None, survival: str, study: "Study") -> "Stud
     event = (study.event == 1) & (time <= horizon)
     observed, cut = event | (time >= horizon), time.clip(upper=horizon)
     outcome = cut if survival == "restricted_mean" else 1.0 * (observed & ~event)
-    own = {"event": event, "observed": observed, "time": cut / horizon}
+    own = {"event": event.rename(study.event.name), "observed": observed, "time": cut / horizon}
     return replace(study, outcome=outcome.rename(time.name), **own)
 
 

@@ -154,6 +154,7 @@ def test_a_structured_array_of_events_and_times_is_taken_as_both():
     packed = IVDL(**TIMED).fit(**roles | {"y": y, "event": None})
     assert packed.late().value == IVDL(**TIMED).fit(**roles).late().value
     assert "on days up to 5" in str(packed.summary())
+    assert packed.summary().to_dict()["columns"]["event"] == "died"
     with pytest.raises(InputError, match="needs every row's outcome"):
         packed.quantile_effects()
 
