@@ -1,0 +1,103 @@
+"""A table for a paper: several fits side by side, with their warnings as notes."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from tabulate import tabulate
+
+from ivdl_torch.errors import InputError
+from ivdl_torch.inference.comparison import TITLES, escaped, estimates_of, parts_of
+from ivdl_torch.inference.estimates import number, rounded
+from ivdl_torch.inference.text import filled, labelled
+from ivdl_torch.settings import check_choice
+
+if TYPE_CHECKING:
+    from ivdl_torch.estimator import IVDL
+
+STYLES = {"latex": "latex_raw", "markdown": "pipe"}
+ESTIMATES = (*TITLES.values(), "First stage")
+STRENGTH, ROBUST_SET = "First-stage F (Kleibergen-Paap)", "Anderson-Rubin 95% set"
+FACTS = (STRENGTH, ROBUST_SET, "Rows", "Clusters", "Strata", "Effects absorbed", "Bandwidth")
+LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\`{}", "∞": r"$\infty$"}
+    | {"δ": r"$\delta$", "π": r"$\pi$", "μ": r"$\mu$", "−": "$-$"}
+)
+
+
+def table(models: "Mapping[str, IVDL]", format: str = "latex") -> str:
+    """The fitted models side by side under their titles, in ``"latex"`` or ``"markdown"``.
+
+    Each outcome and each arm has a column. LaTeX needs the package booktabs.
+    """
+    check_choice("format", format, tuple(STYLES))
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('Give the models under their titles, as in {"Main": model}.', key="models")
+    contents = {str(title): model.summary().to_dict() for title, model in models.items()}
+    columns = [column for each in contents.items() for column in columns_of(*each)]
+    notes = ["Standard errors are in parentheses."]
+    notes += [f"{title}: {text}" for title, own in contents.items() for text in own["warnings"]]
+
+    def as_text(words: str) -> str:
+        line = escaped(words, STYLES[format])
+        return line.translate(LATEX) if format == "latex" else line
+
+    header, *rows = ([as_text(cell) for cell in row] for row in rows_of(columns))
+    sides = ["left", *["center"] * len(columns)]
+    body = tabulate(rows, header, STYLES[format], disable_numparse=True, colalign=sides)
+    if format == "latex":  # tabulate's own booktabs style would escape the cells again.
+        for rule in ("toprule", "midrule", "bottomrule"):
+            body = body.replace("\n\\hline\n", f"\n\\{rule}\n", 1)
+    return "\n\n".join([body, *map(as_text, notes)]) + "\n"
+
+
+def rows_of(columns: list[dict[str, str]]) -> Iterator[list[str]]:
+    """The header, and every row that some column fills."""
+    keys = ["", "Outcome", "Treatment", *(key for t in ESTIMATES for key in (t, f"{t} error"))]
+    for key in (*keys, *FACTS):
+        if any(key in column for column in columns):
+            yield ["" if key.endswith(" error") else key, *(each.get(key, "") for each in columns)]
+
+
+def columns_of(title: str, content: dict[str, Any]) -> Iterator[dict[str, str]]:
+    """A column's cells by row, for each outcome and arm of a summary."""
+    for study in content.get("outcomes", {"": content}).values():
+        for part in parts_of(study):
+            names = labelled(study)
+            treatment = names["treatment"] + f": {part['treated']}" * ("arms" in study)
+            heading = {"": title, "Outcome": names["outcome"], "Treatment": treatment}
+            yield heading | dict(findings(part)) | dict(sample(study))
+
+
+def findings(part: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    first_stage = part["diagnostics"]["first_stage"]
+    strength = filled(part["diagnostics"]["strength"], math.inf)
+    found = {TITLES[name]: (each.value, each.stderr) for name, each in estimates_of(part).items()}
+    found["First stage"] = first_stage, abs(first_stage) / strength**0.5 if strength else math.inf
+    for title, (value, stderr) in found.items():
+        if math.isfinite(value):
+            yield title, rounded(value, stderr)
+            yield f"{title} error", f"({rounded(stderr, stderr)})"
+    yield STRENGTH, number(strength) if strength < 1e6 else "over a million"
+    if "robust_set" in part:
+        stderr = part["late"]["stderr"]
+        pieces = (
+            f"{'-∞' if lower is None else rounded(lower, stderr)} to "
+            f"{'∞' if upper is None else rounded(upper, stderr)}"
+            for lower, upper in part["robust_set"]
+        )
+        yield ROBUST_SET, " and ".join(pieces)
+
+
+def sample(study: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Rows", f"{study['n_rows']:,}"
+    if counts := [study[key] for key in ("n_clusters", "n_second_clusters") if study.get(key)]:
+        yield "Clusters", " by ".join(f"{count:,}" for count in counts)
+    if strata := study.get("strata"):
+        yield "Strata", f"{strata['count']:,}"
+    if panel := study.get("fixed_effects"):
+        yield "Effects absorbed", ", ".join(each["name"] for each in panel["sets"])
+    if cutoff := study.get("cutoff"):
+        yield "Bandwidth", number(cutoff["bandwidth"])
