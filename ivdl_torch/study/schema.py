@@ -241,7 +241,8 @@ def learn_schema(
     instruments = tally.general.encoder(tally.sample["instrument"]) if tally.general else None
     rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
-    notes = [] if tally.general else [*about_propensity(tally, instrument), *about_attrition(tally)]
+    attrition = [] if tally.general else list(about_attrition(tally))
+    notes = [] if tally.general else [*about_propensity(tally, instrument), *attrition]
     is_timed = "event" in tally.names  # Times pile up at the horizon, as codes do.
     notes += [] if is_timed else tally.outcomes.about_codes(tally.subjects["outcome"])
     notes += tally.dose.values.about_codes(tally.dose.subject) if tally.dose else []
@@ -256,7 +257,8 @@ def learn_schema(
     # The sides of a cutoff always differ, as do the early and the late rows of a roll-out.
     is_drawn = tally.is_binary and tally.cutoff is None and not tally.fixed_effects
     timing = list(about_timing(tally, covariates, controls)) if is_drawn else []
-    notes += about_dropped_rows(tally, covariates, controls)
+    if not attrition:  # That warning is the graver, and has this remedy too.
+        notes += about_dropped_rows(tally, covariates, controls)
     notes = [*timing, *about_dependence(tally), *notes]
     if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
         notes = [*tally.copies.about_means(tally.subjects["frequency"]), *notes]

@@ -87,11 +87,14 @@ def about_attrition(tally: StudyTally) -> Iterator[str]:
         each = " and ".join(
             f"{share:.1%} of those where it is {arm}" for arm, share in arms.items()
         )
+        weigh = " If the columns and the treatment explain it, set missing_outcomes to 'model'."
         yield (
             f"{tally.instrument.subject} lost different shares of its arms: the rows dropped for "
             f"their {' or '.join(map(repr, tally.lost_for))} are {each}. If it changes who is "
             "seen, the rest are not comparable and every estimate may be biased. Recover those "
             "rows, or fit again with the best and the worst values filled in."
+            + weigh
+            * bool(tally.lost_rows)
         )
 
 
