@@ -73,8 +73,9 @@ class Source:
                 rows = rules.kept_rows(frame, data)
                 study = self._with_losses(self._study(rows), frame, rows)
                 if watch:
-                    self._check_costs(rows if study.kept is None else rows[study.kept])
-                    watch.add(rows if study.kept is None else rows[study.kept])
+                    used = rows if study.kept is None else rows[study.kept]
+                    self._check_costs(used)
+                    watch.add(used)
                 yield study
             except InputError as error:
                 if not self.data.stream or frame.empty:

@@ -107,6 +107,17 @@ def test_processes_that_read_shares_of_parquet_give_what_they_do_from_a_whole_fi
         assert summary_of(shared)[key] == summary_of(whole)[key]
 
 
+def agreeing_summaries(one, several):
+    """Train a config alone and one in several processes, whose estimates must agree."""
+    status, _, err = finished(start_python("-m", "ivdl_torch.train", "--config", several))
+    assert status == 0, err
+    alone, shared = summary_of(trained(one)), summary_of(several.parent / "run")
+    ours, theirs = (each["comparison"]["2sls"]["lower"] for each in (shared, alone))
+    assert ours == pytest.approx(theirs, rel=1e-4)
+    assert shared["late"] == pytest.approx(alone["late"], abs=alone["late"]["stderr"] / 2)
+    return alone, shared
+
+
 @pytest.mark.slow
 def test_two_processes_share_a_panel_whose_periods_are_in_different_shares(tmp_path):
     frame = people(3000).assign(week=np.arange(3000) // 300, firm=np.arange(3000) % 300)
@@ -116,12 +127,7 @@ def test_two_processes_share_a_panel_whose_periods_are_in_different_shares(tmp_p
         write_study(tmp_path / name, frame, "study.parquet", QUICK, trainer, **roles)
         for name, trainer in {"one": None, "two": DDP}.items()
     )
-    status, _, err = finished(start_python("-m", "ivdl_torch.train", "--config", two))
-    assert status == 0, err
-    alone, shared = summary_of(trained(one)), summary_of(two.parent / "run")
-    ours, theirs = (each["comparison"]["2sls"]["lower"] for each in (shared, alone))
-    assert ours == pytest.approx(theirs, rel=1e-4)
-    assert shared["late"] == pytest.approx(alone["late"], abs=alone["late"]["stderr"] / 2)
+    alone, shared = agreeing_summaries(one, two)
     assert shared["fixed_effects"]["sets"] == alone["fixed_effects"]["sets"]
 
 
@@ -136,12 +142,7 @@ def test_three_processes_share_a_counted_table_that_is_sorted_across_a_cutoff(tm
         write_study(tmp_path / name, frame, "study.parquet", model, trainer, **roles)
         for name, trainer in {"one": None, "three": DDP | {"devices": 3}}.items()
     )
-    status, _, err = finished(start_python("-m", "ivdl_torch.train", "--config", three))
-    assert status == 0, err
-    alone, shared = summary_of(trained(one)), summary_of(three.parent / "run")
-    ours, theirs = (each["comparison"]["2sls"]["lower"] for each in (shared, alone))
-    assert ours == pytest.approx(theirs, rel=1e-4)
-    assert shared["late"] == pytest.approx(alone["late"], abs=alone["late"]["stderr"] / 2)
+    _, shared = agreeing_summaries(one, three)
     assert shared["cutoff"]["rows_given"] == frame["count"].sum()
     assert effects_of(three.parent / "run")["person"].tolist() == frame["person"].tolist()
 

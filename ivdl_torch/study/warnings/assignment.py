@@ -93,8 +93,7 @@ def about_attrition(tally: StudyTally) -> Iterator[str]:
             f"their {' or '.join(map(repr, tally.lost_for))} are {each}. If it changes who is "
             "seen, the rest are not comparable and every estimate may be biased. Recover those "
             "rows, or fit again with the best and the worst values filled in."
-            + weigh
-            * bool(tally.lost_rows)
+            f"{weigh if tally.lost_rows else ''}"
         )
 
 
