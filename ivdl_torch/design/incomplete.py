@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ivdl_torch.censoring import completed, expected_later, still_followed
 from ivdl_torch.design.absorbing import group_sums
+from ivdl_torch.design.levels import people
 from ivdl_torch.design.outcome import Outcome
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.errors import InputError
@@ -96,10 +97,9 @@ class Censored(Incomplete):
 
     def check(self, rows: Rows, design: "Design") -> None:
         def counts(block: Block) -> Tensor:
-            people = (block["weight"] > 0) * block.get("copies", torch.ones_like(block["weight"]))
             marks = torch.stack([block["time"] >= 0, block["time"] >= 1, block["event"]])
             sides = torch.stack([~block["instrument"], block["instrument"]])
-            return (sides * people).double() @ marks.T.double()
+            return (sides * people(block)) @ marks.T.double()
 
         schema = design.schema
         subject = describe("outcome", schema.names["outcome"])

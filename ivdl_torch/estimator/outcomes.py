@@ -11,7 +11,6 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.estimator.fitting import Job, begin, conclude, settings_of
 from ivdl_torch.fit import with_shared_trunks
 from ivdl_torch.persistence.fitted import Fitted
-from ivdl_torch.rows.devices import start_process
 from ivdl_torch.rows.isolation import isolated
 from ivdl_torch.rows.messages import gather
 from ivdl_torch.runner import Shared
@@ -43,12 +42,11 @@ def fit_outcomes(
             conclude(replace(each, contrasts=iter(own)), first_only)
             for each, own in zip(begun, contrasts, strict=True)
         ]
-    has_rows = fits[0].parts[0].kept is not None
-    summary: Any = has_rows and summarise_outcomes(
+    summary: Any = fits[0].has_rows and summarise_outcomes(
         {
             name: (fit.summary, [part.scored for part in fit.parts])
             for name, fit in zip(names, fits, strict=True)
         }
     )
-    summary = gather(summary, start_process(parameters["trainer"]).ranks)[0]
+    summary = gather(summary, job.workspace.process.ranks)[0]
     return replace(fits[0], summary=summary, kept=None, arms=(), outcomes=tuple(fits))
