@@ -55,6 +55,7 @@ nav:
       - data.md
       - files.md
       - results.md
+      - warnings.md
       - beyond_binary.md
       - curves.md
       - panels_and_cutoffs.md

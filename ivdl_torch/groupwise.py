@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 
 def group_means(values: ArrayLike, groups: ArrayLike, weight: ArrayLike = 1.0) -> np.ndarray:
@@ -16,6 +17,20 @@ def group_means(values: ArrayLike, groups: ArrayLike, weight: ArrayLike = 1.0) -
 def demeaned(values: ArrayLike, groups: ArrayLike, weight: ArrayLike = 1.0) -> np.ndarray:
     """The values less their groups' means."""
     return np.asarray(values, float) - group_means(values, groups, weight)
+
+
+def demeaned_columns(table: np.ndarray, groups: ArrayLike, weight: ArrayLike = 1.0) -> np.ndarray:
+    """The same for each column of ``(rows, columns)``."""
+    codes = pd.factorize(np.asarray(groups))[0]
+    weights = np.broadcast_to(np.asarray(weight, float), codes.shape)
+    members = sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+    return table - (members @ table / np.bincount(codes, weights).clip(1e-300)[:, None])[codes]
+
+
+def net_of(table: np.ndarray, terms: np.ndarray, weight: ArrayLike = 1.0) -> np.ndarray:
+    """The columns' residuals on some ``terms``, which may be collinear."""
+    weighted = terms.T * np.asarray(weight)
+    return table - terms @ (np.linalg.pinv(weighted @ terms, 1e-12, True) @ (weighted @ table))
 
 
 def nestedness(inner: np.ndarray, outer: np.ndarray) -> float:

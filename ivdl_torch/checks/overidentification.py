@@ -1,25 +1,24 @@
 """Whether each instrument, with the others as controls, gives the same average effect."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ivdl_torch.inference.estimates import as_row, t_statistic
+from ivdl_torch.inference.joint import wald_p_value
 from ivdl_torch.inference.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)
 class OveridentificationTest:
-    """Whether the instruments disagree. Passing proves nothing: they may all be wrong alike.
+    """Whether the instruments, or the ranges of one, disagree. They may all be wrong alike.
 
     Attributes:
         p_value: Small if one of them is invalid, or if they move people whose effects differ in
             ways that the covariates do not show.
-        statistic: Wald's χ² for equal averages.
-        estimates: The ATE from each instrument, and that one's ``strength``, its F statistic.
+        statistic: The χ² for equal averages.
+        estimates: The ATE from each instrument or range, and its ``strength``, the F statistic.
     """
 
     p_value: float
@@ -37,14 +36,11 @@ def compare_instruments(
     gaps = contrasts @ moments.means
     covariance = contrasts @ (moments.covariance + covariance) @ contrasts.T
     statistic = max(float(gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps), 0)
-    p_value = stats.chi2.sf(statistic, count)
-    if math.isfinite(degrees := moments.degrees):  # Hotelling's correction for few clusters.
-        spare = max(degrees - count + 1, 1)
-        p_value = stats.f.sf(statistic * spare / (degrees * count), count, spare)
+    p_value = wald_p_value(statistic, count, moments.degrees)
     table = {
         name: as_row(moments.mean(place).allowing(allowances[place]), 0.05)
         | {"strength": t_statistic(Moments.of(rows, reaches[place]).mean()) ** 2}
         for place, name in enumerate(scores)
     }
     estimates = pd.DataFrame.from_dict(table, orient="index").rename_axis("instrument")
-    return OveridentificationTest(float(p_value), statistic, estimates)
+    return OveridentificationTest(p_value, statistic, estimates)

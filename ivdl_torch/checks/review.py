@@ -17,10 +17,11 @@ from ivdl_torch.inference.estimates import Estimate, ReciprocalEstimate, as_reco
 from ivdl_torch.inference.heterogeneity import calibration_slope, one_sided
 from ivdl_torch.inference.joint import correlation, influence, step_down
 from ivdl_torch.inference.moments import SAMPLE_ROWS, Moments, sample_rows
+from ivdl_torch.inference.phrases import filled
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
-from ivdl_torch.inference.text import filled
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.inference.verdict import judged
 from ivdl_torch.study.schema import Schema
 
 # Under this share of an arm, those who defy the design are few enough to be mistakes in the data.
@@ -80,7 +81,7 @@ def summarise(
     if "late" in undefined:
         del content["late"], content["robust_set"], content["bias"]["late"]
         content["diagnostics"]["direct_effect"] = None
-    return Summary(content | {"warnings": [*warnings_of(content, schema), *notes]})
+    return Summary(judged(content, [*warnings_of(content, schema), *notes]))
 
 
 def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema) -> Summary:
@@ -99,9 +100,7 @@ def summarise_arms(summaries: Sequence[Summary], scores: Moments, schema: Schema
         "leftover_confounding": max(leftovers, key=itemgetter("found", "bias")),
     }
     content |= {"ate": {arm: part["ate"] for arm, part in parts.items()}, "pairs": pairs}
-    return Summary(
-        content | {"arms": parts, "diagnostics": worst, "warnings": merged("Arm", parts)}
-    )
+    return Summary(judged(content | {"arms": parts, "diagnostics": worst}))
 
 
 def summarise_outcomes(fits: Mapping[str, tuple[Summary, Sequence[Scored]]]) -> Summary:
@@ -117,20 +116,7 @@ def summarise_outcomes(fits: Mapping[str, tuple[Summary, Sequence[Scored]]]) -> 
         for average in ("ate", "late")
         if average in estimates[0]
     }
-    content = {"outcomes": outcomes, "adjusted_p_values": adjusted}
-    return Summary(content | {"warnings": merged("Outcome", outcomes)})
-
-
-def merged(noun: str, parts: Mapping[str, dict[str, Any]]) -> list[str]:
-    """The parts' warnings. One that not all of them have says whose it is."""
-    warnings = (
-        text
-        if all(text in each["warnings"] for each in parts.values())
-        else f"{noun} {name}: {text}"
-        for name, part in parts.items()
-        for text in part["warnings"]
-    )
-    return list(dict.fromkeys(warnings))
+    return Summary(judged({"outcomes": outcomes, "adjusted_p_values": adjusted}))
 
 
 def heterogeneity(scores: pd.DataFrame) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def collected_warnings() -> Iterator[list[str]]:
             if not issubclass(category, IVDLWarning):
                 show_other(message, category, *place)
             elif str(message) not in sentences:
-                sentences.append(str(message))
+                sentences.append(message.args[0] if isinstance(message, Warning) else message)
 
         warnings.simplefilter("always", IVDLWarning)
         warnings.showwarning = show  # type: ignore[assignment]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.commands.config import MAIN_ROLES, RULED_ROLES, Data
 from ivdl_torch.commands.entries import as_rule
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
@@ -135,10 +136,13 @@ def survey(frames: Iterable[pd.DataFrame], data: Data) -> Survey:
         raise InputError(f"data.keep_rows leaves none of the {n_read:,} rows.")
     for role in MAIN_ROLES:
         if role in rules and len(examples[role]) > len(wanted := _wanted(rules[role][1])) + 1:
-            message = (
+            message = Caution(
+                "unclear_values",
                 f"{describe(role, rules[role][0])} holds {_listing(examples[role])}. Everything "
-                f"but {', '.join(map(quote, wanted))} counts as 0. If some of these should not "
-                "be in the study, leave them out with keep_rows or missing_values."
+                f"but {', '.join(map(quote, wanted))} counts as 0.",
+                "If some of these should not be in the study, leave them out with keep_rows or "
+                "missing_values.",
+                [rules[role][0]],
             )
             warnings.warn(message, IVDLWarning, stacklevel=1)
     return Survey(n_read - n_kept, _treated_label(examples.get("treatment", {}), data))

@@ -70,7 +70,8 @@ def train(request: Training, table: Path | None) -> None:
         if process.rank:
             list(effects if source.share else ())  # They go to the first process.
             return
-        summary = _completed(fitted.summary, source, cautions + about_unnamed(source, fitted))
+        fitted = fitted.with_warnings(cautions + about_unnamed(source, fitted))
+        summary = Summary(fitted.summary.to_dict() | {"n_left_out": source.left_out})
         model = as_model(replace(fitted, summary=summary))
         _write_run(model, effects if sources[1:] else _with_flags(model, effects), request)
     if process.rank == 0:  # After a refusal, the others get here too.
@@ -114,13 +115,6 @@ def _fit(source: Source, parameters: dict[str, Any], stages: Path, process: Proc
         fitted = run()
     source.conclude(everyone)
     return fitted
-
-
-def _completed(summary: Summary, source: Source, cautions: list[str]) -> Summary:
-    """The summary with what only the command knows."""
-    warnings = list(dict.fromkeys([*summary.warnings, *cautions]))
-    known = {"n_left_out": source.left_out, "warnings": warnings}
-    return Summary.from_dict(summary.to_dict() | known)
 
 
 def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> None:

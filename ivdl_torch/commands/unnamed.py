@@ -8,43 +8,61 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.commands.config import Data
 from ivdl_torch.commands.source import Source, is_large
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.opening import can_stream
 from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import fold
-from ivdl_torch.groupwise import demeaned
+from ivdl_torch.groupwise import demeaned, nestedness
 from ivdl_torch.persistence.fitted import Fitted
 
 MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
 LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
 MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of the draw itself.
+SAME = 0.9  # Of the pairs of rows that agree in a column, for the instrument to follow from it.
 
 
 def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
     fitted = next(iter(fitted.by_outcome.values()))
     data, schema = source.data, fitted.schema
-    is_binary = schema.treatment_type == "binary" and not (schema.instruments or schema.cutoff)
-    is_drawn = is_binary and not schema.fixed_effects
+    is_drawn = not (schema.cutoff or schema.fixed_effects)
     if not is_drawn or not data.path or data.frequency_weight or is_large(data):
         return []
     names: list[str] = []
     # No fault in a column that is not used may cost the user a finished fit.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         table, places = _unnamed(data), next(source.whole().rows_used()).index
-        scores = fitted.scored.scores
+        scores, instruments = fitted.parts[0].scored.scores, fitted.parts[0].scored.instruments
         places = pd.Index(scores["origin"]).sort_values() if "origin" in scores else places
         rows = scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
         for way in filter(rows.__contains__, ("cluster", "second_cluster")):
             rows = rows.drop_duplicates(way)
-        names = suspects(table.iloc[places[rows.index]], rows)[:MOST_NAMED]
-    return [
+        table = table.iloc[places[rows.index]]
+        if instruments is not None:
+            table = without_recodings(table, instruments.loc[rows.index])
+        names = suspects(table, rows)[:MOST_NAMED]
+    warning = Caution(
+        "unnamed_column",
         f"The instrument goes with {' or '.join(map(repr, names))}, which the config gives no "
-        "role. Ignore this if it was measured after the draw. If it set the odds, the estimates "
-        "are biased: add it to strata. If its rows shared one draw, the intervals are too narrow: "
-        "give it as cluster."
-    ] * bool(names)
+        "role. That is harmless if it was measured after the draw. If it set the odds, the "
+        "estimates are biased, and if its rows shared one draw, the intervals are too narrow.",
+        "Give it its role: strata if it set the odds, and cluster if its rows shared a draw.",
+        names,
+    )
+    return [warning] if names else []
+
+
+def without_recodings(table: pd.DataFrame, instruments: pd.DataFrame) -> pd.DataFrame:
+    """A judge's name or rate says what the instrument does, and is no stratum."""
+    keys = [pd.factorize(column)[0] for _, column in instruments.items()]
+
+    def is_recoding(column: pd.Series) -> bool:
+        values = pd.factorize(column)[0]
+        return any(nestedness(values, key) > SAME for key in keys)
+
+    return table[[name for name, column in table.items() if not is_recoding(column)]]
 
 
 def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
@@ -54,8 +72,9 @@ def suspects(table: pd.DataFrame, scores: pd.DataFrame) -> list[str]:
     treatment, and its rows agree better still in who took that unexpectedly.
     """
     stratum = np.asarray(scores.get("stratum", 0 * scores.index))
-    side, treated = (scores[role].to_numpy(int) for role in ("instrument", "treatment"))
-    luck = side - scores["propensity"].to_numpy()
+    side, taken = scores["instrument"].to_numpy(int), scores["treatment"].to_numpy(float)
+    treated = (taken > taken.mean()).astype(int)
+    luck = (side - scores["propensity"].to_numpy()) * np.asarray(scores.get("tilt", 1))
     if agreement(luck, 0 * side) > LEAST_EVIDENCE:  # The rows are no fair sample.
         return []
     lucks = [demeaned(luck, groups) for groups in (stratum, 2 * stratum + treated)]

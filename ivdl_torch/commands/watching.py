@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.commands.config import Data
 from ivdl_torch.commands.rules import clusters_of
 from ivdl_torch.errors import IVDLWarning
@@ -62,10 +63,13 @@ class Watch:
         name, subject = self.data.id, describe("outcome", self.data.column("outcome"))
         notes = list(self.outcomes.about_codes(subject))
         if (share := self._repeated()) > LEAST_REPEATED:
-            notes.append(
+            finding = (
                 f"The id {name!r} repeats{' across clusters' if self.data.cluster else ''}: "
                 f"{percent(share)} of the rows share theirs. One person's rows are not "
-                f"independent, so the intervals may be too narrow. Set data.cluster to {name!r}."
+                "independent, so the intervals may be too narrow."
+            )
+            notes.append(
+                Caution("repeated_rows", finding, f"Set data.cluster to {name!r}.", [name])
             )
         for note in notes:
             warnings.warn(note, IVDLWarning, stacklevel=1)

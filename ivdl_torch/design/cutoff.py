@@ -172,6 +172,11 @@ class Cutoff(Binary):
                 f"{question}() does not apply to a cutoff: it needs the distribution on each side, "
                 "and a local polynomial gives some rows a negative weight."
             )
+        if question == "sensitivity":
+            return (
+                "sensitivity() does not apply to a cutoff: the running variable alone sets the "
+                "side, so no hidden cause does. See the tests of bunching and of the covariates."
+            )
         if question in ("dose_response", "expected_outcome"):
             return "A cutoff gives the outcome's jump, and no level of it at other doses."
         return None

@@ -14,6 +14,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.design.resolved import Design
 from ivdl_torch.groupwise import demeaned
 from ivdl_torch.nn.embeddings import level_index
@@ -80,10 +81,11 @@ def detect_strata(
     strata = {"count": len(sizes), **lost, "names_left_out": [], "found_in": names}
     notes = list(schema.warnings)
     if (share := sizes[is_lost & (sizes >= NO_CHANCE)].sum() / rows.count) > SOME_LOST:
-        notes.append(
+        finding = (
             f"{share:.1%} of rows lack overlap: their values of {', '.join(map(repr, names))} "
-            "fix the instrument, so they have no say in any average. Say so, or leave them out."
+            "fix the instrument, so they have no say in any average."
         )
+        notes.append(Caution("overlap", finding, "Leave them out.", names))
     known = (*schema.known, "propensity")
     return stratified, replace(schema, known=known, strata=strata, warnings=notes)
 

@@ -81,6 +81,10 @@ class Instrument(ABC):
         """What the averages over all rows take from N, D and Γ, in the user's units."""
         return {}
 
+    def scores(self, block: Preliminary, schema: Schema) -> dict[str, Tensor]:
+        """Further columns of the scores, in the user's units."""
+        return {}
+
     @abstractmethod
     def linear_first_stage(self, rows: Rows, design: "Design", net: Partialled) -> Partialled:
         """The instruments of 2SLS, one for each contrast, from the ``net`` y, a and z."""
@@ -168,6 +172,9 @@ class Learnt(Instrument):
 
     def with_variance_factor(self, rows: Rows[CrossFitted]) -> Rows[CrossFitted]:
         return with_many_instrument_variance(rows)
+
+    def scores(self, block: Preliminary, schema: Schema) -> dict[str, Tensor]:
+        return {"preliminary": block["preliminary"].double() * schema.effect_scale}
 
     def linear_first_stage(self, rows: Rows, design: "Design", net: Partialled) -> Partialled:
         return linear_first_stage(rows, self.encoder, design, net)

@@ -136,7 +136,7 @@ class TwoArms(Treatment):
         **dict.fromkeys(OF_DOSES, "they have no order"),
         **dict.fromkeys(OF_COMPLIERS, "it needs people to be treated or not, in a binary study"),
         **dict.fromkeys(
-            ("late", "late_by"),
+            ("late", "late_by", "sensitivity"),
             "each arm has its own compliers, and a ratio of averages leaks one arm's effect into "
             "another's. Use ate(arm=...) or ate_by",
         ),

@@ -12,7 +12,6 @@ from ivdl_torch.estimator.encoders import fit_arrays
 from ivdl_torch.estimator.fitting import settings_of
 from ivdl_torch.inference.estimates import WEAK
 from ivdl_torch.inference.moments import average, effect_allowance, mean_allowance, reweighted
-from ivdl_torch.inference.text import found_leftover
 from ivdl_torch.rows.devices import one_device
 from ivdl_torch.settings import Settings
 from ivdl_torch.study.labels import key_of
@@ -116,7 +115,7 @@ def rank_models(
         warnings.warn(f"{message} Hold out more rows.", IVDLWarning, stacklevel=2)
     averages = (part.totals.ate() for part in result.parts)
     is_unsure = any(ate.stderr > 2**0.5 * ate.sampling_stderr for ate in averages)
-    if is_unsure or found_leftover(result.summary.to_dict()["diagnostics"]):
+    if is_unsure or result.summary.to_dict()["diagnostics"]["leftover_confounding"]["found"]:
         message = "The nuisances left confounding behind on these rows, so the scores are biased."
         warnings.warn(f"{message} Give instrument_propensity.", IVDLWarning, stacklevel=2)
     tables = [part.scored.scores for part in result.parts]

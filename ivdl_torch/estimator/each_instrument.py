@@ -8,6 +8,7 @@ import torch
 
 from ivdl_torch import functional
 from ivdl_torch.checks.overidentification import OveridentificationTest, compare_instruments
+from ivdl_torch.checks.ranges import compare_ranges
 from ivdl_torch.design import resolve
 from ivdl_torch.design.first_stage.centring import Determined
 from ivdl_torch.design.recentred import aipw_scores
@@ -31,12 +32,13 @@ LEAST_ROOM = 0.3  # Of the recentred instrument's mean size.
 
 def overidentification_test(fitted: Fitted, trainer: Any) -> OveridentificationTest:
     names = resolve(fitted.schema).instrument.columns
-    if not 2 <= len(names) <= MOST_INSTRUMENTS:
+    if not names:
         raise InputError(
-            f"The over-identification test compares from 2 to {MOST_INSTRUMENTS} columns of the "
-            f"instrument, and this one has {len(names) or 1}. Give it as several columns, each of "
-            "which moves the treatment when the others are held fixed."
+            "The over-identification test needs an instrument with three values or more, or with "
+            "several columns. Two values give one estimate, and nothing to compare it with."
         )
+    if not 2 <= len(names) <= MOST_INSTRUMENTS:
+        return compare_ranges(fitted.scored)
     rows, kept = fitted.scored.scores, fitted.part().kept
     assert kept is not None
     parameters = fitted.parameters | {"trainer": trainer, "verbose": 0, "repeats": 1}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ivdl_torch.checks.ranges import compare_ranges, range_record
 from ivdl_torch.checks.review import summarise, summarise_arms
 from ivdl_torch.design import Design, resolve
 from ivdl_torch.design.reading import read_study
@@ -20,6 +21,7 @@ from ivdl_torch.fit import Prepared, fit_effect, prepare_contrasts, with_respons
 from ivdl_torch.inference.comparison import comparison
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.scored import Scored
+from ivdl_torch.inference.sensitivity import sensitivity_of
 from ivdl_torch.inference.totals import Totals
 from ivdl_torch.learners.growing import starved_stages
 from ivdl_torch.learners.neural.logs import log_settings, with_one_logger
@@ -235,6 +237,10 @@ def finish(
     entries = {"choices": choices, "better": settings.better, "comparison": compared}
     entries["starved"] = starved_stages(training.history)
     entries |= design.describe(kept.scored) | ({"response": last.findings} if last.findings else {})
+    if design.instrument.columns and not design.refusal("overidentification_test"):
+        entries["overidentification"] = range_record(compare_ranges(kept.scored))
+    if not design.refusal("sensitivity"):
+        entries["sensitivity"] = sensitivity_of(kept.scored, totals.late()).to_dict()
     findings = splits.leftover, notes, status, design.undefined
     summary = summarise(totals, kept.scored, entries, *findings)
     parameters = {**parameters, **vars(settings), "trainer": dict(parameters["trainer"] or {})}

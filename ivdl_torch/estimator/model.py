@@ -41,6 +41,7 @@ from ivdl_torch.inference.heterogeneity import Calibration, Ranking, calibrate, 
 from ivdl_torch.inference.importance import permutation_importance
 from ivdl_torch.inference.outcomes import outcome_table
 from ivdl_torch.inference.projection import project
+from ivdl_torch.inference.sensitivity import Sensitivity, sensitivity_of
 from ivdl_torch.persistence.fitted import Fitted, read_fitted, write_fitted
 from ivdl_torch.persistence.folder import local_model, reading
 from ivdl_torch.persistence.legacy import migrated
@@ -370,7 +371,7 @@ class IVDL(BaseEstimator):
         return outcome_table(self.summary().to_dict(), average, alpha)
 
     def summary(self) -> Summary:
-        """The averages, what was chosen, the diagnostics and the warnings."""
+        """The averages, what was chosen, the diagnostics, the warnings and the verdict."""
         return self.fitted_.summary
 
     def compare(self, alpha: float = 0.05, arm: Any = None) -> pd.DataFrame:
@@ -378,10 +379,13 @@ class IVDL(BaseEstimator):
 
         The first two are linear in the covariates, the controls and indicators of the strata or
         fixed effects. A general instrument has no ``itt``, and arms have no ``late``.
+        ``attrs["verdict"]`` says which to use.
         """
-        return self.fitted_.by_arm(
+        table = self.fitted_.by_arm(
             lambda part: comparison_table(part.summary.to_dict(), alpha), arm
         )
+        table.attrs["verdict"] = self.summary().verdict.text
+        return table
 
     def compliers(self, alpha: float = 0.05) -> Compliers:
         """Their share, their covariates beside everyone's, and their mean outcomes."""
@@ -408,8 +412,18 @@ class IVDL(BaseEstimator):
         return validity_test(fitted.scored)
 
     def overidentification_test(self) -> OveridentificationTest:
-        """Whether the instrument's columns agree on the ATE. It fits the nuisances for each."""
+        """Whether the instrument's columns agree on the ATE. It fits the nuisances for each.
+
+        With one column, or over twenty, it compares three ranges of the first stage instead.
+        """
         return overidentification_test(self._for("overidentification_test"), self.trainer)
+
+    def sensitivity(self) -> Sensitivity:
+        """How strong an unrecorded cause of the instrument and the outcome would overturn the LATE.
+
+        The result sets that beside each recorded column, and bounds the LATE at any strength.
+        """
+        return sensitivity_of(self._for("sensitivity").scored, self.late())
 
     def ate_by(
         self, by: Any, bins: int | None = None, alpha: float = 0.05, arm: Any = None

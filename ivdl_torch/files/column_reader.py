@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files import dates, identifiers, numbers, value_labels
 from ivdl_torch.files.arrow_types import is_bytes, is_uuid, unwrap, unwrapped_type
@@ -179,9 +180,12 @@ class Column:
             listed = " and ".join(sorted(unit or "none" for unit in self.units))
             raise InputError(f"Its numbers have different units: {listed}. Give them all one.")
         if self.like and self.units and ("%" in self.units) != ("percent" in self.like):
-            message = (
+            message = Caution(
+                "unclear_values",
                 f"Column {self.name!r} has percent signs in only one of this file and that of"
-                " training. Check that the two agree when 12% is read as 0.12."
+                " training.",
+                "Check that the two agree when 12% is read as 0.12.",
+                [self.name],
             )
             warnings.warn(message, IVDLWarning, stacklevel=2)
 
@@ -214,9 +218,11 @@ class Column:
             self.short_years.update(pc.unique(pc.year(moments)).to_pylist())
             dates.check_century(cells.filter(is_short), moments, self.short_years)
             first = dates.FIRST_SHORT_YEAR
-            message = (
-                f"Column {self.name!r} has two-digit years, read as {first} to {first + 99}."
-                " Write four digits if that is wrong."
+            message = Caution(
+                "unclear_values",
+                f"Column {self.name!r} has two-digit years, read as {first} to {first + 99}.",
+                "Write four digits if that is wrong.",
+                [self.name],
             )
             warnings.warn(message, IVDLWarning, stacklevel=2)
         return values

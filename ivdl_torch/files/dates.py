@@ -49,11 +49,16 @@ def check_century(cells: Cells, moments: Cells, years: set[int]) -> None:
         )
 
 
+def without_utc(text: pd.Series) -> pd.Series:
+    """BigQuery ends a time with "UTC", which is the default. Other zones' names are ambiguous."""
+    return text.str.replace(r"(?i) ?(?:utc|gmt)(?=$|[-+]\d)", "", regex=True)
+
+
 def parse_dates(cells: Cells, order: str) -> Cells:
     """Each cell's moment, in UTC if it names a zone, or null if it is not a date in this order."""
     distinct = pc.unique(cells)
     distinct = distinct.filter(is_date(distinct))
-    text = pd.Series(distinct.to_pylist(), dtype=object)
+    text = without_utc(pd.Series(distinct.to_pylist(), dtype=object))
     is_iso = text.str.match(r"\d{4}-\d\d-\d\d")
     moments = pd.to_datetime(text.where(is_iso), format="ISO8601", errors="coerce", utc=True)
     moments = moments.dt.tz_localize(None).astype("datetime64[us]")

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files.packing import unpack
 
@@ -43,9 +44,10 @@ def decode(path: Path, encoding: str | None) -> Iterator[str]:
                         f"Line {line:,} is not valid {error.encoding} text. Set encoding, to cp1252"
                         " for example, or save the file as UTF-8 if it mixes two encodings."
                     ) from None
-                message = (
-                    f"{path.name} is not UTF-8, so it was read as {encoding}."
-                    " If its names or labels look wrong, set encoding."
+                message = Caution(
+                    "guessed_encoding",
+                    f"{path.name} is not UTF-8, so it was read as {encoding}.",
+                    "If its names or labels look wrong, set encoding.",
                 )
                 warnings.warn(message, IVDLWarning, stacklevel=2)
                 decoder = codecs.getincrementaldecoder(encoding)()

@@ -17,6 +17,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.decoding import decode
 from ivdl_torch.files.grid import SAMPLE_ROWS, data_rows, find_header
 from ivdl_torch.files.options import FileOptions
+from ivdl_torch.files.short_rows import ShortRows
 from ivdl_torch.files.tables import LONGEST_CELL, LONGEST_LINE, Source, check_width, long_cell
 
 QUOTED = r'"(?:[^"]++|"")*+"'
@@ -50,8 +51,11 @@ def open_text(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source
     layout = find_layout(sample, options, wanted)
 
     def read(positions: list[int]) -> Iterator[pa.Table]:
+        short = ShortRows(layout.separator, len(layout.names))
         blocks = whole_rows(decode(path, options.encoding), layout)
-        return data_rows((split(text, line, layout) for text, line in blocks), source, positions)
+        tables = (split(text, line, layout, short) for text, line in blocks)
+        yield from data_rows(tables, source, positions)
+        short.conclude(path.name)
 
     source = Source(layout.names, read, point_is_usual=layout.separator not in ";\t")
     return source
@@ -114,7 +118,7 @@ def find_separator(lines: list[str]) -> str:
         # One name above cells such as 1,5 or New York is one column.
         if width < 2 or (width == 2 and len(first) == 1 and is_one_column(rows)):
             return 0
-        fitting = sum(len(row) == width for row in rows.values())
+        fitting = max(Counter(len(row) for row in rows.values() if len(row) > 1).values())
         return (fitting + NEARLY * (len(first) == width - 1)) / len(rows)
 
     def is_one_column(rows: Rows) -> bool:
@@ -148,7 +152,11 @@ def split_sample(lines: list[str], separator: str) -> Rows:
 
 def usual_width(rows: Rows) -> int:
     counts = Counter(len(row) for row in rows.values())
-    return max(counts, key=lambda width: (counts[width], width), default=0)
+    usual = max(counts, key=lambda width: (counts[width], width), default=0)
+    # Excel's header and first rows are whole, though most of the later ones may be short.
+    first = [row for row in rows.values() if len(row) >= usual][:3]
+    is_whole = len(first) == 3 and len({*map(len, first)}) == 1 and first[0][-1]
+    return len(first[0]) if is_whole else usual
 
 
 def whole_rows(blocks: Iterator[str], layout: Layout) -> Iterator[tuple[str, int]]:
@@ -208,7 +216,7 @@ def unpad(text: str, layout: Layout) -> str:
     return re.sub(f"({quoted})|{padding}", r"\1", text)
 
 
-def split(text: str, line: int, layout: Layout) -> pa.Table:
+def split(text: str, line: int, layout: Layout, short: ShortRows) -> pa.Table:
     names = [str(position) for position in range(len(layout.names))]
     # A line of only spaces, or of too few separators, is an empty row too.
     blank = re.compile(rf"^[ \t\x1a{re.escape(layout.separator)}]+$", re.MULTILINE)
@@ -231,19 +239,14 @@ def split(text: str, line: int, layout: Layout) -> pa.Table:
         )
 
     with suppress(pa.ArrowInvalid):
-        return parse(text)
-    try:
-        return parse(blank.sub("", text))
-    except pa.ArrowInvalid as error:
-        ragged = re.search(r"Expected (\d+) columns, got (\d+): (.{0,60})", str(error))
-        if not ragged:
-            raise
-        number = re.search(r"Row #(\d+)", str(error))
-        raise InputError(
-            f"Line {line + int(number[1]) - 1 if number else line:,} has {ragged[2]} cells where"
-            f" the header has {ragged[1]}: {ragged[3]!r}. The file may be cut short or hold notes."
-            " If not, set separator or header_row."
-        ) from None
+        table = parse(text)
+        if text.strip():
+            short.end_run()
+        return table
+    with suppress(pa.ArrowInvalid):
+        if not short.run:
+            return parse(blank.sub("", text))
+    return parse(short.padded(blank.sub("", text), line))
 
 
 def long_line(line: int) -> InputError:

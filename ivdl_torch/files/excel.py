@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
+from ivdl_torch.files.error_cells import about_error_cells
 from ivdl_torch.files.grid import SAMPLE_ROWS, data_rows, find_header
 from ivdl_torch.files.numbers import spell_float
 from ivdl_torch.files.options import FileOptions
@@ -23,8 +24,7 @@ MOST_CELLS, MOST_BYTES = 50_000_000, 2**31  # They bound the memory that a small
 def open_excel(path: Path, options: FileOptions, wanted: Sequence[str]) -> Source:
     calamine = require("python_calamine", "python-calamine")
     if zipfile.is_zipfile(path) and (errors := scan(path)):
-        message = f"Error cells in {path.name}, such as #DIV/0!, count as missing: {errors:,}."
-        warnings.warn(message, IVDLWarning, stacklevel=2)
+        warnings.warn(about_error_cells(path.name, errors), IVDLWarning, stacklevel=2)
     try:
         with path.open("rb") as file:
             book = calamine.CalamineWorkbook.from_filelike(file)

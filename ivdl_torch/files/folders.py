@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files.formats import SUFFIXES, find_format, marked_format
 from ivdl_torch.files.logs import DELTA_LOG, is_delta
@@ -121,5 +122,6 @@ def warn_of_strays(folder: Path, parts: Parts) -> None:
     for cause, names in causes.items():
         if names:
             listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
-            message = f"Files in {folder.name} were left out, as {cause}: {listed}."
+            finding = f"Files in {folder.name} were left out, as {cause}: {listed}."
+            message = Caution("skipped_input", finding, "If they hold rows, write them as parts.")
             warnings.warn(message, IVDLWarning, stacklevel=2)

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from ivdl_torch.errors import InputError
@@ -135,8 +136,8 @@ def as_array(values: list[Any], kinds: set[str], decimal: str | None) -> pa.Arra
         return pa.array(values, pa.float64())
     if kinds == {"bool"}:
         return pa.array(values, pa.bool_())
-    if kinds != {"str"}:
-        values = [None if value is None else spell(value, decimal) for value in values]
+    if kinds != {"str"}:  # pandas and Python write a bare NaN for missing text too.
+        values = [None if pd.isna(value) else spell(value, decimal) for value in values]
     try:
         return pa.array(values, pa.string())
     except UnicodeEncodeError:  # JSON allows half an emoji, as in a text that was shortened.

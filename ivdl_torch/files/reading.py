@@ -15,11 +15,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files import identifiers, numbers
 from ivdl_torch.files.arrow_types import as_type, is_bytes, shared_type, unwrap, unwrapped_type
 from ivdl_torch.files.cells import clean, without_markers
 from ivdl_torch.files.column_reader import Column
+from ivdl_torch.files.error_cells import about_error_cells
 from ivdl_torch.files.faults import blame, blame_column
 from ivdl_torch.files.fetching import local_table
 from ivdl_torch.files.opening import open_source
@@ -166,13 +168,11 @@ def frames(
                 with blame_column(column.name):
                     check(column.position, column.decimal or ".")
     if source.empty_rows:
-        message = f"Empty rows in {Path(path).name} were left out: {source.empty_rows:,}."
+        finding = f"Empty rows in {Path(path).name} were left out: {source.empty_rows:,}."
+        message = Caution("skipped_input", finding, "Check that no one's data belong there.")
         warnings.warn(message, IVDLWarning, stacklevel=3)
     for column in (column for column in columns if column.errors):
-        message = (
-            f"Error cells in column {column.name!r}, such as #DIV/0!, count as missing:"
-            f" {column.errors.total():,}."
-        )
+        message = about_error_cells(f"column {column.name!r}", column.errors.total(), column.name)
         warnings.warn(message, IVDLWarning, stacklevel=3)
 
 

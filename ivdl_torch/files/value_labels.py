@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 from ivdl_torch.files.cells import ANSWERS, as_text
 from ivdl_torch.files.tables import Cells, fold
@@ -76,8 +77,10 @@ def check_amounts(name: str, cells: Cells, labels: dict[str, str]) -> None:
             )
     if used:
         listed = ", ".join(f"{code} = {label!r}" for code, label in list(used.items())[:5])
-        message = (
-            f"Column {name!r} is read as numbers, its labelled codes included ({listed})."
-            " If any of them means missing, add its label to missing_values."
+        message = Caution(
+            "unclear_values",
+            f"Column {name!r} is read as numbers, its labelled codes included ({listed}).",
+            "If any of them means missing, add its label to missing_values.",
+            [name],
         )
         warnings.warn(message, IVDLWarning, stacklevel=2)

@@ -14,6 +14,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.inference.estimates import Estimate, as_record, as_row, number, percent, rounded
 from ivdl_torch.inference.moments import Moments
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.inference.verdict import verdict_of
 
 TITLES = {
     "ols": "OLS",
@@ -23,6 +24,13 @@ TITLES = {
     "ate": "Everyone (ATE)",
 }
 CONTEXT = ("uptake_0", "uptake_1", "untreated_mean", "control_mean")
+LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\`{}", "∞": r"$\infty$"}
+    | {"δ": r"$\delta$", "π": r"$\pi$", "μ": r"$\mu$", "−": "$-$", "≥": r"$\geq$"}
+    | {"†": r"$^\dagger$"}
+)
 
 
 def linear_moments(rows: pd.DataFrame) -> Moments:
@@ -78,11 +86,11 @@ def comparison_table(content: dict[str, Any], alpha: float) -> pd.DataFrame:
 
 def printed_rows(content: dict[str, Any], digits: int = 2) -> list[list[str]]:
     """Each estimate's title, value, error and interval, to so many digits of its error."""
-    rows = []
+    rows, verdict = [], verdict_of(content)
     for name, each in estimates_of(content).items():
         values = each.value, each.stderr, *each.interval()
         value, stderr, lower, upper = (rounded(v, each.stderr, digits) for v in values)
-        rows.append([TITLES[name], value, stderr, f"{lower} to {upper}"])
+        rows.append([TITLES[name] + verdict.mark(name), value, stderr, f"{lower} to {upper}"])
     return rows
 
 
@@ -107,6 +115,12 @@ def escaped(text: str, style: str) -> str:
     """One line that stays text in Markdown. For LaTeX, tabulate does the rest."""
     text = " ".join(text.split())
     return re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", text) if style == "pipe" else text
+
+
+def as_text(words: str, style: str) -> str:
+    """One line that stays text in Markdown or LaTeX, outside tabulate's care."""
+    line = escaped(words, style)
+    return line.translate(LATEX) if style.startswith("latex") else line
 
 
 def exported(content: dict[str, Any], style: str) -> str:

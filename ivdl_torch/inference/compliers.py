@@ -72,7 +72,7 @@ def check_monotone(diagnostics: dict[str, Any], subject: str, warn: bool = True)
         )
     if warn and (strength := diagnostics["strength"]) is not None and strength < WEAK:
         message = f"The instrument is weak (F = {strength:.1f}), so these intervals may mislead."
-        warnings.warn(f"{message} Report late().robust_set() alone.", IVDLWarning, stacklevel=3)
+        warnings.warn(f"{message} See summary().verdict.", IVDLWarning, stacklevel=3)
 
 
 def describe_compliers(scored: Scored, alpha: float) -> Compliers:

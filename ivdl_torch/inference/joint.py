@@ -53,6 +53,14 @@ def step_down(p_values: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(adjusted)[order.argsort()]
 
 
+def wald_p_value(statistic: float, count: int, degrees: float) -> float:
+    """Of a χ² statistic on ``count`` contrasts, with Hotelling's correction for few clusters."""
+    if not np.isfinite(degrees):
+        return float(chdtrc(count, statistic))
+    spare = max(degrees - count + 1, 1)
+    return float(fdtrc(count, spare, statistic * spare / (degrees * count)))
+
+
 def equality_p_value(
     table: pd.DataFrame, influences: Sequence[pd.Series], degrees: Sequence[float], whole: float
 ) -> float:
@@ -73,12 +81,10 @@ def equality_p_value(
     inverse = np.linalg.pinv(contrasts @ covariance @ contrasts.T, hermitian=True)
     statistic = contrasts @ value @ inverse @ contrasts @ value
     shares = stderr**-2 / np.sum(stderr**-2)
-    spare, hotelling = whole - count + 2, 0.0
-    if spare <= 0:
+    if whole - count + 2 <= 0:
         return np.nan
-    if np.isfinite(whole):
-        hotelling = fdtrc(count - 1, spare, statistic * spare / whole / (count - 1))
+    hotelling = wald_p_value(statistic, count - 1, whole)
     if not (doubt := np.sum((1 - shares) ** 2 / np.take(degrees, places)) / (count**2 - 1)):
-        return float(max(hotelling, chdtrc(count - 1, statistic)))
+        return hotelling
     statistic /= (count - 1) * (1 + 2 * (count - 2) * doubt)
     return float(max(hotelling, fdtrc(count - 1, 1 / (3 * doubt), statistic)))

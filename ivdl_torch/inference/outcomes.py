@@ -8,6 +8,7 @@ from tabulate import tabulate
 from ivdl_torch.errors import InputError
 from ivdl_torch.inference.comparison import escaped, estimates_of, parts_of
 from ivdl_torch.inference.estimates import as_row, rounded
+from ivdl_torch.inference.verdict import verdict_of
 from ivdl_torch.settings import check_choice
 
 HEADER = ["Outcome", "Estimate", "Standard error", "95% interval", "p", "Adjusted p"]
@@ -25,18 +26,23 @@ def outcome_table(content: dict[str, Any], average: str, alpha: float) -> pd.Dat
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.index.names = ["outcome", "arm"] if has_arms else ["outcome"]
+    table.attrs["verdict"] = verdict_of(content).text
     return table.assign(adjusted_p_value=content["adjusted_p_values"][average])
 
 
 def printed_outcomes(content: dict[str, Any], average: str) -> list[list[str]]:
     """The cells under the `HEADER`."""
-    rows = []
-    for key, row in outcome_table(content, average, 0.05).iterrows():
+    rows, parts = [], (part for own in content["outcomes"].values() for part in parts_of(own))
+    for (key, row), part in zip(
+        outcome_table(content, average, 0.05).iterrows(), parts, strict=True
+    ):
         name, *arm = key if isinstance(key, tuple) else [key]
         title = ": ".join([content["outcomes"][name]["labels"].get(name, name), *arm])
         value, stderr, lower, upper = (rounded(each, row["stderr"]) for each in row.iloc[:4])
         chances = ("< 0.001" if each < 0.001 else f"{each:.3f}" for each in row.iloc[4:])
-        rows.append([title, value, stderr, f"{lower} to {upper}", *chances])
+        rows.append(
+            [title, value + verdict_of(part).mark(average), stderr, f"{lower} to {upper}", *chances]
+        )
     return rows
 
 

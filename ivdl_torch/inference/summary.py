@@ -6,21 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from ivdl_torch.inference.comparison import exported
+from ivdl_torch.inference.comparison import as_text, exported
 from ivdl_torch.inference.outcomes import exported_outcomes
 from ivdl_torch.inference.text import render
+from ivdl_torch.inference.verdict import Verdict, footnote, verdict_of
 
 
 class Summary:
-    """A fit's averages, choices, diagnostics and warnings. Print it, or take ``to_dict()``."""
+    """A fit's averages, choices, diagnostics and verdict. Print it, or take ``to_dict()``."""
 
     def __init__(self, content: dict[str, Any]) -> None:
         self._content = strict(content)
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the results, as sentences."""
+        """Reasons to doubt the results, as sentences, the gravest first."""
         return list(self._content["warnings"])
+
+    @property
+    def verdict(self) -> Verdict:
+        """Which estimate to use, if any, and the warnings as data."""
+        return verdict_of(self._content)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of ``summary.json``. A number that is infinite or undefined is ``None``."""
@@ -35,9 +41,10 @@ class Summary:
         return self._exported("latex_booktabs")
 
     def _exported(self, style: str) -> str:
-        return (exported_outcomes if "outcomes" in self._content else exported)(
-            self._content, style
-        )
+        write = exported_outcomes if "outcomes" in self._content else exported
+        table, verdict = write(self._content, style), self.verdict
+        is_plain = all(each.severity == "minor" for each in verdict.reasons)
+        return table if is_plain else f"{table}\n{as_text(footnote(verdict), style)}\n"
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Summary":

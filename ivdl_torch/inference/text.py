@@ -3,17 +3,27 @@
 import math
 import textwrap
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-from ivdl_torch.inference.comparison import parts_of, printed_context
-from ivdl_torch.inference.estimates import WEAK, describe, number, percent, rounded
-from ivdl_torch.inference.moments import SAMPLE_ROWS
+from ivdl_torch.inference.check_lines import checks, learning
+from ivdl_torch.inference.comparison import TITLES, parts_of, printed_context
+from ivdl_torch.inference.estimates import WEAK, number, percent, rounded
 from ivdl_torch.inference.outcomes import exported_outcomes
+from ivdl_torch.inference.phrases import (
+    DOUBTED,
+    Line,
+    chance,
+    estimate,
+    filled,
+    is_curve,
+    is_mostly_allowance,
+    labelled,
+    span,
+)
+from ivdl_torch.inference.verdict import verdict_of
 from ivdl_torch.study.labels import say_yes_and_no
 from ivdl_torch.study.strata import LEAST_STRATUM
 
-Line = tuple[str, str]
 WIDTH, NAMED = 100, 5
 FEW_LINES = "undefined, with fewer instruments than effects. Give offers as labels, not numbers."
 
@@ -21,7 +31,7 @@ FEW_LINES = "undefined, with fewer instruments than effects. Give offers as labe
 def render(content: dict[str, Any]) -> str:
     if "outcomes" in content:
         return render_outcomes(content)
-    blocks = [list(study(content))]
+    blocks = [[*study(content), ("Verdict", verdict_of(content).text)]]
     for part in parts_of(content):
         heading = [("Arm", f"{part['treated']} against {part['untreated']}"), model(part)]
         blocks += [heading * ("arms" in content) + list(findings(part))]
@@ -45,6 +55,7 @@ def render_outcomes(content: dict[str, Any]) -> str:
     warnings = "\n".join(wrap("Warning", warning) for warning in content["warnings"])
     blocks = (
         "\n".join(wrap(*line) for line in lines),
+        wrap("Verdict", verdict_of(content).text),
         exported_outcomes(content, "simple"),
         warnings,
     )
@@ -176,14 +187,12 @@ def for_whom(content: dict[str, Any]) -> Iterator[str]:
 
 def pairs(content: dict[str, Any]) -> Iterator[Line]:
     for pair in content.get("pairs", []):
-        yield "Between arms", f"{pair['arm']} against {pair['against']}: {estimate(pair)}"
+        shown = estimate(pair) + DOUBTED * (not is_usable(pair, content))
+        yield "Between arms", f"{pair['arm']} against {pair['against']}: {shown}"
 
 
-def movement(size: float, treatment_type: str | None) -> str:
-    """What a first stage of this size moves, and how far."""
-    if treatment_type == "dose":
-        return f"the dose by {number(size)}"
-    return f"treatment by {100 * size:.1f} points"
+def is_usable(pair: dict[str, Any], content: dict[str, Any]) -> bool:
+    return all(verdict_of(content["arms"][pair[key]]).has_average for key in ("arm", "against"))
 
 
 def choice(value: Any) -> str:
@@ -194,21 +203,23 @@ def choice(value: Any) -> str:
 
 
 def findings(content: dict[str, Any]) -> Iterator[Line]:
-    yield "Everyone (ATE)", estimate(content["ate"])
-    if "late" in content:
-        yield "Compliers (LATE)", estimate(content["late"])
-    if found_leftover(content["diagnostics"]):
-        yield "", "These intervals are too narrow to trust: see the first warning."
+    verdict = verdict_of(content)
+    for name in (name for name in ("ate", "late") if name in content):
+        yield TITLES[name], estimate(content[name]) + DOUBTED * (name in verdict.ruled_out)
     if "late" in content and filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
         pieces = (
             f"{number(filled(lower, -math.inf))} to {number(filled(upper, math.inf))}"
             for lower, upper in content["robust_set"]
         )
-        yield "", f"95% set robust to a weak instrument: {' and '.join(pieces)}"
+        robust_set = " and ".join(pieces) + DOUBTED * ("robust_set" in verdict.ruled_out)
+        yield "", f"95% Anderson-Rubin set, robust to a weak instrument: {robust_set}"
     yield from risks(content)
     yield from learning(content)
     single = span(content["effects"], content["ate"]["stderr"])
-    yield "Single effects", f"{single} (middle 90%, out of fold)"
+    yield (
+        "Single effects",
+        f"{single} (middle 90%, out of fold){DOUBTED * (not verdict.has_average)}",
+    )
     yield "Variation", variation(content)
     if is_curve(content):
         yield "Curve", shape(content["response"])
@@ -220,10 +231,6 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
             if step in heaviest
         )
         yield "Steps of the dose", f"{'; '.join(shares)} of the LATE's weight"
-
-
-def is_curve(content: dict[str, Any]) -> bool:
-    return content.get("response", {}).get("linearity_p_value") is not None
 
 
 def shape(response: dict[str, Any]) -> str:
@@ -244,7 +251,7 @@ def shape(response: dict[str, Any]) -> str:
 def risks(content: dict[str, Any]) -> Iterator[Line]:
     """Among the compliers, for an outcome with two values."""
     found = content.get("risks")
-    if not found or content["diagnostics"]["compliance"]["changes_sign"]:
+    if not found or "late" in verdict_of(content).ruled_out:
         return
 
     def shown(record: dict[str, Any]) -> str:
@@ -259,41 +266,6 @@ def risks(content: dict[str, Any]) -> Iterator[Line]:
         yield "Number to treat", f"{shown(found['number_needed_to_treat'])} compliers, for {change}"
 
 
-def learning(content: dict[str, Any]) -> Iterator[Line]:
-    """What the models left unlearnt. A summary of format 1 or 2 does not say."""
-    if "bias" in content:
-        yield "Nuisances' bias", bias(content)
-    if content.get("starved"):
-        stages = " and ".join(content["starved"])
-        yield "Effort", f"ran out while the {stages} models had more to learn; raise effort"
-
-
-def bias(content: dict[str, Any]) -> str:
-    """What was corrected and allowed, or why nothing was."""
-    found, name = content["bias"], "late" if "late" in content else "ate"
-    if "fixed_effects" in content:
-        return "not measured beside fixed effects, so the errors allow for none"
-    if "cutoff" in content:
-        return "none to correct; the averages and their errors allow for bends in the trends"
-    if found["status"] == "known":
-        source = "strata's shares are" if content["strata"] else "given values are"
-        return f"none to correct, if the {source} the true propensity"
-    if found["status"] == "unmeasured":
-        return "cannot be measured for these nuisances, so the errors allow for none"
-    blind = ", though X itself cannot be checked" * ("encoder" in content["choices"])
-    own = found[name]
-    if not own["allowance"]:
-        return f"none measured in the {name.upper()}, so its error is that of sampling alone{blind}"
-    correction, allowance, sampling = (
-        rounded(filled(own[key], math.nan), content[name]["stderr"])
-        for key in ("correction", "allowance", "sampling_stderr")
-    )
-    return (
-        f"{name.upper()} corrected by {correction}; its error allows {allowance} for the rest, "
-        f"beside {sampling} for sampling{blind}"
-    )
-
-
 def beside(content: dict[str, Any]) -> Iterator[Line]:
     """A summary of format 1 has no comparison."""
     if "comparison" in content:
@@ -302,19 +274,11 @@ def beside(content: dict[str, Any]) -> Iterator[Line]:
                 is_undefined = (
                     "instruments" in content and content["comparison"][name]["value"] is None
                 )
-                yield title, FEW_LINES if is_undefined else estimate(content["comparison"][name])
+                doubt = DOUBTED * (name in verdict_of(content).ruled_out)
+                shown = estimate(content["comparison"][name]) + doubt
+                yield title, FEW_LINES if is_undefined else shown
         if levels := printed_context(content):
             yield "Levels", "; ".join(f"{a[0].lower()}{a[1:]}: {b}" for a, b in levels)
-
-
-def labelled(content: dict[str, Any]) -> dict[str, str]:
-    """What to call the column in each role."""
-    names = {role: content.get("labels", {}).get(n, n) for role, n in content["columns"].items()}
-    if horizon := content.get("incomplete", {}).get("horizon"):
-        is_mean, time = content["incomplete"]["survival"] == "restricted_mean", names["outcome"]
-        names["outcome"] = f"{time} up to" if is_mean else f"the chance that {time} passes"
-        names["outcome"] += f" {horizon:g}"
-    return names
 
 
 def variation(content: dict[str, Any]) -> str:
@@ -322,125 +286,8 @@ def variation(content: dict[str, Any]) -> str:
     if (test := content["heterogeneity"]) is None:
         return "There is no covariate for the effect to vary with."
     if test["p_value"] >= 0.05:
-        return f"The variation cannot be told from noise ({chance(test)}): rely on the averages."
+        return f"The variation cannot be told from noise ({chance(test)})."
     slope = rounded(test["slope"]["value"], test["slope"]["stderr"])
     evidence = f"{chance(test)}; calibration slope {slope}, ideally 1"
     found = f"The variation is more than noise ({evidence})."
     return found + " It may be the nuisances' bias that varies." * is_mostly_allowance(content)
-
-
-def is_mostly_allowance(content: dict[str, Any]) -> bool:
-    """Whether the leading average's error owes more to the nuisances' bias than to sampling."""
-    own = content.get("bias", {}).get("late" if "late" in content else "ate")
-    return bool(own) and filled(own["allowance"], 0) > filled(own["sampling_stderr"], math.inf)
-
-
-def checks(content: dict[str, Any]) -> Iterator[Line]:
-    found = content["diagnostics"]
-    strength = filled(found["strength"], math.inf)
-    statistic = f"F = {number(strength)}" if strength < 1e6 else "F over a million"
-    moves = movement(found["first_stage"], content.get("treatment_type"))
-    moves += ", from the rows that it pushes down to those it pushes up" * (
-        "instruments" in content
-    )
-    yield "Instrument", f"moves {moves} ({statistic}); δ from {span(found['compliance'])}"
-    for name, stage in content.get("first_stage", {}).items():
-        points = (
-            f"{at['group']}: {rounded(at['value'], at['stderr'], 1)}" for at in stage["points"]
-        )
-        by = f"{name}, ranked by its push" if stage["grouping"] == "rank" else name
-        yield "First stage", f"net treatment by {by}, {'; '.join(points)}"
-    arms = " and ".join(f"{size:,.0f}" for size in found["effective_size"]["arms"])
-    if "fixed_effects" in content:
-        yield from trends(content)
-    else:
-        yield from (continuity if "cutoff" in content else adjustment)(content, arms)
-    names = {"propensity_clipped": "propensity", "weight_clipped": "weight"}
-    clipped = [
-        f"{names.get(flag, 'δ')} on {count:,} rows ({percent(count / content['n_rows'])})"
-        for flag, count in found["clipped"].items()
-        if count
-    ]
-    yield "Clipped", ", ".join(clipped) or "nothing"
-    if not (direct := found["direct_effect"]):
-        return
-    shown = partial(rounded, stderr=content.get("comparison", {}).get("itt", {}).get("stderr"))
-    sensitivity = (
-        f"a direct effect of the instrument of {shown(direct['to_zero'])} would erase the LATE"
-    )
-    if direct["to_insignificance"]:
-        sensitivity += f"; {shown(direct['to_insignificance'])} would make it insignificant"
-    yield "Sensitivity", sensitivity
-
-
-def adjustment(content: dict[str, Any], arms: str) -> Iterator[Line]:
-    """How well the nuisances make the instrument's values alike."""
-    found = content["diagnostics"]
-    yield "Overlap", f"propensity from {span(found['overlap'])}; effective rows by arm {arms}"
-    if found["balance"]:
-        raw, weighted = (
-            max(abs(gap[key]) for gap in found["balance"]) for key in ("raw", "weighted")
-        )
-        gaps = f"largest gap {raw:.2f} standard deviations, {weighted:.2f} once weighted"
-        yield "Balance", gaps + " (in a sample)" * (content["n_rows"] > SAMPLE_ROWS)
-    fits = ((name, fit["r_squared"]) for name, fit in found["nuisance_fit"].items())
-    yield "Held-out R²", ", ".join(f"{name} {fit:z.2f}" for name, fit in fits if fit is not None)
-    leftover, is_blind = found.get("leftover_confounding"), "encoder" in content["choices"]
-    if leftover and leftover["columns"]:
-        yield "Confounding", f"left over in {', '.join(leftover['columns'])}"
-    elif leftover and leftover["rows"] and not is_blind:
-        yield "Confounding", "none found left over by the nuisances"
-
-
-def continuity(content: dict[str, Any], arms: str) -> Iterator[Line]:
-    """Whether anything but the treatment changes at a cutoff."""
-    yield "Effective rows", f"{arms}, below and above the cutoff"
-    gap = content["cutoff"]["bunching"]
-    share = percent(min(max((1 + gap["value"]) / 2, 0), 1))
-    yield "Bunching", f"{share} of the rows at the cutoff are above it ({chance(gap)} against half)"
-    if jumps := content["diagnostics"]["balance"]:
-        clear = sum(each["clear"] for each in jumps) or "none"
-        largest = f"{abs(jumps[0]['weighted']):.2f} standard deviations, in {jumps[0]['feature']}"
-        yield "Covariates' jumps", f"largest {largest}; {clear} of {len(jumps)} beyond chance"
-
-
-def trends(content: dict[str, Any]) -> Iterator[Line]:
-    """The event study, if the panel is a roll-out."""
-    if not (rollout := content["fixed_effects"]["rollout"]):
-        if "instruments" not in content:
-            yield "Pre-trends", "not tested: the instrument is no roll-out over ordered periods"
-        return
-    forms = ((point["time"], point["reduced_form"]) for point in rollout["points"])
-    shown = (f"{at}: {rounded(filled(own['value'], math.nan), own['stderr'])}" for at, own in forms)
-    yield "Event study", f"reduced form by {rollout['period']} since adoption, {'; '.join(shown)}"
-    if test := rollout["pre_trends"]:
-        found = "differ from zero" if test["p_value"] < 0.05 else "cannot be told from zero"
-        yield "Pre-trends", f"the {test['periods'] + 1} periods before {found} ({chance(test)})"
-    else:
-        yield "Pre-trends", "cannot be tested: too few periods before adoption, or too few units"
-    source = f"against rows not yet reached; from {rollout['rows']:,} rows"
-    yield "Imputed LATE", f"{estimate(rollout['late'])}, {source}"
-
-
-def chance(test: dict[str, Any]) -> str:
-    return "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.2g}"
-
-
-def estimate(record: dict[str, float | None]) -> str:
-    blanks = {"value": math.nan, "stderr": math.inf, "lower": -math.inf, "upper": math.inf}
-    return describe(**{name: filled(record[name], blank) for name, blank in blanks.items()})
-
-
-def span(spread: dict[str, float], stderr: float | None = None) -> str:
-    return f"{rounded(spread['low'], stderr)} to {rounded(spread['high'], stderr)}"
-
-
-def filled(value: float | None, blank: float) -> float:
-    """Restore a number that strict JSON could not hold."""
-    return blank if value is None else value
-
-
-def found_leftover(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
-    """The leftover confounding, if any was found. A summary of format 1 lacks the check."""
-    leftover = diagnostics.get("leftover_confounding")
-    return leftover if leftover and leftover["found"] else None

@@ -14,6 +14,7 @@ from ivdl_torch.inference.curves import AverageCurve
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.summary import Summary
 from ivdl_torch.inference.totals import Totals
+from ivdl_torch.inference.verdict import judged
 from ivdl_torch.nn.effect import ArmEffects, EffectNetwork
 from ivdl_torch.nn.encoded import Encoded
 from ivdl_torch.nn.stacked import Copies
@@ -80,6 +81,15 @@ class Fitted:
     def covariates(self) -> pd.DataFrame | None:
         first = (self.outcomes or (self,))[0].parts[0]
         return first.scored.covariates if self.has_rows else None
+
+    def with_warnings(self, warnings: Sequence[str]) -> "Fitted":
+        """With more warnings, which the verdict of every arm and outcome obeys."""
+        arms, outcomes = (
+            tuple(each.with_warnings(warnings) for each in parts)
+            for parts in (self.arms, self.outcomes)
+        )
+        summary = Summary(judged(self.summary.to_dict(), warnings))
+        return replace(self, summary=summary, arms=arms, outcomes=outcomes)
 
     def check_one_outcome(self) -> None:
         if self.outcomes:

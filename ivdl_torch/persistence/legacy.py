@@ -93,6 +93,7 @@ def completed(summary: Summary, kept: Kept) -> Summary:
     compared = comparison(*kept.linear, scored.schema.n_rows, totals, ())
     entries = {"choices": old["choices"], "better": "higher", "comparison": compared, "starved": []}
     new = summarise(totals, scored, entries, kept.splits.leftover, [], "unmeasured", ()).to_dict()
+    del new["verdict"]  # It follows from the old warnings.
     return Summary(new | old | {"diagnostics": new["diagnostics"] | old["diagnostics"]})
 
 

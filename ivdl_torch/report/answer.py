@@ -6,10 +6,11 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-from ivdl_torch.checks.warnings import about_confounding
 from ivdl_torch.inference.comparison import parts_of
-from ivdl_torch.inference.estimates import WEAK, number, percent, rounded
-from ivdl_torch.inference.text import filled, found_leftover, is_curve, labelled, shape, variation
+from ivdl_torch.inference.estimates import number, percent, rounded
+from ivdl_torch.inference.phrases import filled, is_curve, labelled
+from ivdl_torch.inference.text import is_usable, shape, variation
+from ivdl_torch.inference.verdict import verdict_of
 from ivdl_torch.study.labels import say_yes_and_no
 
 MOST_NAMED = 40  # More would bury the answer. The summary lists them all.
@@ -67,56 +68,49 @@ def columns_used(content: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def answer(content: dict[str, Any]) -> Iterator[str]:
-    """What the treatment does: among compliers, over everyone, and from row to row."""
-    if content["treatment_type"] == "arms":
-        yield from answer_by_arm(content)
-        return
-    outcome, cause, doubted = labelled(content)["outcome"], cause_of(content), doubts(content)
+    """The verdict, and what it leaves to be said of the treatment's effect."""
+    verdict = verdict_of(content)
+    if any(each.severity != "minor" for each in verdict.reasons):
+        yield verdict.text
+    if not verdict.use and "arms" not in content:
+        yield verdict.reasons[0]
+    yield from (answer_by_arm if content["treatment_type"] == "arms" else answer_for_one)(content)
+
+
+def answer_for_one(content: dict[str, Any]) -> Iterator[str]:
+    outcome, cause, verdict = labelled(content)["outcome"], cause_of(content), verdict_of(content)
     there = " at the cutoff" * ("cutoff" in content)
-    yield from about_confounding(content["diagnostics"])
-    if is_weak(content):
-        yield "The instrument is weak, so the usual estimates and intervals cannot be trusted."
+    if "robust_set" in verdict.use:
         yield (
             f"Among compliers{there}, the average effect of {cause} on {outcome} could be "
             f"{' or '.join(span(*piece) for piece in content['robust_set'])} (95% robust set)."
         )
-        return
-    if found_leftover(content["diagnostics"]):
-        late, ate = (
-            rounded(filled(content[key]["value"], math.nan), content[key]["stderr"])
-            for key in ("late", "ate")
-        )
-        yield (
-            f"With that bias in them, the estimates of the effect of {cause} on {outcome} are "
-            f"{late} among compliers and {ate} over everyone."
-        )
-        return
-    if "late" in doubted:
-        yield "The instrument pushes some rows the opposite way, so the LATE is no one's average."
-    else:
+    if "2sls" in verdict.use:
+        yield f"By 2SLS, {cause} {finding(content['comparison']['2sls'], outcome)}"
+    if "imputed_late" in verdict.use:
+        late = content["fixed_effects"]["rollout"]["late"]
+        yield f"Among compliers, against the rows not yet reached, {cause} {finding(late, outcome)}"
+    if "late" in verdict.use:
         yield f"Among compliers{there}, {cause} {finding(content['late'], outcome)}"
-    if "ate" in doubted:
-        yield "The instrument barely moves some rows, so the average over everyone is not known."
-    else:
-        subject = cause if "late" in doubted else "it"
+    if "ate" in verdict.use:
+        subject = "it" if "late" in verdict.use else cause
         yield f"Over everyone{there}, {subject} {finding(content['ate'], outcome)}"
-    if is_curve(content):
-        yield shape(content["response"])
-    if doubted != {"late", "ate"}:  # Otherwise there is no average to fall back on.
+    if verdict.has_average:
+        if is_curve(content):
+            yield shape(content["response"])
         yield variation(content).replace("The variation", "The effect's variation between rows")
 
 
 def answer_by_arm(content: dict[str, Any]) -> Iterator[str]:
     outcome = labelled(content)["outcome"]
-    yield from about_confounding(content["diagnostics"])
     for part in parts_of(content):
         subject = f"{part['treated']} rather than {part['untreated']}"
-        if "ate" in doubts(part):
-            yield f"The effect of {subject} is not known well enough to state: see the warnings."
-        else:
+        if "ate" in verdict_of(part).use:
             yield f"Over everyone, {subject} {finding(part['ate'], outcome)}"
+        else:
+            yield f"The effect of {subject} is not known well enough to state: see the warnings."
     for pair in content.get("pairs", []):
-        if not any("ate" in doubts(content["arms"][pair[key]]) for key in ("arm", "against")):
+        if is_usable(pair, content):
             yield f"Taking {pair['arm']} rather than {pair['against']} {finding(pair, outcome)}"
 
 
@@ -127,20 +121,6 @@ def terms(cost: Any, budget: float | None) -> str:
     else:
         words = f"costs each row {f'its {cost}' if isinstance(cost, str) else 'its own amount'}"
     return words + (f", with room for {percent(budget)} of rows" if budget else "")
-
-
-def doubts(content: dict[str, Any]) -> set[str]:
-    """The averages that should not be stated as findings."""
-    reasons = {
-        "late": content["diagnostics"]["compliance"]["changes_sign"],
-        "ate": any(text.startswith("The ATE is not identified") for text in content["warnings"]),
-    }
-    both = is_weak(content) or found_leftover(content["diagnostics"])
-    return {name for name, is_doubted in reasons.items() if is_doubted or both}
-
-
-def is_weak(content: dict[str, Any]) -> bool:
-    return filled(content["diagnostics"]["strength"], math.inf) < WEAK
 
 
 def finding(estimate: dict[str, Any], outcome: str) -> str:

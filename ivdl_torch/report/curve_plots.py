@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ivdl_torch.inference.moments import quantiles
-from ivdl_torch.inference.text import labelled
+from ivdl_torch.inference.phrases import labelled
 from ivdl_torch.report import style
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ivdl_torch.inference.estimates import critical_value
-from ivdl_torch.inference.text import labelled
+from ivdl_torch.inference.phrases import labelled
 from ivdl_torch.report import style
 
 

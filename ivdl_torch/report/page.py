@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import os
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -13,9 +14,12 @@ from matplotlib.figure import Figure
 from ivdl_torch import __version__
 from ivdl_torch.atomic import whole_file
 from ivdl_torch.inference import text
+from ivdl_torch.inference.check_lines import checks, learning
 from ivdl_torch.inference.comparison import TITLES, printed_context, printed_rows
-from ivdl_torch.inference.estimates import number, percent, rounded
+from ivdl_torch.inference.estimates import WEAK, number, percent, rounded
 from ivdl_torch.inference.outcomes import HEADER, printed_outcomes
+from ivdl_torch.inference.phrases import filled, is_curve, labelled
+from ivdl_torch.inference.verdict import footnote, verdict_of
 from ivdl_torch.report import (
     answer,
     curve_plots,
@@ -65,6 +69,7 @@ def template(name: str) -> jinja2.Template:
         "percent": percent,
         "rounded": rounded,
         "picture": picture,
+        "footnote": footnote,
     }
     environment.globals |= {"span": answer.span, "is_sound": style.is_sound, "version": __version__}
     return environment.get_template(f"{name}.html.jinja")
@@ -83,17 +88,17 @@ def render_outcomes(model: "IVDL") -> str:
         ]
         parts = [part | {"suffix": f"-{place}-{arm}"} for arm, part in enumerate(parts)]
         words = {"answer": list(answer.answer(own)), "study": list(text.study(own))}
-        outcomes.append({"name": text.labelled(own)["outcome"], "parts": parts, **words})
+        outcomes.append({"name": labelled(own)["outcome"], "parts": parts, **words})
     # The assumptions are those of the outcome that needs the most.
     most = max(content["outcomes"].values(), key=lambda own: "incomplete" in own)
     return template("outcomes").render(
         summary=most,
-        names=text.labelled(most) | {"outcome": "each outcome"},
+        names=labelled(most) | {"outcome": "each outcome"},
         header=HEADER,
         tables={
             TITLES[key]: printed_outcomes(content, key) for key in content["adjusted_p_values"]
         },
-        warnings=content["warnings"],
+        verdict=verdict_of(content),
         outcomes=outcomes,
     )
 
@@ -109,7 +114,8 @@ def render(model: "IVDL", cost: Any = 0.0, budget: float | None = None) -> str:
     has_curves = trust_plots.trained_stages(model)
     return template("page").render(
         summary=content,
-        names=text.labelled(content),
+        verdict=verdict_of(content),
+        names=labelled(content),
         question=answer.question(content),
         columns=list(answer.columns_used(content)),
         for_whom=list(text.for_whom(content)),
@@ -134,11 +140,10 @@ def findings(model: "IVDL") -> dict[str, Any]:
         "title": f": {content['treated']} against {content['untreated']}" * is_arm,
         "comparison": printed_rows(content),
         "levels": [*text.risks(content), *printed_context(content)],
-        "doubts": answer.doubts(content),
-        "is_weak": answer.is_weak(content),
+        "verdict": verdict_of(content),
+        "is_weak": filled(content["diagnostics"]["strength"], math.inf) < WEAK,
         "is_noise": test is not None and test["p_value"] >= 0.05,
-        "diagnostics": [text.model(content)] * is_arm
-        + [*text.learning(content), *text.checks(content)],
+        "diagnostics": [text.model(content)] * is_arm + [*learning(content), *checks(content)],
     }
 
 
@@ -156,7 +161,7 @@ def analyses(model: "IVDL", cost: Any, budget: float | None) -> dict[str, Any]:
         plots["overlap"] = trust_plots.plot_overlap(model)
     if "curves" in content.get("incomplete", {}):
         plots["survival"] = survival_plots.plot_survival(content)
-    if text.is_curve(content):
+    if is_curve(content):
         plots["curve"] = curve_plots.plot_curve(model)
     if "first_stage" in content:
         plots["first_stage"] = push_plots.plot_first_stage(content)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ivdl_torch.inference.estimates import number
-from ivdl_torch.inference.text import labelled
+from ivdl_torch.inference.phrases import labelled
 from ivdl_torch.report import style
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ivdl_torch.inference.text import labelled
+from ivdl_torch.inference.phrases import labelled
 from ivdl_torch.report import style
 
 

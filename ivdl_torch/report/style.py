@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from ivdl_torch.checks.warnings import FEW_UNITS
+from ivdl_torch.checks.comparability import FEW_UNITS
 from ivdl_torch.inference.estimates import WEAK
 
 # Blue is what the model predicts, and orange what held-out rows measure.

@@ -1,30 +1,26 @@
-"""A table for a paper: several fits side by side, with their warnings as notes."""
+"""A table for a paper: several fits side by side, with their verdicts as notes."""
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from tabulate import tabulate
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.comparison import TITLES, escaped, estimates_of, parts_of
+from ivdl_torch.inference.comparison import TITLES, as_text, estimates_of, parts_of
 from ivdl_torch.inference.estimates import number, rounded
-from ivdl_torch.inference.text import filled, labelled
+from ivdl_torch.inference.phrases import filled, labelled
+from ivdl_torch.inference.verdict import MARK, verdict_of
 from ivdl_torch.settings import check_choice
 
 if TYPE_CHECKING:
     from ivdl_torch.estimator import IVDL
 
 STYLES = {"latex": "latex_raw", "markdown": "pipe"}
-ESTIMATES = (*TITLES.values(), "First stage")
+ESTIMATES = TITLES | {"imputed_late": "Imputed LATE", "first_stage": "First stage"}
 STRENGTH, ROBUST_SET = "First-stage F (Kleibergen-Paap)", "Anderson-Rubin 95% set"
 FACTS = (STRENGTH, ROBUST_SET, "Rows", "Clusters", "Strata", "Effects absorbed", "Bandwidth")
-LATEX = str.maketrans(
-    {mark: f"\\{mark}" for mark in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\`{}", "∞": r"$\infty$"}
-    | {"δ": r"$\delta$", "π": r"$\pi$", "μ": r"$\mu$", "−": "$-$"}
-)
 
 
 def table(models: "Mapping[str, IVDL]", format: str = "latex") -> str:
@@ -37,26 +33,24 @@ def table(models: "Mapping[str, IVDL]", format: str = "latex") -> str:
         raise InputError('Give the models under their titles, as in {"Main": model}.', key="models")
     contents = {str(title): model.summary().to_dict() for title, model in models.items()}
     columns = [column for each in contents.items() for column in columns_of(*each)]
-    notes = ["Standard errors are in parentheses."]
-    notes += [f"{title}: {text}" for title, own in contents.items() for text in own["warnings"]]
-
-    def as_text(words: str) -> str:
-        line = escaped(words, STYLES[format])
-        return line.translate(LATEX) if format == "latex" else line
-
-    header, *rows = ([as_text(cell) for cell in row] for row in rows_of(columns))
+    verdicts = {title: verdict_of(own) for title, own in contents.items()}
+    is_marked = any(each.ruled_out for each in verdicts.values())
+    notes = ["Standard errors are in parentheses." + f" {MARK} Not reliable." * is_marked]
+    notes += [f"{title}: {verdict.text}" for title, verdict in verdicts.items()]
+    text = partial(as_text, style=STYLES[format])
+    header, *rows = ([text(cell) for cell in row] for row in rows_of(columns))
     sides = ["left", *["center"] * len(columns)]
     body = tabulate(rows, header, STYLES[format], disable_numparse=True, colalign=sides)
     if format == "latex":  # tabulate's own booktabs style would escape the cells again.
         for rule in ("toprule", "midrule", "bottomrule"):
             body = body.replace("\n\\hline\n", f"\n\\{rule}\n", 1)
-    return "\n\n".join([body, *map(as_text, notes)]) + "\n"
+    return "\n\n".join([body, *map(text, notes)]) + "\n"
 
 
 def rows_of(columns: list[dict[str, str]]) -> Iterator[list[str]]:
     """The header, and every row that some column fills."""
-    keys = ["", "Outcome", "Treatment", *(key for t in ESTIMATES for key in (t, f"{t} error"))]
-    for key in (*keys, *FACTS):
+    estimates = (key for title in ESTIMATES.values() for key in (title, f"{title} error"))
+    for key in ("", "Outcome", "Treatment", *estimates, *FACTS):
         if any(key in column for column in columns):
             yield ["" if key.endswith(" error") else key, *(each.get(key, "") for each in columns)]
 
@@ -74,12 +68,16 @@ def columns_of(title: str, content: dict[str, Any]) -> Iterator[dict[str, str]]:
 def findings(part: dict[str, Any]) -> Iterator[tuple[str, str]]:
     first_stage = part["diagnostics"]["first_stage"]
     strength = filled(part["diagnostics"]["strength"], math.inf)
-    found = {TITLES[name]: (each.value, each.stderr) for name, each in estimates_of(part).items()}
-    found["First stage"] = first_stage, abs(first_stage) / strength**0.5 if strength else math.inf
-    for title, (value, stderr) in found.items():
+    found = {name: (each.value, each.stderr) for name, each in estimates_of(part).items()}
+    found["first_stage"] = first_stage, abs(first_stage) / strength**0.5 if strength else math.inf
+    if rollout := part.get("fixed_effects", {}).get("rollout"):
+        late = rollout["late"]
+        found["imputed_late"] = filled(late["value"], math.nan), filled(late["stderr"], math.inf)
+    verdict = verdict_of(part)
+    for name, (value, stderr) in found.items():
         if math.isfinite(value):
-            yield title, rounded(value, stderr)
-            yield f"{title} error", f"({rounded(stderr, stderr)})"
+            yield ESTIMATES[name], rounded(value, stderr) + verdict.mark(name)
+            yield f"{ESTIMATES[name]} error", f"({rounded(stderr, stderr)})"
     yield STRENGTH, number(strength) if strength < 1e6 else "over a million"
     if "robust_set" in part:
         stderr = part["late"]["stderr"]
@@ -88,7 +86,7 @@ def findings(part: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"{'∞' if upper is None else rounded(upper, stderr)}"
             for lower, upper in part["robust_set"]
         )
-        yield ROBUST_SET, " and ".join(pieces)
+        yield ROBUST_SET, " and ".join(pieces) + verdict.mark("robust_set")
 
 
 def sample(study: dict[str, Any]) -> Iterator[tuple[str, str]]:

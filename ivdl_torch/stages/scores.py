@@ -54,6 +54,7 @@ def score_frame(block: Finished, design: Design) -> pd.DataFrame:
         "compliance_floored": is_floored(block),
         "instrument_weight": Recentred.of(scaled).weight,
         **design.instrument.control_variates(block, design),
+        **design.instrument.scores(block, schema),
         **design.absorbing.scores(block, schema),
         **design.outcome.scores(block),
     }

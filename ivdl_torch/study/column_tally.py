@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError
 from ivdl_torch.files.tables import LONGEST_CELL
 from ivdl_torch.study import features, inputs
@@ -85,7 +86,7 @@ class ColumnTally:
     def column(self, sample: pd.Series, notes: list[str]) -> Part:
         """The encoding, given a random sample of the rows. Warnings are added to ``notes``."""
         if self.n_missing == self.n_rows:
-            notes.append(f"{self.subject} is missing in every row, so it is ignored.")
+            notes.append(self._odd("is missing in every row, so it is ignored.", "Leave it out."))
             return CategoryColumn(self.name, "category", False, [], None)
         return self._category(notes) if self.kind == "category" else self._number(sample, notes)
 
@@ -102,16 +103,12 @@ class ColumnTally:
         counts_rows = self.high - self.low < 2 * self.n_rows or NAMED_LIKE_ID.search(self.name)
         is_whole = self.kind == "number" and (values == values.round()).all()
         if n_distinct == len(sample) and is_whole and counts_rows:
-            notes.append(
-                f"{self.subject} looks like a row identifier: each row has its own whole number. "
-                "If it is one, leave it out."
-            )
+            finding = "looks like a row identifier: each row has its own whole number."
+            notes.append(self._odd(finding, "If it is one, leave it out.", "identifier"))
         if self.kind == "date" and self.low < NEVER <= self.high:
-            notes.append(
-                f"{self.subject} has dates in the year 9999, which dwarf the differences between "
-                "the others. If they stand for 'not yet', make them missing (missing_values in a "
-                "config)."
-            )
+            finding = "has dates in the year 9999, which dwarf the differences between the others."
+            remedy = "If they stand for 'not yet', make them missing (missing_values in a config)."
+            notes.append(self._odd(finding, remedy))
         if n_distinct < 2:  # The extremes stand in for values too rare to be in the sample.
             values = np.append(values, [self.low, self.high])
         lower, center, upper = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
@@ -128,45 +125,53 @@ class ColumnTally:
         ranked = list(kept)
         levels = [level for level in ranked[:MOST_LEVELS] if kept[level] >= LEAST_LEVEL_ROWS]
         if not levels and totals.total() < LEAST_MEAN_ROWS * len(totals):
-            notes.append(
-                f"{self.subject} looks like a row identifier: its values are in under "
-                f"{LEAST_MEAN_ROWS} rows each on average. They are ignored; leave it out."
+            finding = (
+                f"looks like a row identifier: its values are in under {LEAST_MEAN_ROWS} rows each "
+                "on average. They are ignored."
             )
+            notes.append(self._odd(finding, "Leave it out.", "identifier"))
             return CategoryColumn(self.name, "category", self.n_missing > 0, [], None)
         pooled = 1 - sum(kept[level] for level in levels) / (self.n_rows - self.n_missing)
-        notes += self._level_notes(kept, pooled)
+        notes += filter(None, [self._about_levels(kept, pooled)])
         names = sorted(levels), sorted(ranked[len(levels) :])
         numbered = len(kept) > min(FEW_LEVELS, len(levels) + 1)
         return CategoryColumn(self.name, "category", self.n_missing > 0, *names, pooled, numbered)
 
-    def _level_notes(self, kept: dict[str, int], pooled: float) -> list[str]:
+    def _about_levels(self, kept: dict[str, int], pooled: float) -> Caution | None:
         """What is amiss even for a learner that tells all the kept levels apart."""
         counts, n_present = list(kept.values()), self.n_rows - self.n_missing
         commonest = list(kept)[:MOST_LEVELS]
         if (lost := n_present - sum(counts)) > 0:
-            return [
-                f"{self.subject} has more than {MOST_NUMBERED:,} levels. Those past the commonest "
-                f"count as one level, in about {count_rows(lost)}. Group the levels yourself."
-            ]
+            return self._odd(
+                f"has more than {MOST_NUMBERED:,} levels. Those past the commonest count as one "
+                f"level, in about {count_rows(lost)}.",
+                "Group the levels yourself.",
+                "rare_levels",
+            )
         if (alone := counts.count(1) / n_present) > features.LARGE_SHARE:
-            return [
-                f"{self.subject} has many rare levels, like an identifier: {alone:.0%} of its rows "
-                "are alone in their level. Group the levels yourself, or convert the column if it "
-                "holds numbers or dates."
-            ]
+            return self._odd(
+                f"has many rare levels, like an identifier: {alone:.0%} of its rows are alone in "
+                "their level.",
+                "Group the levels yourself, or convert the column if it holds numbers or dates.",
+                "rare_levels",
+            )
         if pooled > features.LARGE_SHARE and all(map(LOOKS_LIKE_LOCAL_DATE.fullmatch, commonest)):
-            return [
-                f"{self.subject} looks like dates stored as text, such as {quote(commonest[0])}. "
-                "Each counts as a level, in no order; convert the column to dates."
-            ]
+            return self._odd(
+                f"looks like dates stored as text, such as {quote(commonest[0])}. Each counts as a "
+                "level, in no order.",
+                "Convert the column to dates.",
+            )
         known = {level.casefold(): level for level in commonest}
         for level in kept:
             if level.endswith(STRAYS) and (twin := known.get(level[:-1].rstrip().casefold())):
-                return [
-                    f"{self.subject} has both {quote(twin)} and {quote(level)}, which count as "
-                    "two levels. If they are one, spell them alike."
-                ]
-        return []
+                return self._odd(
+                    f"has both {quote(twin)} and {quote(level)}, which count as two levels.",
+                    "If they are one, spell them alike.",
+                )
+        return None
+
+    def _odd(self, finding: str, remedy: str, code: str = "odd_column") -> Caution:
+        return Caution(code, f"{self.subject} {finding}", remedy, [self.name])
 
 
 def by_count(counts: Counter[str]) -> list[tuple[str, int]]:

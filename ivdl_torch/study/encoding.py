@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning, suggestion
 from ivdl_torch.study.features import LARGE_SHARE, CategoryColumn, NumberColumn, Part, row_blocks
 from ivdl_torch.study.inputs import as_frame, describe
@@ -77,10 +78,15 @@ class Encoder:
     def pooling_notes(self) -> list[str]:
         """Warnings for a learner that sees only the common levels."""
         return [
-            f"{describe(self.role, part.name)} has many rare levels: {part.pooled_share:.0%} of "
-            "its rows are pooled into one level"
-            + f", beside the {len(part.levels)} commonest" * bool(part.levels)
-            + ". Group the levels yourself, or use the default learners, which learn every level."
+            Caution(
+                "rare_levels",
+                f"{describe(self.role, part.name)} has many rare levels: {part.pooled_share:.0%} "
+                "of its rows are pooled into one level"
+                + f", beside the {len(part.levels)} commonest" * bool(part.levels)
+                + ".",
+                "Group the levels yourself, or use the default learners, which learn every level.",
+                [part.name],
+            )
             for part in self.parts
             if isinstance(part, CategoryColumn) and part.pooled_share > LARGE_SHARE
         ]

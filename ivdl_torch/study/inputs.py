@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.files.dates import without_utc
 
 MISSING_WORDS = ("", ".", "na", "n/a", "nan", "null")
 ROLE_WORDS = {"second_cluster": "second cluster", "running": "running variable"}
@@ -146,7 +147,9 @@ def as_days(series: pd.Series, subject: str) -> np.ndarray:
     codes, values = distinct(series, subject)
     text = as_text(values)
     # Without the dash, the number 2020 would pass for a date.
-    dashed = text.where(text.map(lambda cell: "-" in cell[1:]).astype(bool))
+    dashed = without_utc(text.astype(object)).where(
+        text.map(lambda cell: "-" in cell[1:]).astype(bool)
+    )
     dates = pd.to_datetime(dashed, format="ISO8601", errors="coerce", utc=True)
     stray = (dates.isna() & ~text.map(str.casefold).isin(MISSING_WORDS)).to_numpy()
     refuse_cells(codes, values, stray, subject, "dates such as 2024-12-31", "")

@@ -99,13 +99,19 @@ def stratum_role(strata: Any) -> dict[str, pd.Series]:
     return {"stratum": pd.Series(strata, columns[0].index, name=name)}
 
 
-def as_one_column(table: pd.DataFrame, role: str) -> pd.Series:
-    """A code for each combination of the columns' values, missing where any of them is."""
-    codes, is_missing = np.zeros(len(table), np.int64), np.zeros(len(table), bool)
+def as_one_column(table: pd.DataFrame, role: str, allows_gaps: bool = False) -> pd.Series:
+    """A code for each combination of the columns' values, missing where any of them is.
+
+    With ``allows_gaps``, it is missing only where all are, or where a number is infinite.
+    """
+    codes, blanks = np.zeros(len(table), np.int64), np.zeros(len(table), int)
     for name, column in table.items():
-        is_missing |= is_blank(column, describe(role, name))
-        codes[~is_missing] = cluster_codes(pd.Series(codes[~is_missing]))
-        codes[~is_missing] ^= cluster_codes(column[~is_missing])
+        blank = is_blank(column, describe(role, name))
+        is_infinite = blank & column.notna().to_numpy() & types.is_numeric_dtype(column.dtype)
+        blanks += np.where(is_infinite, table.shape[1], blank)
+        codes = cluster_codes(pd.Series(codes))
+        codes[~blank] ^= cluster_codes(column[~blank])
+    is_missing = blanks >= (table.shape[1] if allows_gaps else 1)
     return pd.Series(pd.arrays.IntegerArray(codes, is_missing), table.index, name=", ".join(table))
 
 

@@ -71,7 +71,7 @@ class Study:
     dropped: int = 0
     losses: pd.DataFrame | None = None  # As `count_losses` gives them, if rows may be dropped.
     lost_for: tuple[str, ...] = ()
-    lost_rows: pd.DataFrame | None = None  # The columns of a sample of those without an outcome.
+    lost_rows: pd.DataFrame | None = None  # A sample of those without an outcome, by role.
     labels: Mapping[str, str] = field(default_factory=dict)  # What to call columns, by name.
 
     def __len__(self) -> int:
@@ -159,7 +159,9 @@ def gather_study(
     instruments = as_frame(instrument, "The instrument", "instrument")
     if instruments.columns.has_duplicates:
         raise InputError("Two of the instrument's columns have the same name.")
-    joint = layout.as_one_column(instruments, "instrument") if instruments.shape[1] > 1 else None
+    joint = None
+    if instruments.shape[1] > 1:
+        joint = layout.as_one_column(instruments, "instrument", allows_gaps=True)
     single = given | (derived if joint is None else {"instrument": joint})
     roles = {role: as_series(data, role) for role, data in single.items()}
     roles |= layout.cluster_roles(groups) | layout.stratum_role(strata)
@@ -187,14 +189,12 @@ def gather_study(
             raise InputError("event takes no missing_outcomes: give the time of the last contact.")
         roles |= follow_up.with_gaps_marked(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
-    several = {"instrument": empty if joint is None else instruments, "absorbed": absorbed}
-    for role, table in () if drop_missing else several.items():  # An error names the one column.
-        for name, column in table.items():
-            _complete_rows({"outcome": roles["outcome"], role: column.rename(name)}, False)
+    for name, column in () if drop_missing else absorbed.items():  # An error names the one column.
+        _complete_rows({"outcome": roles["outcome"], "absorbed": column.rename(name)}, False)
     kept, lost_for = _complete_rows(roles, drop_missing)
     is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
     losses = layout.count_losses(roles, is_lost) if drop_missing else None
-    lost_rows = _sample_of_lost(roles["outcome"], tables) if drop_missing else None
+    lost_rows = _sample_of_lost(roles, tables, instruments) if drop_missing else None
     rows, source = None if kept is None else np.flatnonzero(kept), None
     n_given = n_rows if rows is None else len(rows)
 
@@ -247,13 +247,21 @@ def gather_study(
     )
 
 
-def _sample_of_lost(outcome: pd.Series, tables: dict[str, pd.DataFrame]) -> pd.DataFrame | None:
+def _sample_of_lost(
+    roles: dict[str, pd.Series], tables: dict[str, pd.DataFrame], instruments: pd.DataFrame
+) -> pd.DataFrame | None:
     """One in so many of the rows without an outcome, by position, so that pieces weigh alike."""
-    if not len(lost := np.flatnonzero(outcome.isna())):
+    is_lost = roles["outcome"].isna().to_numpy() & roles["instrument"].notna().to_numpy()
+    if not len(rows := np.flatnonzero(is_lost)[:: 1 + len(is_lost) // LOST_EVERY]):
         return None
-    rows = lost[:: 1 + len(outcome) // LOST_EVERY]
-    table = pd.concat([each.iloc[rows].reset_index(drop=True) for each in tables.values()], axis=1)
-    return table.loc[:, ~table.columns.duplicated()]
+    given = {"covariate": tables["covariates"], "control": tables["controls"]}
+    sample = {role: each.iloc[rows] for role, each in (given | {"instrument": instruments}).items()}
+    codes = {
+        key: layout.cluster_codes(roles[role].iloc[rows]) if role in roles else 0 * rows
+        for key, role in {"stratum": "stratum", "unit": "cluster"}.items()
+    }
+    sample["layout"] = pd.DataFrame(codes)
+    return pd.concat({k: each.reset_index(drop=True) for k, each in sample.items()}, axis=1)
 
 
 def _check_cutoff(running: Any, cutoff: Any, others: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ivdl_torch.cautions import Caution, ranked
 from ivdl_torch.errors import InputError
 from ivdl_torch.groupwise import demeaned
 from ivdl_torch.study.encoding import Encoder
@@ -17,20 +18,16 @@ from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.shares import Readers, tally_pieces, tally_shares
 from ivdl_torch.study.tally import StudyTally
 from ivdl_torch.study.treatments import Dose, doses_of
-from ivdl_torch.study.warnings.assignment import (
-    about_attrition,
-    about_dropped_rows,
-    about_propensity,
-)
-from ivdl_torch.study.warnings.dependence import about_dependence
+from ivdl_torch.study.warnings.assignment import about_propensity
+from ivdl_torch.study.warnings.gathering import about_input
 from ivdl_torch.study.warnings.identifiers import about_ids
 from ivdl_torch.study.warnings.nesting import check_nesting
 from ivdl_torch.study.warnings.refusals import check_design, check_features, check_no_cutoff
-from ivdl_torch.study.warnings.timing import about_timing
 
 LEAST_ROWS = 20  # With fewer, folds are empty.
 DOSE_WORDS, SIDE_WORDS = Labels("less", "more"), Labels("down", "up", "instrument")
 OUTCOME_LEVELS = ("outcome_0", "outcome_1", "mean_outcome")
+RETIRED = ("has_late_column",)  # Saved models may still hold these.
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,6 @@ class Schema:
     n_given: int = 0  # Of the user's rows. Counts are cut into ``n_rows``, which may be more.
     n_counted: int = 0  # Of the people with any weight.
     strata: dict[str, Any] | None = None
-    has_late_column: bool = False  # One that seems to be from after the treatment.
     labels: dict[str, str] = field(default_factory=dict)
     instruments: Encoder | None = None
     dose: Dose | None = None
@@ -185,19 +181,21 @@ class Schema:
             "covariates": self.covariates.to_dict(),
             "controls": self.controls.to_dict(),
             "known": list(self.known),
+            "warnings": [Caution.of(each).to_dict() for each in self.warnings],
             "instruments": self.instruments and self.instruments.to_dict(),
         }
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Schema":
         built: dict[str, Any] = {"known": tuple(saved["known"])}
+        built["warnings"] = list(map(Caution.of, saved["warnings"]))
         built |= {key: Encoder.from_dict(saved[key]) for key in ("covariates", "controls")}
         built |= {key: Labels(**saved[key]) for key in ("treatment", "instrument")}
         if saved.get("instruments"):
             built["instruments"] = Encoder.from_dict(saved["instruments"])
         if saved.get("dose"):
             built["dose"] = Dose(*saved["dose"])
-        return cls(**(saved | built))
+        return cls(**{k: v for k, v in (saved | built).items() if k not in RETIRED})
 
 
 def tally_study(
@@ -241,27 +239,13 @@ def learn_schema(
     instruments = tally.general.encoder(tally.sample["instrument"]) if tally.general else None
     rows, columns = _order(tally.instrument, instrument), _order(tally.treatment, treatment)
     counts = tally.counts[np.ix_(rows, columns)]
-    attrition = [] if tally.general else list(about_attrition(tally))
-    notes = [] if tally.general else [*about_propensity(tally, instrument), *attrition]
-    is_timed = "event" in tally.names  # Times pile up at the horizon, as codes do.
-    notes += [] if is_timed else tally.outcomes.about_codes(tally.subjects["outcome"])
-    notes += tally.dose.values.about_codes(tally.dose.subject) if tally.dose else []
-    if instruments:
-        notes += about_ids(tally, instruments)
-    else:
-        notes += tally.outcomes.about_events(tally.subjects["outcome"], tally.instrument.quoted)
+    notes: list[str] = [] if tally.general else [*about_propensity(tally, instrument)]
+    notes += about_ids(tally, instruments) if instruments else []
     covariates, controls = (tally.encoder(role, notes) for role in ("covariate", "control"))
     check_features(tally, covariates, controls)
     check_no_cutoff(tally, covariates, controls)
     notes += check_nesting(tally, covariates, controls)
-    # The sides of a cutoff always differ, as do the early and the late rows of a roll-out.
-    is_drawn = tally.is_binary and tally.cutoff is None and not tally.fixed_effects
-    timing = list(about_timing(tally, covariates, controls)) if is_drawn else []
-    if not attrition:  # That warning is the graver, and has this remedy too.
-        notes += about_dropped_rows(tally, covariates, controls)
-    notes = [*timing, *about_dependence(tally), *notes]
-    if tally.copies and not tally.n_clusters:  # Clustered errors count a row once anyway.
-        notes = [*tally.copies.about_means(tally.subjects["frequency"]), *notes]
+    notes += about_input(tally, instruments, covariates, controls)
     strata = tally.strata.describe(LEAST_ROWS, len(arms), notes) if tally.strata else None
     values, used = tally.outcome_values, {*tally.names.values(), *covariates.columns}
     used |= {*controls.columns, *tally.sample["instrument"]}
@@ -285,17 +269,18 @@ def learn_schema(
         known=tuple(dict.fromkeys([*tally.known, "propensity"]))
         if strata or absorbed
         else tally.known,
-        warnings=notes,
+        warnings=[*ranked(notes)],
         n_given=tally.n_given,
         n_counted=tally.n_counted,
         strata=strata,
-        has_late_column=bool(timing),
         labels={name: label for name, label in tally.labels.items() if name in used},
         instruments=instruments,
         dose=dose,
         arms=arms,
         fixed_effects=absorbed,
-        incomplete={"rows": tally.n_incomplete} if tally.n_incomplete or is_timed else None,
+        incomplete={"rows": tally.n_incomplete}
+        if tally.n_incomplete or "event" in tally.names
+        else None,
         lesser_outcome=min(values) if len(values) == 2 else None,
         copies_stay_together=bool(
             tally.copies and tally.copies.stay_together and not tally.n_clusters

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.inputs import column_of, count_rows, describe, quote
 from ivdl_torch.study.labels import MOST_ARMS
@@ -126,21 +127,25 @@ class StrataTally:
             )
         names = sorted(lost["label"])
         if (share := lost["rows"].sum() / table["rows"].sum()) > MANY_LOST:
-            notes.append(
+            finding = (
                 f"{self.subject} has one value of the instrument in {len(lost):,} of its "
                 f"{len(table):,} strata, such as {quote(names[0])}. Their rows, {share:.0%} of "
-                "all, have no say in any estimate. Merge strata only if they had the same odds."
+                "all, have no say in any estimate."
             )
+            remedy = "Merge strata only if they had the same odds."
+            notes.append(Caution("unused_strata", finding, remedy, [column_of(self.subject)]))
         if offered := self.partly_offered(n_arms):
             listed = (
                 f"{label} in {count:,} of the {len(table):,} strata"
                 for label, count in offered.items()
             )
-            notes.append(
+            finding = (
                 f"Not every arm is offered everywhere: the instrument is {', and '.join(listed)}. "
                 "An arm's effect is that of the strata which offer it, weighted as in 2SLS, so two "
-                "arms may differ because their strata do. Compare arms only with that in mind."
+                "arms may differ because their strata do."
             )
+            remedy = "Compare arms only with that in mind."
+            notes.append(Caution("uneven_offers", finding, remedy, [column_of(self.subject)]))
         return ({"offered_in": offered} if offered else {}) | {
             "count": len(table),
             "left_out": len(lost),

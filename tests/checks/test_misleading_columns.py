@@ -1,13 +1,21 @@
 """Instruments and columns that would give a plausible wrong number."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from command_runs import summary_of, trained, write_study
 from fits import fit
+from linearmodels.iv import IV2SLS
 
 from benchmarks.outcome_designs import no_answer
 from ivdl_torch import InputError
 
 QUICK = {"final": "linear", "folds": 2, "repeats": 1, "network": {"steps": 10}}
+GENERAL = QUICK | {"instrument_type": "general"}
+
+
+def found_by(model):
+    return {each.code: each.columns for each in model.summary().verdict.reasons}
 
 
 def test_a_judge_s_rate_over_the_other_cases_is_refused_with_the_advice_to_pass_the_judges():
@@ -34,3 +42,140 @@ def test_arms_that_lose_different_shares_of_outcomes_get_one_warning_that_names_
     found = fit(roles, drop_missing=True, **QUICK).summary().warnings
     [warning] = [each for each in found if "missing_outcomes" in each]
     assert "lost different shares" in warning
+
+
+def market(instrument="number", rivals_pull=0.0, n_rows=4000):
+    """A price whose effect is −1, and covariates of which ``gap`` is made from it."""
+    random = np.random.default_rng(0)
+    demand, rival, income, cost, own, noise = random.normal(size=(6, n_rows))
+    supplier = random.integers(30, size=n_rows)
+    z, push = {
+        "number": (cost + income, cost + income),
+        "binary": (cost > 0, 2.0 * (cost > 0)),
+        "labels": (pd.Categorical(supplier), random.normal(size=30)[supplier]),
+    }[instrument]
+    price = push + demand + own - 0.5 * income
+    X = pd.DataFrame({"income": income, "gap": price - rival})
+    y = 2 * demand - price + income + rivals_pull * rival + noise
+    return {"X": X, "y": y, "treatment": price, "instrument": z}
+
+
+@pytest.mark.parametrize("instrument", ["number", "binary", "labels"])
+def test_a_covariate_that_is_made_from_the_dose_is_named_and_without_it_the_effect_is_right(
+    instrument,
+):
+    roles = market(instrument)
+    model = fit(roles, treatment_type="dose", **GENERAL)
+    assert found_by(model) == {"post_treatment_column": ("gap",)}
+    assert model.summary().verdict.use == ()
+    mended = fit(roles | {"X": roles["X"][["income"]]}, treatment_type="dose", **GENERAL)
+    assert found_by(mended) == {}
+    assert mended.late().value == pytest.approx(-1, abs=3 * mended.late().stderr)
+
+
+def test_such_a_control_is_named_too_if_it_is_a_label_or_bears_on_the_outcome():
+    roles = market(rivals_pull=1)
+    band = pd.qcut(roles["X"].pop("gap"), 3, ["cheaper", "level", "dearer"]).rename("band")
+    model = fit(roles | {"controls": band}, treatment_type="dose", **GENERAL)
+    assert found_by(model)["suspect_column"] == ("band",)
+
+
+def judges(gain, seed=0, n_rows=20_000):
+    random = np.random.default_rng(seed)
+    judge, hidden, (x, noise) = (
+        random.integers(40, size=n_rows),
+        random.random(n_rows),
+        random.normal(size=(2, n_rows)),
+    )
+    jailed = hidden < np.linspace(0.1, 0.6, 40)[judge]
+    y = jailed * gain(hidden, x) + x - hidden + 0.5 * noise
+    labels = pd.Series(judge, name="judge", dtype="category")
+    return {"X": pd.DataFrame({"x": x}), "y": y, "treatment": jailed, "instrument": labels}
+
+
+def test_gains_that_fall_along_one_instrument_refute_the_ate_and_leave_the_late():
+    model = fit(judges(lambda hidden, x: 2 - 4 * hidden), **GENERAL)
+    test = model.overidentification_test()
+    assert test.p_value < 0.001
+    # The marginal gain in the middle of each third of the judges' range.
+    gaps = test.estimates["value"] - (2 - 4 * np.array([0.183, 0.35, 0.517]))
+    assert (gaps.abs() < 3 * test.estimates["stderr"]).all()
+    assert found_by(model) == {"unequal_gains": ("judge",)}
+    assert model.summary().verdict.use == ("late",)
+
+
+def test_gains_that_differ_only_by_a_recorded_column_refute_nothing():
+    roles = judges(lambda hidden, x: 1 + 2 * x)
+    model = fit(roles | {"X": None, "controls": roles["X"]}, **GENERAL)
+    assert found_by(model) == {}
+
+
+def test_a_response_that_bends_draws_a_note_and_rules_nothing_out():
+    roles = market()
+    bent = {"X": roles["X"][["income"]], "y": roles["y"] + 0.5 * roles["treatment"] ** 2}
+    model = fit(roles | bent, treatment_type="dose", **GENERAL)
+    assert (list(found_by(model)), model.summary().verdict.ruled_out) == (["bent_response"], ())
+
+
+def variants(n_rows=3000, count=80):
+    random = np.random.default_rng(0)
+    alleles, (hidden, noise) = (
+        random.binomial(2, 0.3, (n_rows, count)),
+        random.normal(size=(2, n_rows)),
+    )
+    dose = 0.2 * alleles.sum(1) + hidden
+    table = pd.DataFrame(alleles).add_prefix("rs").mask(random.random(alleles.shape) < 0.02)
+    return table, dose, dose + hidden + noise
+
+
+@pytest.mark.parametrize("drop_missing", [False, True])
+def test_gaps_in_an_instruments_columns_are_filled_with_their_means_and_counted(drop_missing):
+    table, dose, y = variants()
+    roles = {"X": None, "y": y, "treatment": dose, "instrument": table}
+    model = fit(roles, treatment_type="dose", drop_missing=drop_missing, **GENERAL)
+    [reason] = model.summary().verdict.reasons
+    assert f"{table.isna().sum().sum():,} in 80 of its columns" in reason
+    assert model.summary().to_dict()["n_rows"] == 3000
+    linear = IV2SLS(y, np.ones(3000), dose, table.fillna(table.mean())).fit()
+    assert model.compare().loc["2sls", "value"] == pytest.approx(linear.params.iloc[1], rel=1e-4)
+    assert model.late().value == pytest.approx(1, abs=3 * model.late().stderr)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_run_fills_labels_too_and_drops_only_the_rows_with_no_instrument_at_all(tmp_path, stream):
+    table, dose, y = variants(1000, 4)
+    table["rs0"] = table["rs0"].map({0: "AA", 1: "AG", 2: "GG"})
+    table.iloc[:3] = np.nan
+    roles = {"instrument": list(table), "covariates": [], "drop_missing": True, "stream": stream}
+    model = GENERAL | {"treatment_type": "dose"}
+    config = write_study(tmp_path, table.assign(wage=y, trained=dose), model=model, **roles)
+    summary = summary_of(trained(config))
+    assert (summary["n_rows"], summary["n_dropped"]) == (997, 3)
+    filled = summary["verdict"]["reasons"][-1]
+    assert (filled["code"], filled["columns"]) == ("filled_instrument", list(table))
+
+
+@pytest.mark.parametrize("by_instrument", [False, True])
+def test_outcomes_that_go_missing_along_a_general_instrument_are_warned_of(by_instrument):
+    roles = market()
+    income, z = roles["X"]["income"], roles["instrument"]
+    is_lost = ((z - income if by_instrument else income) > 0) & (np.arange(4000) % 2 == 0)
+    lossy = {"X": income.to_frame(), "y": np.where(is_lost, np.nan, roles["y"])}
+    model = fit(roles | lossy, treatment_type="dose", drop_missing=True, **GENERAL)
+    assert list(found_by(model)) == ["attrition" if by_instrument else "dropped_rows"]
+
+
+def test_a_rare_outcome_is_warned_of_under_a_general_instrument_too():
+    roles = judges(lambda hidden, x: 0, n_rows=2000)
+    assert "few_events" in found_by(fit(roles | {"y": np.arange(2000) % 250 == 0}, **GENERAL))
+
+
+def test_a_court_that_the_config_leaves_out_is_named_and_a_judges_other_name_is_not(tmp_path):
+    random = np.random.default_rng(0)
+    judge, hidden = random.integers(40, size=4000), random.random(4000)
+    jailed = hidden < 0.15 + 0.1 * (judge // 10) + 0.04 * (judge % 10)
+    frame = pd.DataFrame({"offer": judge.astype(str), "trained": jailed, "wage": jailed - hidden})
+    frame = frame.assign(offer="j" + frame["offer"], court=judge // 10, initials=judge * 7 % 41)
+    summary = summary_of(trained(write_study(tmp_path, frame, model=GENERAL, covariates=[])))
+    [reason] = summary["verdict"]["reasons"]
+    assert (reason["code"], reason["columns"]) == ("unnamed_column", ["court"])

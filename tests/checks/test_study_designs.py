@@ -76,6 +76,7 @@ def test_late_matches_doubleml_on_the_same_nuisance_values():
     assert late.robust_set()[0] == pytest.approx(peer.robust_confset()[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_instrument_that_depends_on_a_covariate_is_adjusted_for():
     data, _ = draw(propensity=lambda X: 0.5 + 0.35 * X.x1)
     model = fit(data)
@@ -84,12 +85,14 @@ def test_an_instrument_that_depends_on_a_covariate_is_adjusted_for():
     assert_near(model.late(), 1, 0.04)
 
 
+@pytest.mark.slow
 def test_a_weak_instrument_warns_and_has_a_robust_set():
     late = fit(draw(2000, compliance=0.01)[0], r"instrument is weak.*F = \d\.\d").late()
     assert any(lower <= 1 <= upper for lower, upper in late.robust_set())
     assert np.ptp(late.robust_set()) > 20
 
 
+@pytest.mark.slow
 def test_rows_that_the_instrument_misses_are_flagged_and_do_no_harm():
     data, truth = draw(compliance=lambda X: 0.5 * (X.x0 >= 0))
     model = fit(data, r"ATE is not identified.* \d\d\.\d% of rows")
@@ -102,6 +105,7 @@ def test_rows_that_the_instrument_misses_are_flagged_and_do_no_harm():
     assert_near(model.late(), 1.5, 0.075)
 
 
+@pytest.mark.slow
 def test_ate_and_late_each_keep_their_own_meaning():
     data, _ = draw(compliance=lambda X: np.where(X.x0 > 0, 0.7, 0.1))
     model = fit(data)
@@ -109,6 +113,7 @@ def test_ate_and_late_each_keep_their_own_meaning():
     assert_near(model.late(), 1.375, 0.047)
 
 
+@pytest.mark.slow
 def test_repeated_rows_in_clusters_have_the_error_of_the_originals():
     data, _ = draw(1000)
     copies = np.arange(1000).repeat(20)
@@ -118,6 +123,7 @@ def test_repeated_rows_in_clusters_have_the_error_of_the_originals():
     assert model.projection().stderr.iloc[0] == pytest.approx(0.18, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_lack_of_overlap_is_measured():
     data, _ = draw(propensity=lambda X: np.where(X.x1 > 0.6, 1, 0.5))
     model = fit(data, r"\d\d\.\d% of rows lack overlap")
@@ -152,6 +158,7 @@ def test_reversing_the_instrument_changes_nothing(base):
     assert reversed_.late().interval() == pytest.approx(model.late().interval(), abs=0.002)
 
 
+@pytest.mark.slow
 def test_sorted_rows_and_a_rare_instrument_get_stratified_folds():
     data, _ = draw(propensity=0.005)
     order = np.argsort(data["instrument"])

@@ -21,6 +21,7 @@ MODEL = {"nuisances": "mlp", "final": "mlp", "folds": 2}
 MODEL |= {"network": {"backbone": BACKBONE, "steps": 30}, "clipping": {"weight": None}}
 
 
+@pytest.mark.slow
 def test_a_backbone_streams_resumes_and_predicts_once_it_is_named(tmp_path, capsys, monkeypatch):
     config = write_study(tmp_path, model=MODEL, stream=True)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

@@ -20,6 +20,7 @@ from ivdl_torch.stages import loading
 
 
 @pytest.mark.usefixtures("blank_report")
+@pytest.mark.slow
 def test_strata_counts_and_two_way_clusters_stream_to_the_answer_in_memory(tmp_path, monkeypatch):
     random, frame = np.random.default_rng(0), people(3000)
     columns = {"school": 150, "firm": 90, "week": 25, "count": 4}

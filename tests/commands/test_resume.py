@@ -67,6 +67,7 @@ def test_a_run_killed_in_any_stage_ends_as_an_unbroken_one(tmp_path, monkeypatch
         shutil.rmtree(tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_streamed_run_of_arms_goes_on_from_its_second_arm(tmp_path, monkeypatch):
     model = MODEL | ARMS | {"repeats": 1, "final": "linear"}
     config = write_study(tmp_path, classes(600), model=model, stream=True, covariates="age")
@@ -77,6 +78,7 @@ def test_a_streamed_run_of_arms_goes_on_from_its_second_arm(tmp_path, monkeypatc
     assert worked == ["compliance 1", "preliminary 1", "effect 1"]
 
 
+@pytest.mark.slow
 def test_other_data_or_settings_are_refused_and_the_stages_are_kept(tmp_path, monkeypatch, capsys):
     config = write_study(tmp_path, model=MODEL)
     kill_during("effect", config)

@@ -15,6 +15,7 @@ def assert_agrees(run, n_rows, late, stderr, within):
     assert summary["late"]["stderr"] == pytest.approx(stderr, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_401k_config_agrees_with_doubleml_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_train(PROJECT / "configs" / "401k.yaml") == 0
@@ -41,6 +42,7 @@ def run_study(folder, source, roles, covariates=""):
 
 
 @needs_data
+@pytest.mark.slow
 def test_a_stata_file_agrees_with_doubleml(tmp_path):
     covariates = "age inc educ fsize marr twoearn db pira hown"
     run = run_study(tmp_path, {"path": str(DATA / "sipp1991.dta")}, "e401 p401 net_tfa", covariates)

@@ -87,6 +87,7 @@ def tiny_strata(seed):
     return data | {"strata": stratum, "controls": pd.Categorical(stratum)}
 
 
+@pytest.mark.slow
 def test_tiny_strata_that_are_also_a_control_bias_nothing():
     models = [fit(tiny_strata(seed), **QUICK) for seed in range(4)]
     for model in models:
@@ -153,6 +154,7 @@ def test_a_level_of_the_dose_in_each_stratum_changes_nothing():
         assert second.stderr == pytest.approx(first.stderr, rel=0.02)
 
 
+@pytest.mark.slow
 def test_small_strata_whose_instrument_differs_in_spread_bias_nothing_as_a_control():
     data, random = doses(4000, 100, continuous=True), np.random.default_rng(1)
     z = data["instrument"] * np.where(data["strata"] % 2, 2, 0.1)

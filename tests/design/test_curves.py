@@ -70,6 +70,7 @@ def test_a_slope_that_varies_with_the_usual_dose_is_no_bend():
     assert_in_band(model, DOSES, width=1.5)
 
 
+@pytest.mark.slow
 def test_a_bend_is_kept_whole_where_a_covariate_drives_the_dose():
     random = np.random.default_rng(0)
     (x, hidden), z = random.normal(size=(2, 4000)), random.uniform(-1, 1, 4000)
@@ -167,6 +168,7 @@ def test_a_study_that_cannot_show_a_bend_is_refused(message):
         IVDL(**QUICK).fit(**roles | MISTAKES[message](roles))
 
 
+@pytest.mark.slow
 def test_a_curve_is_saved_pickled_refitted_and_exported(varied, tmp_path):
     (data, model), rows = varied, varied[0].X[:50]
     expected = model.expected_outcome(rows, data.dose[:50])
@@ -181,6 +183,7 @@ def test_a_curve_is_saved_pickled_refitted_and_exported(varied, tmp_path):
     np.testing.assert_allclose(served[0], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_both_commands_take_a_curve_and_the_report_draws_it(tmp_path, monkeypatch):
     data = saturation(np.random.default_rng(0), 2000)
     names = {"wage": "y", "trained": "treatment", "offer": "instrument"}

@@ -268,6 +268,7 @@ def config_of(folder, data, name="study.csv", trainer=None, **keys):
     return write_study(folder, frame, name, QUICK, trainer, id="person", **roles | keys)
 
 
+@pytest.mark.slow
 def test_the_command_streams_a_cutoff_reports_it_and_can_repeat_the_run(tmp_path, monkeypatch):
     data = draw(n_rows=4000)
     monkeypatch.setattr(source, "piece_rows", lambda columns: 700)

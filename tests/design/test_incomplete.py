@@ -79,6 +79,7 @@ def test_without_gaps_the_numbers_are_those_of_a_plain_fit():
 
 
 @pytest.mark.parametrize("months", [False, True])
+@pytest.mark.slow
 def test_uneven_censoring_leaves_the_ate_and_the_curves_of_the_complete_times(months):
     data = draw(n_rows=15_000, months=months)
     model = IVDL(**TIMED).fit(**data.roles)
@@ -104,6 +105,7 @@ def test_a_few_large_strata_do_not_give_away_a_row_s_own_outcome():
     )
 
 
+@pytest.mark.slow
 def test_missing_outcomes_go_with_arms():
     data = general_designs.draw("three_arm_trial", 0, 1500)[0]
     roles = {"X": data.X, "treatment": data.treatment, "instrument": data.instrument}
@@ -200,6 +202,7 @@ def test_rows_that_are_hardly_ever_seen_are_warned_of():
     assert "under one chance in ten" in " ".join(model.summary().warnings)
 
 
+@pytest.mark.slow
 def test_the_command_streams_a_time_to_an_event_and_draws_the_curves(tmp_path, monkeypatch, capsys):
     roles = draw().roles
     frame = pd.DataFrame(

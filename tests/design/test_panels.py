@@ -82,6 +82,7 @@ def test_the_effects_of_a_rollout_beat_interacted_2sls(fitted):
     assert not model.summary().warnings
 
 
+@pytest.mark.slow
 def test_groups_and_projections_are_right_where_the_groups_share_units():
     data = draw(movers, 4000)
     model, is_high = fit(data), data.X[:, 0] > 0
@@ -109,6 +110,7 @@ def test_a_curve_of_a_control_that_moves_the_instrument_is_taken_out():
 
 
 @pytest.mark.parametrize("kind", ["labels", "columns"])
+@pytest.mark.slow
 def test_labels_and_several_columns_are_instruments_too(kind):
     data = draw(prices, 150)
     luck = data.instrument - data.X[:, 2]
@@ -196,6 +198,7 @@ def test_a_panel_s_model_is_saved_pickled_and_refitted(fitted, tmp_path):
         assert twin.refit(final="linear").late().value == pytest.approx(model.late().value)
 
 
+@pytest.mark.slow
 def test_held_out_rows_prefer_the_model_to_a_constant(fitted):
     fresh = rollout(np.random.default_rng(1), 1000)
     flat = fit(fitted[0], X=fitted[0].X[:, 4:])
@@ -333,6 +336,7 @@ def config_of(folder, data, **keys):
     return write_study(folder, frame, "study.csv", QUICK, None, **roles | keys)
 
 
+@pytest.mark.slow
 def test_the_command_streams_a_panel_and_reports_its_event_study(tmp_path, monkeypatch):
     data = draw()
     monkeypatch.setattr(source, "piece_rows", lambda columns: 700)
@@ -353,6 +357,7 @@ def test_the_command_names_a_missing_absorbed_column(tmp_path, capsys):
 
 
 @pytest.mark.skipif(not CIGARETTES.exists(), reason="The real study's file is absent.")
+@pytest.mark.slow
 def test_cigarettes_give_the_published_2sls_and_a_late_near_it():
     table = pd.read_csv(CIGARETTES)
     income = np.log(table["income"] / table["pop"] / table["cpi"]).to_frame("income")

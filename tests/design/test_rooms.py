@@ -18,7 +18,14 @@ READING_INPUT = (
     *("estimator/candidates.py:rank_models", "estimator/encoders.py:fit_arrays"),
 )
 WORDING_OUTPUT = (
-    *("report/", "inference/text.py", "inference/comparison.py:printed_context"),
+    *(
+        "report/",
+        "inference/text.py",
+        "inference/phrases.py",
+        "inference/check_lines.py",
+        "checks/comparability.py",
+        "inference/comparison.py:printed_context",
+    ),
     *("checks/warnings.py", "checks/review.py:design", "inference/groups.py:warnings_about"),
     *("persistence/fitted.py:place", "persistence/onnx_file.py", "estimator/model.py:arms_"),
 )

@@ -56,6 +56,7 @@ def test_a_doses_unit_changes_nothing_but_the_scale():
     "question",
     ["compliers", "quantile_effects", "bounds", "validity_test", "policy", "policy_tree"],
 )
+@pytest.mark.slow
 def test_what_needs_a_binary_treatment_refuses_a_dose_and_arms(question):
     for model, kind in ((fitted("dose_binary_instrument")[0], "a dose"), (trial()[0], "arms")):
         with pytest.raises(InputError, match=f"does not apply to {kind}: "):
@@ -97,6 +98,7 @@ def test_two_arms_are_compared_with_the_error_of_their_difference():
             model.ate(arm)
 
 
+@pytest.mark.slow
 def test_an_offer_that_draws_people_from_another_arm_leaks_no_effect():
     random, n_rows = np.random.default_rng(0), 6000
     x, z, hidden = (

@@ -124,6 +124,7 @@ def test_a_frozen_encoder_reads_each_row_once_and_its_vectors_are_covariates(tmp
     assert loaded.effect(data["X"]) == pytest.approx(effect, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_mapped_array_is_never_copied_whole_and_a_learnt_propensity_is_doubted(tmp_path):
     data, _ = images_on_disk(tmp_path / "images.npy")
     encoder, network = nn.Sequential(Brightness(), nn.Linear(1, 4)), {"steps": 20, "batch_size": 64}

@@ -128,6 +128,7 @@ def test_a_known_direct_effect_of_a_number_is_taken_out():
     assert lower < 2 < upper < late.interval()[0]
 
 
+@pytest.mark.slow
 def test_the_summary_says_how_each_column_was_read_and_how_it_moves_the_treatment():
     summary = fitted("bending")[0].summary()
     assert "instrument as a number" in str(summary)
@@ -146,8 +147,7 @@ def test_the_referees_tools_work_or_say_why_not():
         model.bounds()
     with pytest.raises(InputError, match="one number"):
         model.late().interval(direct_effect=0.1)
-    with pytest.raises(InputError, match="this one has 1"):
-        fitted("bending")[0].overidentification_test()
+    assert fitted("bending")[0].overidentification_test().p_value > 0.01
 
 
 def test_an_instrument_that_moves_no_one_is_called_weak():
@@ -165,9 +165,9 @@ def test_fifty_rows_are_enough():
     assert late.stderr < 0.25
 
 
-def test_a_row_that_lacks_one_of_several_instruments_is_dropped_on_request():
+def test_a_row_that_lacks_all_of_several_instruments_is_dropped_on_request():
     data = arguments(draw("three_instruments", 0, 300)[0]) | {"X": None}
-    data["instrument"][:4, 1] = np.nan
+    data["instrument"][:3], data["instrument"][3:5, 1] = np.nan, [np.inf, np.nan]
     with pytest.raises(InputError, match="missing or infinite in 4 rows"):
         fit(data, instrument_type="general")
     model = fit(data, **QUICK, instrument_type="general", drop_missing=True)

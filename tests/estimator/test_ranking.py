@@ -37,6 +37,7 @@ def test_models_are_scored_against_one_shared_target():
     assert scores["linear"] > scores["tree"]
 
 
+@pytest.mark.slow
 def test_grid_search_finds_the_better_last_stage_through_metadata_routing():
     data, _ = study(1000)
     grid = {"final": [DecisionTreeRegressor(), "linear"], "network__steps": [10]}

@@ -115,6 +115,7 @@ def test_a_question_for_one_outcome_names_the_way_to_ask_it(model):
     assert model.compare().index.names == ["outcome", "estimate"]
 
 
+@pytest.mark.slow
 def test_several_outcomes_go_with_arms_on_a_general_instrument():
     data = draw("three_arm_trial", 0, 1500)[0]
     roles = {"treatment": data.treatment, "instrument": data.instrument}

@@ -9,6 +9,7 @@ import pytest
 
 from ivdl_torch import InputError, IVDLWarning, read_table
 from ivdl_torch.files.reading import read_pieces
+from ivdl_torch.study.inputs import as_days
 
 CLEAN = """wage,age,town,took
 1234.5,31,Zürich,yes
@@ -337,3 +338,42 @@ def test_a_broken_file_is_refused_with_the_place_and_the_cause(read, cause):
 def test_a_wrong_setting_is_refused(read, keywords, cause):
     with pytest.raises(InputError, match=cause):
         read(CLEAN, **keywords)
+
+
+def from_excel(blocks, tail=0):
+    """Sixteen rows to a block, of which ``blocks`` says how many of the last cells are left out."""
+    cut = [*np.repeat(blocks, 16), *[blocks[-1]] * tail]
+    rows = [[str(row), '"a,\nb"', "2", "3", "4"][: 5 - short] for row, short in enumerate(cut)]
+    return "".join(",".join(cells) + "\n" for cells in [list("vwxyz"), *rows]), np.array(cut)
+
+
+@pytest.mark.parametrize("blocks", [[0, 1, 0], [0, 1, 2, 3, 1], [0, *[1] * 200]], ids=len)
+def test_the_last_cells_that_excel_left_out_of_whole_blocks_are_blank(read, blocks, monkeypatch):
+    monkeypatch.setattr("ivdl_torch.files.decoding.BLOCK", 100)  # Runs of rows then cross blocks.
+    text, cut = from_excel(blocks, tail=3)
+    with pytest.warns(IVDLWarning, match=f"count as blank: {np.count_nonzero(cut):,} rows"):
+        table = read(text)
+    assert table["v"].tolist() == list(range(len(cut)))
+    assert table[["x", "y", "z"]].isna().sum(axis=1).tolist() == cut.tolist()
+
+
+@pytest.mark.parametrize("blocks", [[0, 1, 0], [0, 0, 1]])
+def test_such_a_file_is_still_refused_if_its_last_line_is_cut_short(read, blocks):
+    with pytest.raises(InputError, match=r"Line 96 has . cells .* cut short"):
+        read(from_excel(blocks)[0][:-3])
+
+
+def test_lines_of_notes_under_the_rows_are_no_such_block(read):
+    with pytest.raises(InputError, match="Line 6 has 2 cells"):
+        read(CLEAN + "Source: a survey, 2020\nNote: rounded, and weighted\n")
+
+
+@pytest.mark.parametrize("cell", ["2020-01-01 05:30:00 UTC", "2020-01-01 06:30:00.000 GMT+01:00"])
+def test_a_time_that_names_utc_is_a_time(read_cells, cell):
+    assert read_cells([cell]).iloc[0] == pd.Timestamp("2020-01-01 05:30")
+    assert as_days(pd.Series([cell]), "") == pytest.approx(18262 + 5.5 / 24, abs=1e-9)
+
+
+def test_a_bare_nan_among_text_in_json_lines_is_missing(tmp_path):
+    (path := tmp_path / "rows.jsonl").write_text('{"a": "x"}\n{"a": NaN}\n{"a": "y"}\n')
+    assert list(read_table(path)["a"].cat.categories) == ["x", "y"]

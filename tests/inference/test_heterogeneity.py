@@ -30,6 +30,7 @@ def test_slope_is_one_for_the_truth_and_a_half_for_twice_the_truth():
     assert Oracle(*study, lambda X: -X.x0).calibration().p_value > 0.99
 
 
+@pytest.mark.slow
 def test_the_test_keeps_its_size_where_the_usual_error_would_not():
     """Cross-fitted least squares on many columns of noise is the worst case for shared data."""
     rng, fold = np.random.default_rng(0), np.arange(500) % 5

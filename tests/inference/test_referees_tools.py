@@ -169,6 +169,7 @@ def test_the_vitamin_a_bounds_are_balke_and_pearls():
     assert model.bounds() == pytest.approx((-0.1946, 0.0054), abs=5e-5)
 
 
+@pytest.mark.slow
 def test_each_tool_refuses_where_it_does_not_apply(known, tmp_path):
     refuted = counted([[0, 0, 0, 900], [0, 1, 1, 100], [1, 0, 1, 500], [1, 1, 1, 500]])
     data = trial(6000)

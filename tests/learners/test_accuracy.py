@@ -36,6 +36,7 @@ def test_the_default_keeps_its_accuracy(design, n_rows, repetitions, bound):
     assert np.mean(errors) < bound
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_branch_that_suits_the_effect():
     for design, branch in (("one_step", "sparse"), ("dense", "deep")):
         shares = fitted(design, 10_000, 2000)[0].summary().to_dict()["choices"]["branches"]
@@ -58,6 +59,7 @@ def test_a_few_noisy_rows_in_a_tail_do_not_pass_for_an_effect():
     assert np.abs(model.effect(fresh.X) - fresh.effect).max() < 4
 
 
+@pytest.mark.slow
 def test_quiet_rows_count_for_more_where_the_noise_is_uneven():
     def error(seed, weighting):
         data, known = study(4000, seed)

@@ -271,6 +271,7 @@ def test_without_a_cap_no_weight_is_clipped():
     assert free.scores_.loss_weight.max() == pytest.approx(100)
 
 
+@pytest.mark.slow
 def test_the_logs_hold_every_heads_curves_and_the_settings_and_change_nothing(tmp_path):
     data, settings = study(2000)[0], PLAIN | {"network": {"steps": 100, "patience": 9}}
     table, board = CSVLogger(tmp_path, "table"), TensorBoardLogger(tmp_path, "board")

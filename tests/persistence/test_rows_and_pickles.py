@@ -101,6 +101,7 @@ def test_a_loaded_model_says_that_it_lacks_the_users_last_stage_and_takes_anothe
 
 
 @pytest.mark.parametrize("stored", [through_a_folder, through_a_pickle])
+@pytest.mark.slow
 def test_arms_keep_their_own_rows(stored, tmp_path):
     model = fitted("three_arm_trial")[0]
     twin = stored(model, tmp_path)

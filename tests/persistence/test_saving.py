@@ -165,6 +165,7 @@ def test_the_onnx_graph_gives_the_same_effects_in_onnxruntime(base, final, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_a_model_with_edges_and_their_products_is_exported_too_and_to_a_url():
     runtime = pytest.importorskip("onnxruntime")
     model, rows = IVDL.load(RELEASED / "format_1/auto"), pd.read_csv(RELEASED / "format_1/rows.csv")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestRegressor
 
 from ivdl_torch import IVDL, InputError, report
-from ivdl_torch.report.answer import answer, doubts, finding, span
+from ivdl_torch.report.answer import answer, finding, span
 from ivdl_torch.report.covariates import Covariate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
@@ -101,6 +101,7 @@ def test_the_page_refers_to_nothing_outside_itself(page):
     assert not re.search(r"<script|url\(|@import", page)
 
 
+@pytest.mark.slow
 def test_a_report_repeats_exactly_and_leaves_matplotlib_as_it_was(model, page, tmp_path):
     settings = dict(dict.items(matplotlib.rcParams))
     assert page_of(model, tmp_path) == page
@@ -162,11 +163,13 @@ def test_a_category_keeps_its_commonest_levels_and_each_row_its_own(awkward):
     assert (shown == towns.where(towns.isin(covariate.levels), "(others)")).all()
 
 
+@pytest.mark.slow
 def test_a_constant_effect_is_said_to_be_noise(tmp_path):
     page = page_of(IVDL(random_state=0).fit(**study(slope=0)), tmp_path)
     assert "cannot be told from noise" in section(page, "answer")
 
 
+@pytest.mark.slow
 def test_a_weak_instrument_gives_a_robust_set_and_its_warning_in_place_of_a_claim(tmp_path):
     model = IVDL(random_state=0).fit(**study(1000, compliance=0.01))
     page = page_of(model, tmp_path)
@@ -184,7 +187,7 @@ def test_an_average_that_is_not_identified_is_not_stated_as_a_finding(left, doub
     treatment = hidden < 0.5 + compliance * (data["instrument"] - 0.5)
     model = IVDL(random_state=0).fit(**data | {"treatment": treatment, "y": treatment + hidden})
     content = model.summary().to_dict()
-    assert doubted in doubts(content)
+    assert doubted in model.summary().verdict.ruled_out
     assert {"ate": "Over everyone,", "late": "Among compliers,"}[doubted] not in str(
         [*answer(content)]
     )
@@ -201,6 +204,7 @@ def test_plots_that_lack_covariates_are_left_out(columns, absent, tmp_path):
         report.plot_scatter(model)
 
 
+@pytest.mark.slow
 def test_twenty_rows_give_a_page_with_no_undefined_number_and_no_interval_for_a_leaf(tmp_path):
     data = study(20, compliance=0.8)
     page = page_of(IVDL(random_state=0).fit(**data | {"X": data["X"][["x0", "x1"]]}), tmp_path)

@@ -49,7 +49,7 @@ def test_the_first_stage_and_its_f_are_those_of_a_robust_regression(models):
     assert "Clusters" not in found
 
 
-def test_each_model_has_its_own_column_and_its_warnings_as_notes(models):
+def test_each_model_has_its_own_column_and_its_verdict_as_a_note(models):
     found = cells(models)
     assert float(found["Compliers (LATE)"][2]) == pytest.approx(
         models["Panel"].late().value, abs=0.005
@@ -58,7 +58,9 @@ def test_each_model_has_its_own_column_and_its_warnings_as_notes(models):
     assert found["Effects absorbed"][:3] == ["", "", "site"]
     assert models[ODD].late().strength < 3.84  # So the set has no bound.
     assert "∞" in found["Anderson-Rubin 95% set"][1]
-    assert "Weak: The instrument is weak" in report.table({"Weak": models[ODD]}, "markdown")
+    assert [cell.endswith("†") for cell in found["Compliers (LATE)"][:3]] == [False, True, False]
+    note = "Weak: Use only the Anderson-Rubin set, because of a weak instrument"
+    assert note in report.table({"Weak": models[ODD]}, "markdown")
 
 
 def test_each_outcome_and_each_arm_has_a_column():
@@ -75,7 +77,7 @@ def test_each_outcome_and_each_arm_has_a_column():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
 def test_the_latex_compiles_and_names_stay_text(models, tmp_path):
-    body = report.table(models)
+    body = report.table(models) + models[ODD].summary().to_latex()
     assert r"R\&D\_50\% \textbackslash{}input\{x\} \#1" in body
     start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "paper.tex").write_text(f"{start}\n{body}\\end{{document}}", "utf-8")

@@ -9,6 +9,7 @@ from benchmarks import stability
 from benchmarks.designs import draw
 
 
+@pytest.mark.slow
 def test_single_effects_on_a_rare_outcome_average_to_the_ate():
     data, _ = draw("rare_outcome", 0)
     model = fit(

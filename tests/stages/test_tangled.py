@@ -63,6 +63,7 @@ def test_a_randomised_trial_keeps_its_small_networks():
     }
 
 
+@pytest.mark.slow
 def test_own_nuisances_that_miss_the_shape_draw_the_warning_with_its_columns(hills, tmp_path):
     with pytest.warns(IVDLWarning, match="too narrow to trust.*instrument_propensity"):
         model = IVDL(nuisances=LINEAR, final="linear", random_state=0).fit(**arguments(hills[0]))

@@ -28,6 +28,7 @@ def learn(series, n_pieces=1):
     return Encoder((tally.column(series[:100], notes),)), notes
 
 
+@pytest.mark.slow
 def test_each_of_100_000_levels_gets_its_own_number_in_any_order_of_pieces():
     series = shops([10] * 100_000)
     encoder, notes = learn(series)

@@ -74,6 +74,7 @@ def test_effects_follow_the_outcome_s_units_and_ignore_its_origin(seed, method, 
 
 @examples(8)
 @given(SEEDS, METHODS, st.sampled_from([(1, 0), (2, 1), (-1, 1), ("yes", "no"), ("far", "near")]))
+@pytest.mark.slow
 def test_the_instrument_s_labels_change_nothing(seed, method, labels):
     X, y, a, z = draw_study(seed)
     assert_scaled(fit(X, y, a, np.where(z, labels[1], labels[0]), method=method), seed, method, 1)
@@ -81,6 +82,7 @@ def test_the_instrument_s_labels_change_nothing(seed, method, labels):
 
 @examples(8)
 @given(SEEDS, METHODS, st.booleans())
+@pytest.mark.slow
 def test_swapping_the_treatment_s_labels_flips_the_sign(seed, method, by_name):
     X, y, a, z = draw_study(seed)
     swapped = {"a": a, "treated_value": False} if by_name else {"a": ~a}

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
+from ivdl_torch.study.inputs import column_of
 from ivdl_torch.study.roles import Study
 
 MOST_KEYS = 10_000  # Those of lowest hash are kept, which is a fair sample in any number of pieces.
@@ -57,14 +59,16 @@ class CountTally:
         """Whether the copies of a row belong in one fold."""
         return self.are_duplicates and self.rows >= MANY_ROWS
 
-    def about_means(self, subject: str) -> Iterator[str]:
+    def about_means(self, subject: str) -> Iterator[Caution]:
         size = self.people / self.rows
         if self.are_duplicates and size >= LARGE_COUNT:
-            yield (
+            yield Caution(
+                "cell_means",
                 f"The rows look like means, not like identical people: {subject[0].lower()}"
                 f"{subject[1:]} counts {size:,.0f} to a row, and they never differ in their "
-                f"outcome. If so, the errors are about {size**0.5:.1f} times too small. Give the "
-                "sizes as sample_weight instead, which is data.weight in a config."
+                f"outcome. If so, the errors are about {size**0.5:.1f} times too small.",
+                "Give the sizes as sample_weight instead, which is data.weight in a config.",
+                [column_of(subject)],
             )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.study.tally import StudyTally
 
 # Of the mixed groups that chance would give, the most that may be seen, and by how many standard
@@ -18,7 +19,7 @@ MOST_SHARES = 50  # Of the instrument's values. Rarer ones hardly ever fill a gr
 LEAST_MEAN_COUNT = 5  # Whole weights with a lower mean are as likely those of a survey.
 
 
-def about_dependence(tally: StudyTally) -> Iterator[str]:
+def about_dependence(tally: StudyTally) -> Iterator[Caution]:
     layout = tally.sample["layout"]
     is_first = ~layout["unit"].duplicated() & ~layout["second_unit"].duplicated()
     use = (is_first & (layout["weight"] > 0)).to_numpy()
@@ -33,23 +34,27 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
     repeating = {name: each for name, each in codes.items() if len(z) - each.max() > least}
     for key in joint_keys([outcome, *repeating.values()]):
         if shared_draws(key, z, least) >= LEAST_PEOPLE:
-            yield (
+            yield Caution(
+                "repeated_rows",
                 f"Rows repeat: those that agree in {tally.names['outcome']!r} and most columns "
                 f"also agree in {tally.names['instrument']!r}, far beyond chance. If one person is "
-                f"in several rows, the intervals are too narrow. Name the people {remedy}, or "
-                "keep one row for each."
+                f"in several rows, the intervals are too narrow.",
+                f"Name the people {remedy}.",
             )
             return
-    keys = {repr(name): key for name, key in repeating.items()}
+    keys: dict[tuple[str, ...], np.ndarray] = {(name,): key for name, key in repeating.items()}
     if len(keys) > 1:
-        together = f"{', '.join(list(keys)[:MOST_NAMED])} together"
-        keys[together] = next(joint_keys(list(keys.values())))
-    for name, key in keys.items():
+        keys[tuple(repeating)] = next(joint_keys(list(keys.values())))
+    for names, key in keys.items():
         if count := shared_draws(key, z, least):
-            yield (
+            name = ", ".join(map(repr, names[:MOST_NAMED])) + " together" * (len(names) > 1)
+            yield Caution(
+                "shared_draws",
                 f"{tally.instrument.subject} is constant within the values of {name} "
                 f"({count:,} of them), so it was probably drawn for clusters of rows, and the "
-                f"intervals are far too narrow. Give the clusters {remedy}."
+                "intervals are far too narrow.",
+                f"Give the clusters {remedy}.",
+                names,
             )
             return
     weight = layout["weight"]
@@ -59,9 +64,12 @@ def about_dependence(tally: StudyTally) -> Iterator[str]:
     parts = [outcome, z, roles["treatment"], *codes.values()]
     cells = np.prod([len(np.unique(key)) for key in parts], dtype=float)
     if cells / 2 <= tally.n_rows == len(np.unique(np.column_stack(parts), axis=0)):
-        yield (
+        yield Caution(
+            "counts_as_weights",
             f"{tally.subjects['weight']} holds whole numbers, in a table with a row for each cell. "
-            "If they count people, the intervals are far too wide: give them as frequency_weight."
+            "If they count people, the intervals are far too wide.",
+            "Give counts as frequency_weight.",
+            [tally.names["weight"]],
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.column_tally import FEW_LEVELS, NAMED_LIKE_ID
 from ivdl_torch.study.encoding import Encoder
@@ -20,7 +21,7 @@ LEAST_EVIDENCE, LEAST_JAGGED = 5, 1 / 3
 MOST_JUMP = 9  # What one squared jump counts for, so that a few real steps decide nothing.
 
 
-def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
+def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[Caution]:
     """An error for whole numbers, and a warning for others."""
     layout = tally.sample["layout"]
     use = ((layout["weight"] > 0) & ~layout["unit"].duplicated()).to_numpy()
@@ -42,11 +43,13 @@ def about_ids(tally: StudyTally, instruments: Encoder) -> Iterator[str]:
             )
         if (values % 1).any():
             if is_jagged(values[use], treatment[use]) and not is_adjusted(tally, values):
-                yield (
+                yield Caution(
+                    "shared_draws",
                     f"{subject} has values that many rows share, and the treatment jumps from one "
                     "to the next, so it was probably set for whole clusters. The estimates then "
-                    "lean towards OLS, and their intervals are far too narrow. Give the clusters "
-                    "as groups (cluster in a config)."
+                    "lean towards OLS, and their intervals are far too narrow.",
+                    "Give the clusters as groups (cluster in a config).",
+                    [part.name],
                 )
             continue
         is_named = NAMED_LIKE_ID.search(part.name) or NAMED_LIKE_PEOPLE.fullmatch(part.name)

@@ -1,8 +1,11 @@
 """Find indicators of single clusters, which cross-fitting on whole clusters cannot use."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.tally import StudyTally
@@ -16,7 +19,7 @@ class ClustersAreStrata(InputError):
     """The columns ask for a fixed effect of each cluster, which strata can give."""
 
 
-def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
+def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[Caution]:
     """An error if such indicators seem needed to make the instrument random, else a warning."""
     if "cluster" not in tally.names or tally.strata or tally.fixed_effects:
         return []
@@ -36,14 +39,15 @@ def check_nesting(tally: StudyTally, *encoders: Encoder) -> list[str]:
         f"Columns such as {sources[0]!r} mark single clusters ({marked.mean():.0%} of the rows). "
         "A cluster is predicted from the others, so these fixed effects adjust for nothing"
     )
+    warning = partial(Caution, "cluster_indicators", f"{cause}.", columns=sources)
     if tally.cutoff is not None:
-        return [f"{cause}. A cutoff needs none of them: leave them out."]
+        return [warning("A cutoff needs none of them: leave them out.")]
     if tally.general:
         raise ClustersAreStrata(f"{cause}. Give the clusters as strata too.")
     if "propensity" in tally.known or not shares_differ(
         tally.sample["roles"]["instrument"], cluster
     ):
-        return [f"{cause}. Give the clusters as strata too, or describe them by their traits."]
+        return [warning("Give the clusters as strata too.")]
     raise InputError(
         f"{cause}, and the instrument's share does differ between clusters. If it was drawn "
         "within them, give them as strata too. Or give each cluster's share as "

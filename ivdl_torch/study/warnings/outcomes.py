@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.study.inputs import count_rows
+from ivdl_torch.cautions import Caution
+from ivdl_torch.study.inputs import column_of, count_rows
 
 MOST_CODES = 4  # At each end. Surveys use a few, such as −7, −8 and −9.
 CODE = re.compile(r"-[1-9]|-?(9*[6-9]|7+|8+|999+0)")
@@ -42,29 +43,43 @@ class OutcomeTally:
         self.counts = self.counts.add(later.counts.set_axis(arms, axis=1), fill_value=0)
         self.rows[list(arms)] += later.rows
 
-    def about_codes(self, subject: str) -> Iterator[str]:
+    def about_codes(self, subject: str) -> Iterator[Caution]:
         totals, n_rows = self.counts.sum(axis=1).sort_index(), self.rows.sum()
         if codes := likely_codes(totals, n_rows) or likely_codes(totals[::-1], n_rows):
             listed = " or ".join(f"{code:.15g}" for code in codes)
-            yield (
+            yield Caution(
+                "missing_code",
                 f"{subject} is {listed} in {count_rows(int(totals[codes].sum()))}, which stand "
                 "apart from the rest. That is likely a code for missing, and it moves every "
-                "estimate. Make it missing (missing_values in a config) and set drop_missing."
+                "estimate.",
+                "Make it missing (missing_values in a config).",
+                [column_of(subject)],
             )
 
-    def about_events(self, subject: str, arms: list[str]) -> Iterator[str]:
+    def about_events(self, subject: str, arms: list[str]) -> Iterator[Caution]:
+        """A general instrument has no ``arms``, and needs as many events as two would."""
         usual = self.counts.sum(axis=1).idxmax()
         events = self.rows - self.counts.loc[usual].to_numpy()
+
+        def warning(place: str, arm: int, rows: str) -> Caution:
+            return Caution(
+                "few_events",
+                f"{subject} has too few events{place}: it differs from {usual:.15g} in "
+                f"{events[arm]:,.0f} of the {self.rows[arm]:,.0f} {rows}. The intervals are too "
+                "narrow to trust.",
+                "Gather more rows, or take a commoner outcome.",
+                [column_of(subject)],
+            )
+
+        if not arms:
+            if events[0] < min(2 * LEAST_EVENTS, self.rows[0] / 5):
+                yield warning("", 0, "rows")
+            return
         for arm in np.argsort(events / self.rows):
             # Three events could hide behind none. That matters beside the other arm's error.
             matters = 6 / self.rows[arm] > math.sqrt(events[1 - arm]) / self.rows[1 - arm]
             if events[arm] < min(LEAST_EVENTS, self.rows[arm] / 5) and matters:
-                yield (
-                    f"{subject} has too few events in one arm: it differs from {usual:.15g} in "
-                    f"{events[arm]:,.0f} of the {self.rows[arm]:,.0f} rows whose instrument is "
-                    f"{arms[arm]}. The intervals are too narrow to trust. Gather more rows in that "
-                    "arm, use a commoner outcome, or give the counts to Fisher's exact test."
-                )
+                yield warning(" in one arm", arm, f"rows whose instrument is {arms[arm]}")
                 return
 
 

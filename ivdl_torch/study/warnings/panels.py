@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.groupwise import demeaned, group_means, nestedness
 from ivdl_torch.study.tally import StudyTally
 
@@ -58,18 +59,20 @@ def is_crossed(cells: pd.DataFrame) -> bool:
     return rest > 0 and fdtrc(count - 1, spare, between / (count - 1) / (rest / spare)) < BY_CHANCE
 
 
-def about_crossing(tally: StudyTally, column: str, is_absorbed: bool) -> str:
+def about_crossing(tally: StudyTally, column: str, is_absorbed: bool) -> Caution:
     names = [tally.names["stratum"], column]
+    remedy = f"Give {names[0]!r} and {names[1]!r} as absorb"
     cause = (
         f"The instrument differs by {column!r} within the strata, so it was not drawn in them with "
         "even odds"
     )
     if is_absorbed:
-        return (
-            f"{cause}. Both were taken as additive fixed effects, which assumes parallel trends. "
-            f"Give {names[0]!r} and {names[1]!r} as absorb to say so, or set find_strata to false."
+        return Caution(
+            "absorbed_strata",
+            f"{cause}. Both were taken as additive fixed effects, which assumes parallel trends; "
+            "setting find_strata to false turns that off.",
+            f"{remedy} to say so.",
+            names,
         )
-    return (
-        f"{cause}, and the estimates may be far off. Give {names[0]!r} and {names[1]!r} as absorb, "
-        "in place of strata."
-    )
+    finding = f"{cause}, and the estimates may be far off."
+    return Caution("crossed_strata", finding, f"{remedy}, in place of strata.", names)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ivdl_torch.cautions import Caution
 from ivdl_torch.groupwise import demeaned
 from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import describe
@@ -17,9 +18,10 @@ LEAST_EVIDENCE = 5  # Standard errors. Wide tables offer thousands of chances to
 # A link this clear among those who chose alike, and this part of the whole, marks a cause of the
 # instrument. Less would excuse a column that compliers take up a little more than others.
 CLEAR, MOST_DIRECT = 3.5, 0.75
+LEAVE_OUT = "Leave it out, unless it was fixed before the instrument."
 
 
-def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
+def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
     """Such a column follows the instrument, but only through the treatment."""
     use = tally.sample["layout"]["weight"].to_numpy() > 0
     layout, roles = tally.sample["layout"][use], tally.sample["roles"][use]
@@ -34,12 +36,14 @@ def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[str]:
             for fixed, alike in fixed_rows(feature, treated):
                 follows = min(t_statistic(fixed, recentred), t_statistic(fixed, residual))
                 if follows > LEAST_EVIDENCE and not is_direct(fixed, alike, z):
-                    yield (
+                    yield Caution(
+                        "post_treatment_column",
                         f"{describe(encoder.role, source)} all but fixes the treatment in "
                         f"{fixed.mean():.0%} of the rows, and follows the instrument, so it was "
                         "probably measured after the treatment. Adjusting for it then biases "
-                        "every estimate, the LATE too. Leave it out, unless it was fixed before "
-                        "the instrument."
+                        "every estimate, the LATE too.",
+                        LEAVE_OUT,
+                        [source],
                     )
                     return
 

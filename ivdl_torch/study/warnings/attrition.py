@@ -1,0 +1,125 @@
+"""Signs that the rows which were dropped are not like those which were kept."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ivdl_torch.cautions import Caution
+from ivdl_torch.errors import InputError
+from ivdl_torch.groupwise import demeaned_columns, net_of
+from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.layout import BLANK, GROUPINGS
+from ivdl_torch.study.linear_index import linear_index
+from ivdl_torch.study.tally import StudyTally
+
+# Standard errors by which the losses may follow the instrument, and any of many columns. Fewer
+# would warn of sound studies.
+MOST_ATTRITION, MOST_MISMATCH = 3.5, 5
+# Fewer dropped rows, as a share of those kept, or a smaller gap hardly move an average.
+FEW_DROPPED, MOST_GAP = 0.05, 0.2
+BIAS = "If it changes who is seen, the rest are not comparable and every estimate may be biased."
+WEIGH = "If the columns and the treatment explain it, set missing_outcomes to 'model'."
+
+
+def about_attrition(tally: StudyTally) -> Iterator[Caution]:
+    """The arms are compared within strata, and the error allows for clusters."""
+    if not tally.lost_for:
+        return
+    keys = [str(key) for key in tally.instrument.spellings]
+    cells = pd.concat(tally.losses, ignore_index=True)
+    cells = cells[cells["arm"].isin(keys)].assign(ones=lambda c: c["rows"] * (c["arm"] == keys[1]))
+    strata = cells.groupby("stratum")[["rows", "lost", "ones"]].transform("sum")
+    # Rows that lack a stratum are all lost, and can be compared only with everyone.
+    has_stratum, size = cells["stratum"] != BLANK, strata["rows"].clip(lower=1)
+    share = (strata["ones"] / size).where(has_stratum, cells["ones"].sum() / cells["rows"].sum())
+    rate, recentred = strata["lost"] / size, (cells["arm"] == keys[1]) - share
+    excess = recentred * (cells["lost"] - cells["rows"] * rate * has_stratum)
+    spread = (rate * (1 - rate) * size / (size - 1).clip(lower=1)).where(has_stratum, 1)
+    variance = (recentred**2 * cells["rows"] * spread).sum()
+    for way in tally.names.keys() & GROUPINGS[1:]:
+        by_cluster = excess[cells[way] != BLANK].groupby(cells[way]).sum()
+        variance = max(variance, np.square(by_cluster - by_cluster.mean()).sum())
+    if abs(excess.sum()) > MOST_ATTRITION * math.sqrt(variance) > 0:
+        sums = cells.groupby(cells["arm"] == keys[1])[["lost", "rows"]].sum()
+        arms = (sums["lost"] / sums["rows"]).set_axis(tally.instrument.quoted).sort_index()
+        each = " and ".join(
+            f"{share:.1%} of those where it is {arm}" for arm, share in arms.items()
+        )
+        yield Caution(
+            "attrition",
+            f"{tally.instrument.subject} lost different shares of its arms: the rows dropped for "
+            f"their {' or '.join(map(repr, tally.lost_for))} are {each}. {BIAS}",
+            WEIGH if tally.lost_rows else "Recover those rows, or keep them in the study.",
+            tally.lost_for,
+        )
+
+
+def about_general_attrition(
+    tally: StudyTally, instruments: Encoder, *columns: Encoder
+) -> Iterator[Caution]:
+    """Whether a missing outcome follows the instrument's index, net of the columns and strata."""
+    if not tally.lost_rows:
+        return
+    lost, sample = pd.concat(tally.lost_rows, ignore_index=True), tally.sample
+    is_lost = np.arange(len(sample["roles"]) + len(lost)) >= len(sample["roles"])
+
+    def both(encoder: Encoder) -> pd.DataFrame:
+        own = lost[encoder.role]
+        if own.shape[1] == 1:  # A lone instrument may have been renamed since.
+            own = own.set_axis(encoder.columns, axis=1)
+        return pd.concat([sample[encoder.role], own], ignore_index=True)[encoder.columns]
+
+    treatment = np.pad(sample["roles"]["treatment"].to_numpy(float), (0, len(lost)))
+    try:
+        index = linear_index(instruments, both(instruments), treatment, ~is_lost)
+        features = [each.transform(both(each), warn=False) for each in columns if each.width]
+    except InputError:  # A dropped row may hold anything.
+        return
+    stratum, unit = (np.append(sample["layout"][k], lost["layout"][k]) for k in ("stratum", "unit"))
+    table = demeaned_columns(np.column_stack([index, is_lost, *features]), stratum)
+    net = net_of(table[:, :2], table[:, 2:])
+    units = pd.factorize(unit)[0] if tally.n_clusters else np.arange(len(unit))
+    excess = np.bincount(units, net.prod(1))
+    if abs(excess.sum()) > MOST_ATTRITION * np.linalg.norm(excess - excess.mean()) > 0:
+        yield Caution(
+            "attrition",
+            f"{tally.instrument.subject} goes with who lacks an outcome: "
+            f"{'more' if excess.sum() > 0 else 'fewer'} rows were dropped where it pushes the "
+            f"treatment up. {BIAS}",
+            WEIGH,
+            tally.lost_for,
+        )
+
+
+def about_dropped_rows(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
+    """Rows without an outcome that differ from the rest."""
+    if not tally.lost_rows or tally.n_dropped < FEW_DROPPED * tally.n_given:
+        return
+    lost = pd.concat(tally.lost_rows, ignore_index=True)
+    gaps: dict[float, str] = {}
+    for encoder in (each for each in encoders if each.width):
+        try:
+            dropped = encoder.transform(lost[encoder.role][encoder.columns], warn=False).astype(
+                float
+            )
+        except InputError:  # A dropped row may hold anything.
+            continue
+        kept = encoder.transform(tally.sample[encoder.role], warn=False).astype(float)
+        gap = abs(dropped.mean(0) - kept.mean(0)) / np.vstack([dropped, kept]).std(0).clip(1e-9)
+        noise = math.sqrt(1 / len(dropped) + 1 / len(kept))
+        gaps |= {
+            size: name
+            for size, name in zip(gap, encoder.sources, strict=True)
+            if size > MOST_MISMATCH * noise
+        }
+    if gaps and (size := max(gaps)) > MOST_GAP:
+        yield Caution(
+            "dropped_rows",
+            f"The rows dropped for a missing outcome differ from the rest in {gaps[size]!r}, by "
+            f"{size:.1f} standard deviations. If the effect varies with that, the averages are not "
+            "everyone's.",
+            "Set missing_outcomes to 'model' to keep them and weigh for them.",
+            [gaps[size]],
+        )
