@@ -45,6 +45,10 @@ KINDS = {
     "post_treatment_column": severe(
         "a column from after the treatment", explains=(*SYMPTOMS, "weak_instrument")
     ),
+    "hidden_cutoff": severe(
+        "a cutoff that was given as an instrument",
+        explains=(*SYMPTOMS, "shared_draws", "unnamed_column"),
+    ),
     "crossed_strata": severe("strata that lack even odds", explains=SYMPTOMS),
     "wrong_propensity": severe("a given propensity that does not fit", explains=SYMPTOMS),
     "shared_draws": severe(
@@ -69,6 +73,7 @@ KINDS = {
     "unidentified_ate": severe("rows that the instrument barely moves", FOR_COMPLIERS),
     "unequal_gains": severe("effects that differ along the instrument", FOR_COMPLIERS),
     "suspect_column": moderate("a column that may be from after the treatment"),
+    "tied_rows": moderate("rows at the cutoff that may be on the wrong side"),
     "bunching": moderate("bunching at the cutoff"),
     "covariate_jump": moderate("a covariate that jumps at the cutoff"),
     "imbalance": moderate("imbalance"),

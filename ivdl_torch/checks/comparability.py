@@ -52,6 +52,14 @@ def about_balance(content: dict[str, Any], schema: Schema) -> Iterator[Caution]:
 
 def about_sorting(content: dict[str, Any], schema: Schema) -> Iterator[Caution]:
     """Signs that the rows on the two sides of a cutoff are not alike."""
+    if count := content["cutoff"]["misplaced_ties"]:
+        yield Caution(
+            "tied_rows",
+            f"The {count:,} rows exactly at the cutoff count as above it, but take the treatment "
+            "as those below it do. That blurs the jump.",
+            "If the rule puts them below, give a cutoff halfway to the next value.",
+            [schema.names["running"]],
+        )
     if (gap := content["cutoff"]["bunching"])["p_value"] < SUSPECT:
         yield Caution(
             "bunching",

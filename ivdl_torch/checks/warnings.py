@@ -126,7 +126,8 @@ def about_ranges(content: dict[str, Any], schema: Schema) -> Iterator[Caution]:
         yield Caution(
             "bent_response",
             f"{found} The response may bend, and the averages are then of the slopes at the doses "
-            "that the instrument reaches.",
+            "that the instrument reaches. An instrument that reaches the outcome by another path "
+            "can do the same.",
             "Set treatment_type to curve to see its shape.",
             instrument_columns(schema),
         )
@@ -134,7 +135,8 @@ def about_ranges(content: dict[str, Any], schema: Schema) -> Iterator[Caution]:
         yield Caution(
             "unequal_gains",
             f"{found} That refutes the ATE's assumption that the compliers' gains are everyone's. "
-            "An instrument that reaches the outcome by another path can do the same.",
+            "Effects that differ between small strata can do the same, as can an instrument that "
+            "reaches the outcome by another path.",
             "Add the covariates that tell who gains most, if you have them.",
             instrument_columns(schema),
         )

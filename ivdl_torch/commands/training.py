@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.atomic import whole_folder, writing
+from ivdl_torch.cautions import Caution
 from ivdl_torch.commands import run_folder
 from ivdl_torch.commands.arguments import Training
 from ivdl_torch.commands.config import Config, config_values
@@ -70,7 +71,9 @@ def train(request: Training, table: Path | None) -> None:
         if process.rank:
             list(effects if source.share else ())  # They go to the first process.
             return
-        fitted = fitted.with_warnings(cautions + about_unnamed(source, fitted))
+        fitted = fitted.with_warnings(
+            *_by_outcome(cautions + about_unnamed(source, fitted), sources)
+        )
         summary = Summary(fitted.summary.to_dict() | {"n_left_out": source.left_out})
         model = as_model(replace(fitted, summary=summary))
         _write_run(model, effects if sources[1:] else _with_flags(model, effects), request)
@@ -115,6 +118,14 @@ def _fit(source: Source, parameters: dict[str, Any], stages: Path, process: Proc
         fitted = run()
     source.conclude(everyone)
     return fitted
+
+
+def _by_outcome(warnings: list[str], sources: list[Source]) -> Iterator[list[str]]:
+    """A warning about an outcome's column is that outcome's alone."""
+    names = [source.data.column("outcome") for source in sources]
+    for own in names:
+        others = [(name,) for name in names if name != own]
+        yield [each for each in warnings if Caution.of(each).columns not in others]
 
 
 def _write_run(model: IVDL, effects: Iterable[Columns], request: Training) -> None:

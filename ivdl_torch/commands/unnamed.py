@@ -17,10 +17,12 @@ from ivdl_torch.files.reading import column_names, read_pieces, read_table
 from ivdl_torch.files.tables import fold
 from ivdl_torch.groupwise import demeaned, nestedness
 from ivdl_torch.persistence.fitted import Fitted
+from ivdl_torch.study.warnings.timing import t_statistic
 
 MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
 LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
 MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of the draw itself.
+CLEAR_TREND = 4  # Standard errors.
 SAME = 0.9  # Of the pairs of rows that agree in a column, for the instrument to follow from it.
 
 
@@ -30,20 +32,27 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
     is_drawn = not (schema.cutoff or schema.fixed_effects)
     if not is_drawn or not data.path or data.frequency_weight or is_large(data):
         return []
-    names: list[str] = []
+    found: list[str] = []
     # No fault in a column that is not used may cost the user a finished fit.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         table, places = _unnamed(data), next(source.whole().rows_used()).index
         scores, instruments = fitted.parts[0].scored.scores, fitted.parts[0].scored.instruments
         places = pd.Index(scores["origin"]).sort_values() if "origin" in scores else places
         rows = scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
+        found += about_hidden_cutoff(table.iloc[places[rows.index]], rows, fitted.parts[0])
+        table = table.drop(columns=_also_read(data), errors="ignore")
         for way in filter(rows.__contains__, ("cluster", "second_cluster")):
             rows = rows.drop_duplicates(way)
         table = table.iloc[places[rows.index]]
         if instruments is not None:
             table = without_recodings(table, instruments.loc[rows.index])
-        names = suspects(table, rows)[:MOST_NAMED]
-    warning = Caution(
+        if names := suspects(table, rows)[:MOST_NAMED]:
+            found.append(about_suspects(names))
+    return found
+
+
+def about_suspects(names: list[str]) -> Caution:
+    return Caution(
         "unnamed_column",
         f"The instrument goes with {' or '.join(map(repr, names))}, which the config gives no "
         "role. That is harmless if it was measured after the draw. If it set the odds, the "
@@ -51,7 +60,36 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
         "Give it its role: strata if it set the odds, and cluster if its rows shared a draw.",
         names,
     )
-    return [warning] if names else []
+
+
+def about_hidden_cutoff(table: pd.DataFrame, scores: pd.DataFrame, fitted: Fitted) -> list[Caution]:
+    """A number that decides the instrument. That is sound if it is random, as a draft number is.
+
+    It is not if what the effect leaves of the outcome follows it on the two sides.
+    """
+    z, late = scores["instrument"].to_numpy(bool), fitted.totals.late().value
+    left = (
+        scores["outcome"] - scores["outcome_0"] - late * (scores["treatment"] - scores["uptake_0"])
+    )
+    unit = pd.factorize(scores["cluster"])[0] if "cluster" in scores else None
+    for name, column in () if fitted.schema.instruments else table.items():
+        values = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
+        below, above = sorted((values[z], values[~z]), key=np.min)
+        trend = t_statistic(demeaned(values, z), demeaned(left, z), unit)
+        if below.max() < above.min() and trend > CLEAR_TREND:
+            finding = (
+                f"The instrument only says on which side of one value {name!r} lies, and the "
+                "outcome follows that column on each side too. That is a regression "
+                "discontinuity, and comparing the whole sides biases every estimate."
+            )
+            remedy = f"Give {name!r} as running, with its cutoff, in place of the instrument."
+            return [Caution("hidden_cutoff", finding, remedy, [str(name)])]
+    return []
+
+
+def _also_read(data: Data) -> list[str]:
+    """Named columns that may be a score: the instrument's own under a rule, and the clusters."""
+    return data.behind("instrument") * isinstance(data.instrument, dict) + data.clusters
 
 
 def without_recodings(table: pd.DataFrame, instruments: pd.DataFrame) -> pd.DataFrame:
@@ -103,6 +141,7 @@ def _unnamed(data: Data) -> pd.DataFrame:
     """Their first rows as they stand, without any column that the reader refuses."""
     path, options = str(data.path), data.file_options
     named = set(map(fold, replace(data, keep_rows=None, categorical=None).columns()))
+    named -= set(map(fold, _also_read(data)))
     every = column_names(path, columns=list(data.columns()), **options)
     names = [name for name in every if name and fold(name) not in named][:MOST_COLUMNS]
     streams = bool(names) and can_stream(Path(path))

@@ -21,7 +21,7 @@ from ivdl_torch.design.residuals import residuals
 from ivdl_torch.design.treatment import OF_COMPLIERS
 from ivdl_torch.design.weights import POPULATION
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.cutoffs import bunching, effective_clusters
+from ivdl_torch.inference.cutoffs import bunching, effective_clusters, misplaced_ties
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.rows import Block, Column, Columns, Rows, Values, cluster_sums, read
 from ivdl_torch.rows.columns import CrossFitted, Derived, Preliminary
@@ -163,7 +163,11 @@ class Cutoff(Binary):
 
     def describe(self, scored: Scored) -> dict[str, Any]:
         scores = scored.scores
-        found = {"bunching": bunching(scores), "effective_clusters": effective_clusters(scores)}
+        found: dict[str, Any] = {
+            "bunching": bunching(scores),
+            "effective_clusters": effective_clusters(scores),
+        }
+        found["misplaced_ties"] = misplaced_ties(scores)
         return {"cutoff": (scored.schema.cutoff or {}) | found}
 
     def refusal(self, question: str) -> str | None:

@@ -15,8 +15,8 @@ from ivdl_torch.settings import Settings
 from ivdl_torch.study.column_tally import FEW_LEVELS
 from ivdl_torch.study.cutoffs import choose_window
 from ivdl_torch.study.follow_up import up_to_horizon
+from ivdl_torch.study.gaps import Gaps
 from ivdl_torch.study.inputs import column_of, count_rows
-from ivdl_torch.study.instruments import with_gaps_filled
 from ivdl_torch.study.layout import stratum_role
 from ivdl_torch.study.roles import Pieces, Study
 from ivdl_torch.study.schema import Schema, learn_schema, tally_study
@@ -67,9 +67,9 @@ def read_roles(
         return read_window(pieces, tally, settings, readers)
     if settings.bandwidth and tally.cutoff is None:
         raise InputError("bandwidth needs running and cutoff.", key="bandwidth")
-    if tally.general and (fills := tally.general.fills(tally.sample["instrument"])):
-        filled, own, schema = again(partial(with_gaps_filled, fills))
-        return filled, own, led_by(tally.general.about_gaps(), schema)
+    if gaps := Gaps.of(tally):
+        filled, own, schema = again(gaps.filled)
+        return filled, own, led_by(gaps.warning(), schema)
     if is_drawn_by_second_way(tally):
         return again(with_ways_swapped)
     check_folds(tally, settings.folds or USUAL_FOLDS)

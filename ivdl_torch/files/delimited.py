@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,7 +17,7 @@ from ivdl_torch.errors import InputError
 from ivdl_torch.files.decoding import decode
 from ivdl_torch.files.grid import SAMPLE_ROWS, data_rows, find_header
 from ivdl_torch.files.options import FileOptions
-from ivdl_torch.files.short_rows import ShortRows
+from ivdl_torch.files.short_rows import LEAST_RUN, ShortRows
 from ivdl_torch.files.tables import LONGEST_CELL, LONGEST_LINE, Source, check_width, long_cell
 
 QUOTED = r'"(?:[^"]++|"")*+"'
@@ -118,7 +118,10 @@ def find_separator(lines: list[str]) -> str:
         # One name above cells such as 1,5 or New York is one column.
         if width < 2 or (width == 2 and len(first) == 1 and is_one_column(rows)):
             return 0
-        fitting = max(Counter(len(row) for row in rows.values() if len(row) > 1).values())
+        runs = [(cells, len([*run])) for cells, run in groupby(map(len, rows.values()))]
+        fitting = sum(
+            n for cells, n in runs if cells == width or (1 < cells < width and n >= LEAST_RUN)
+        )
         return (fitting + NEARLY * (len(first) == width - 1)) / len(rows)
 
     def is_one_column(rows: Rows) -> bool:
@@ -154,8 +157,8 @@ def usual_width(rows: Rows) -> int:
     counts = Counter(len(row) for row in rows.values())
     usual = max(counts, key=lambda width: (counts[width], width), default=0)
     # Excel's header and first rows are whole, though most of the later ones may be short.
-    first = [row for row in rows.values() if len(row) >= usual][:3]
-    is_whole = len(first) == 3 and len({*map(len, first)}) == 1 and first[0][-1]
+    first = [row for row in rows.values() if len(row) >= usual][:LEAST_RUN]
+    is_whole = len(first) == LEAST_RUN and len({*map(len, first)}) == 1 and first[0][-1]
     return len(first[0]) if is_whole else usual
 
 

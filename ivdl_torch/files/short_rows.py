@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError, IVDLWarning
 
-BLOCK = 16  # Excel's. A shorter run, as at the file's end, must have over half of the cells.
+BLOCK = 16  # Excel's, in rows.
+LEAST_RUN = 8  # Fewer short rows in a run are likelier to be damaged, or to be notes.
 
 
 @dataclass
 class ShortRows:
-    """Pads the rows of a file, part after part. A short row that is alone is a fault."""
+    """Pads the rows of a file, part after part. A few short rows are a fault."""
 
     separator: str
     width: int
@@ -37,13 +38,14 @@ class ShortRows:
             line += row.count("\n") + 1
         return "".join(rows)
 
-    def end_run(self) -> None:
-        if self.run and self.run < (2 if 2 * self.cells > self.width else BLOCK):
+    def end_run(self, least: int = LEAST_RUN) -> None:
+        if 0 < self.run < least:
             raise self.fault()
         self.count, self.run, self.cells = self.count + self.run, 0, self.width
 
     def conclude(self, name: str) -> None:
-        self.end_run()
+        starts_block = self.first[0] % BLOCK == 1 and 2 * self.cells > self.width
+        self.end_run(2 if starts_block else LEAST_RUN)  # The last block need not be whole.
         if self.count:
             message = Caution(
                 "short_rows",

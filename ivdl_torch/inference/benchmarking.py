@@ -10,9 +10,8 @@ from ivdl_torch.groupwise import demeaned_columns
 from ivdl_torch.inference.moments import sample_rows, sample_size
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.spillover import projection_of
-from ivdl_torch.study.linear_index import linear_index
+from ivdl_torch.study.linear_index import ROWS_PER_TERM, linear_index, with_bends
 
-ROWS_PER_TERM = 10  # With fewer, numbers lose their bends, and under half as many there is no fit.
 RIDGE = 1e-9
 
 
@@ -30,7 +29,8 @@ def partial_shares(scored: Scored) -> pd.DataFrame:
     if not 0 < len(sources) <= 2 * len(rows) / ROWS_PER_TERM:
         return found
     parts = [each.transform(covariates[each.columns], warn=False) for each in encoders]
-    terms, owners = with_bends(np.hstack(parts).astype(float), sources)
+    terms, places = with_bends(np.hstack(parts).astype(float))
+    owners = np.array(sources)[places]
     table = np.column_stack([terms, instrument_of(scored), rows["outcome"]])
     weight = rows["weight"].to_numpy(float)
     if schema.level_columns:
@@ -39,7 +39,7 @@ def partial_shares(scored: Scored) -> pd.DataFrame:
         net = demeaned_columns(table, rows.get("stratum", np.zeros(len(rows))), weight)
     gram = net.T * weight @ net
     # What the fixed effects or strata absorb keeps its scale, and so falls under the ridge.
-    sizes = np.sqrt(weight.sum() * table.var(0)).clip(1e-300)
+    sizes = np.sqrt(weight.sum() * np.where(np.ptp(table, 0) > 0, table.var(0), 1))
     gram = gram / np.outer(sizes, sizes) + RIDGE * np.eye(len(gram))
     absorbed = rows.filter(["stratum", *schema.level_columns]).nunique().sum()
     degrees = max(np.count_nonzero(weight) - absorbed - len(gram), 1)
@@ -56,16 +56,6 @@ def sampled(scored: Scored, most: int) -> Scored:
         places = np.flatnonzero(pd.factorize(level)[0] % math.ceil(len(level) / most) == 0)
     tables = {name: getattr(scored, name) for name in ("scores", "covariates", "instruments")}
     return replace(scored, **{k: v.take(places) for k, v in tables.items() if v is not None})
-
-
-def with_bends(features: np.ndarray, sources: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The features, and each number's hinges at its quartiles, with the column behind each."""
-    knots = np.quantile(features, [0.25, 0.5, 0.75], axis=0, method="nearest")
-    knot, place = np.nonzero((features.min(0) < knots) & (knots < features.max(0)))
-    if len(sources) + len(place) > len(features) / ROWS_PER_TERM:
-        return features, np.array(sources)
-    hinges = np.maximum(features[:, place], knots[knot, place])
-    return np.hstack([features, hinges]), np.append(sources, np.array(sources)[place])
 
 
 def instrument_of(scored: Scored) -> np.ndarray:

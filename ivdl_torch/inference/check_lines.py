@@ -43,8 +43,9 @@ def checks(content: dict[str, Any]) -> Iterator[Line]:
         if count
     ]
     yield "Clipped", ", ".join(clipped) or "nothing"
-    yield from direct_effect(content)
-    yield from hidden_cause(content)
+    if "robust_set" not in verdict_of(content).ruled_out:
+        yield from direct_effect(content)
+        yield from hidden_cause(content)
 
 
 def direct_effect(content: dict[str, Any]) -> Iterator[Line]:
@@ -67,7 +68,7 @@ def hidden_cause(content: dict[str, Any]) -> Iterator[Line]:
         words += f", and {percent(found['robustness_value_of_interval'])} its significance"
     if column := found["strongest"]:
         words += (
-            f". The strongest recorded column, {column['column']}, has "
+            f". One like the strongest recorded column, {column['column']}, has "
             f"{percent(column['instrument'])} with the instrument and {percent(column['outcome'])} "
             f"with the outcome; erasing the LATE takes {column['times']:,.1f} times that."
         )
@@ -113,14 +114,17 @@ def trends(content: dict[str, Any]) -> Iterator[Line]:
         return
     forms = ((point["time"], point["reduced_form"]) for point in rollout["points"])
     shown = (f"{at}: {rounded(filled(own['value'], math.nan), own['stderr'])}" for at, own in forms)
-    yield "Event study", f"reduced form by {rollout['period']} since adoption, {'; '.join(shown)}"
+    yield (
+        "Event study",
+        f"reduced form by {rollout['period']} since the instrument began, {'; '.join(shown)}",
+    )
     if test := rollout["pre_trends"]:
         found = "differ from zero" if test["p_value"] < 0.05 else "cannot be told from zero"
         yield "Pre-trends", f"the {test['periods'] + 1} periods before {found} ({chance(test)})"
     else:
         yield "Pre-trends", "cannot be tested: too few periods before adoption, or too few units"
-    source = f"against rows not yet reached; from {rollout['rows']:,} rows"
-    doubt = DOUBTED * ("imputed_late" in verdict_of(content).ruled_out)
+    source = f"against rows not yet reached; {rollout['rows']:,} rows in all"
+    doubt = verdict_of(content).mark("imputed_late", DOUBTED)
     yield "Imputed LATE", f"{estimate(rollout['late'])}, {source}{doubt}"
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,12 +24,17 @@ TITLES = {
     "ate": "Everyone (ATE)",
 }
 CONTEXT = ("uptake_0", "uptake_1", "untreated_mean", "control_mean")
+GREEK = (
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "phi", "chi", "psi", "omega"),
+)
 LATEX = str.maketrans(
     {mark: f"\\{mark}" for mark in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\`{}", "∞": r"$\infty$"}
-    | {"δ": r"$\delta$", "π": r"$\pi$", "μ": r"$\mu$", "−": "$-$", "≥": r"$\geq$"}
-    | {"†": r"$^\dagger$"}
+    | {"−": "$-$", "≥": r"$\geq$", "≤": r"$\leq$", "≈": r"$\approx$", "†": r"$^\dagger$"}
+    | {letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθικλμνξπρστφχψω", GREEK, strict=True)}
+    | {"Δ": r"$\Delta$"}
 )
 
 
@@ -123,8 +128,15 @@ def as_text(words: str, style: str) -> str:
     return line.translate(LATEX) if style.startswith("latex") else line
 
 
+def tabulated(rows: list[list[str]], header: Any, style: str, sides: Sequence[str]) -> str:
+    """tabulate escapes LaTeX's special characters, but not the symbols that pdfLaTeX lacks."""
+    table = tabulate(rows, header, style, disable_numparse=True, colalign=sides) + "\n"
+    symbols = {code: text for code, text in LATEX.items() if not chr(code).isascii()}
+    return table.translate(symbols) if style.startswith("latex") else table
+
+
 def exported(content: dict[str, Any], style: str) -> str:
-    """The table in one of tabulate's styles, which escapes LaTeX's special characters."""
+    """The table in one of tabulate's styles."""
     counts = {"Rows": content["n_rows"], "Clusters": content["n_clusters"]}
     rows = [
         [f"{part['treated']}: {title}" if "arms" in content else title, *cells]
@@ -140,4 +152,4 @@ def exported(content: dict[str, Any], style: str) -> str:
         row[0] = escaped(row[0], style)
     sides = ("left", "right", "right", "right")
     cells = [row + [""] * (len(sides) - len(row)) for row in rows]
-    return tabulate(cells, "firstrow", style, disable_numparse=True, colalign=sides) + "\n"
+    return tabulated(cells, "firstrow", style, sides)

@@ -57,7 +57,7 @@ class Compliers:
     def __repr__(self) -> str:
         means = f"Mean outcome if treated: {self.treated}\nIf untreated: {self.untreated}"
         if self.risk_ratio:
-            means += f"\nRisk ratio: {self.risk_ratio}"
+            means += f"\nRisk ratio: {self.risk_ratio}, of the greater value or of the event"
             means += f"\nNumber needed to treat: {self.number_needed_to_treat}"
         table = "" if self.covariates.empty else f"\n\n{self.covariates}"
         return f"Share of compliers: {self.share}\n{means}{table}"

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.inference.estimates import as_row
-from ivdl_torch.inference.moments import average, reweighted
+from ivdl_torch.inference.moments import average, copies_of, reweighted
 from ivdl_torch.study.bandwidth import triangular
+
+LEAST_TIED, CLEAR = 10, 3.5  # Rows, and standard errors. Fewer of either would warn by chance.
 
 
 def bunching(scores: pd.DataFrame) -> dict[str, float]:
@@ -27,6 +29,21 @@ def bunching(scores: pd.DataFrame) -> dict[str, float]:
     side = np.where(distance >= 0, 1.0, -1.0)
     line = smoother @ weighted @ side
     return as_row(average(rows, line[0] + terms @ smoother[0] * (side - terms @ line)), 0.05)
+
+
+def misplaced_ties(scores: pd.DataFrame) -> int:
+    """The rows exactly at the cutoff, if they clearly take the treatment as those below it do."""
+    distance, taken = scores["distance"].to_numpy(float), scores["treatment"].to_numpy(float)
+    weight = scores["weight"].to_numpy(float)
+    if np.count_nonzero(tied := (distance == 0) & (weight > 0)) < LEAST_TIED:
+        return 0
+    below, above = (
+        np.polynomial.Polynomial.fit(distance[side], taken[side], 1, w=weight[side] ** 0.5)(0)
+        for side in (distance < 0, distance > 0)
+    )
+    own = average(scores, taken, tied)
+    is_misplaced = abs(own.value - above) > max(abs(own.value - below), CLEAR * own.stderr)
+    return int(copies_of(scores) @ tied) if is_misplaced else 0
 
 
 def effective_clusters(scores: pd.DataFrame) -> float | None:

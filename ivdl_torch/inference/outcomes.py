@@ -3,10 +3,9 @@
 from typing import Any
 
 import pandas as pd
-from tabulate import tabulate
 
 from ivdl_torch.errors import InputError
-from ivdl_torch.inference.comparison import escaped, estimates_of, parts_of
+from ivdl_torch.inference.comparison import escaped, estimates_of, parts_of, tabulated
 from ivdl_torch.inference.estimates import as_row, rounded
 from ivdl_torch.inference.verdict import verdict_of
 from ivdl_torch.settings import check_choice
@@ -54,4 +53,4 @@ def exported_outcomes(content: dict[str, Any], style: str) -> str:
         for title, *cells in printed_outcomes(content, average)
     ]
     sides = ["left", *["right"] * (len(HEADER) - 1)]
-    return tabulate(rows, HEADER, style, disable_numparse=True, colalign=sides) + "\n"
+    return tabulated(rows, HEADER, style, sides)

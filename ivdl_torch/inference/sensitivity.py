@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from ivdl_torch.errors import InputError
+from ivdl_torch.groupwise import net_of
 from ivdl_torch.inference.benchmarking import partial_shares
 from ivdl_torch.inference.estimates import ComplierEstimate, Covariance, critical_value, percent
 from ivdl_torch.inference.scored import Scored
@@ -30,9 +31,9 @@ class Sensitivity:
     Attributes:
         robustness_value: The least share of both with which it could bring the LATE to zero.
         robustness_value_of_interval: The least with which the 95% interval could reach zero.
-        benchmarks: For each recorded column, its own shares of the ``instrument`` and the
-            ``outcome``, and how many ``times`` those could bring the LATE to zero. The strongest
-            comes first.
+        benchmarks: For each recorded column, the shares of the ``instrument`` and the ``outcome``
+            that a cause as strong would have, and how many ``times`` those could bring the LATE to
+            zero. The strongest comes first.
     """
 
     robustness_value: float
@@ -94,12 +95,16 @@ class Sensitivity:
 def sensitivity_of(scored: Scored, late: ComplierEstimate) -> Sensitivity:
     rows = scored.scores
     z, weight = rows["instrument"].to_numpy(bool), rows["weight"].to_numpy(float)
-    y, a = (
+    errors = [
         rows[observed].to_numpy(float) - np.where(z, rows[f"{mean}_1"], rows[f"{mean}_0"])
         for observed, mean in (("outcome", "outcome"), ("treatment", "uptake"))
-    )
+    ]
+    # A general instrument also explains some of them within each of its sides.
+    sides = np.column_stack([z, ~z])
+    lines = np.hstack([sides, sides * np.reshape(np.asarray(rows.get("tilt", 1.0)), (-1, 1))])
+    y, a = net_of(np.column_stack(errors), lines, weight).T
     representer = rows["instrument_weight"] * rows.get("late_weight", 1.0)
-    products = np.stack([y * y, y * a, a * a]) * np.asarray(rows.get("inflation", 1.0))
+    products = np.stack([y * y, y * a, a * a])
     scale = np.average(products, 1, weight) * np.average(representer**2, weights=weight)
     lower, upper = late.reduced_form.interval()
     to_zero, to_interval = (
@@ -130,8 +135,14 @@ def robustness_value(factor: float) -> float:
 
 def times_needed(factor: float, instrument: pd.Series, outcome: pd.Series) -> pd.Series:
     """The multiple of both shares whose `bias_factor` is this. The outcome's stops at 1."""
-    free = 2 / (instrument + np.sqrt(instrument**2 + 4 * instrument * outcome / factor**2))
-    return np.maximum(free, 1 / instrument / (1 + 1 / np.float64(factor) ** 2)).fillna(math.inf)
+    square = factor**2
+    free = (
+        2
+        * factor
+        / (instrument * factor + np.sqrt(instrument**2 * square + 4 * instrument * outcome))
+    )
+    times = np.maximum(free, square / (1 + square) / instrument)
+    return times.where(instrument * outcome > 0).fillna(math.inf)
 
 
 def norm(products: Covariance, y: float, a: float) -> float:

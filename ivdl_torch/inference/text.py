@@ -205,20 +205,21 @@ def choice(value: Any) -> str:
 def findings(content: dict[str, Any]) -> Iterator[Line]:
     verdict = verdict_of(content)
     for name in (name for name in ("ate", "late") if name in content):
-        yield TITLES[name], estimate(content[name]) + DOUBTED * (name in verdict.ruled_out)
+        yield TITLES[name], estimate(content[name]) + verdict.mark(name, DOUBTED)
     if "late" in content and filled(content["diagnostics"]["strength"], math.inf) < 10 * WEAK:
         pieces = (
             f"{number(filled(lower, -math.inf))} to {number(filled(upper, math.inf))}"
             for lower, upper in content["robust_set"]
         )
-        robust_set = " and ".join(pieces) + DOUBTED * ("robust_set" in verdict.ruled_out)
+        robust_set = " and ".join(pieces) + verdict.mark("robust_set", DOUBTED)
         yield "", f"95% Anderson-Rubin set, robust to a weak instrument: {robust_set}"
     yield from risks(content)
     yield from learning(content)
+    doubt = verdict.mark("ate", "; at best for compliers" if verdict.has_average else DOUBTED)
     single = span(content["effects"], content["ate"]["stderr"])
     yield (
         "Single effects",
-        f"{single} (middle 90%, out of fold){DOUBTED * (not verdict.has_average)}",
+        f"{single} (middle 90%, out of fold){doubt}",
     )
     yield "Variation", variation(content)
     if is_curve(content):
@@ -274,7 +275,7 @@ def beside(content: dict[str, Any]) -> Iterator[Line]:
                 is_undefined = (
                     "instruments" in content and content["comparison"][name]["value"] is None
                 )
-                doubt = DOUBTED * (name in verdict_of(content).ruled_out)
+                doubt = verdict_of(content).mark(name, DOUBTED)
                 shown = estimate(content["comparison"][name]) + doubt
                 yield title, FEW_LINES if is_undefined else shown
         if levels := printed_context(content):

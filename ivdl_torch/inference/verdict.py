@@ -61,20 +61,17 @@ class Verdict:
         )
         ruled_out = tuple(name for name in ESTIMATES if any(name in v.ruled_out for v in verdicts))
         offered = (name for name in ESTIMATES if any(name in each.use for each in verdicts))
-        whose: dict[str, list[str]] = {}
-        for name, part in parts.items():
-            whose.setdefault(part.text, []).append(name)
-        texts = (f"{noun}{'s' * (len(v) > 1)} {', '.join(v)}: {k}" for k, v in whose.items())
-        text = " ".join(texts) if len(whose) > 1 else verdicts[0].text
+        texts = {name: part.text for name, part in parts.items()}
+        text = " ".join(by_text(noun, texts)) if len({*texts.values()}) > 1 else verdicts[0].text
         return cls(preferred([n for n in offered if n not in ruled_out]), ruled_out, text, reasons)
 
     @property
     def has_average(self) -> bool:
         return any(name in self.use for name in AVERAGES)
 
-    def mark(self, name: str) -> str:
-        """What a table puts after an estimate."""
-        return MARK * (name in self.ruled_out)
+    def mark(self, name: str, sign: str = MARK) -> str:
+        """What to put after an estimate. The intention to treat stands if anything does."""
+        return sign * (not self.use if name == "itt" else name in self.ruled_out)
 
     def to_dict(self) -> dict[str, Any]:
         lists = {"use": list(self.use), "ruled_out": list(self.ruled_out)}
@@ -129,6 +126,14 @@ def topics(reasons: Sequence[Caution], severity: str) -> str:
         for topic, own in columns.items()
     ]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def by_text(start: str, texts: Mapping[str, str]) -> list[str]:
+    """Each text once, after the names of those that have it."""
+    names: dict[str, list[str]] = {}
+    for name, text in texts.items():
+        names.setdefault(text, []).append(name)
+    return [f"{start} {', '.join(own)}: {text}" for text, own in names.items()]
 
 
 def of_part(title: str, caution: Caution) -> Caution:

@@ -82,14 +82,17 @@ class Fitted:
         first = (self.outcomes or (self,))[0].parts[0]
         return first.scored.covariates if self.has_rows else None
 
-    def with_warnings(self, warnings: Sequence[str]) -> "Fitted":
-        """With more warnings, which the verdict of every arm and outcome obeys."""
-        arms, outcomes = (
-            tuple(each.with_warnings(warnings) for each in parts)
-            for parts in (self.arms, self.outcomes)
-        )
-        summary = Summary(judged(self.summary.to_dict(), warnings))
-        return replace(self, summary=summary, arms=arms, outcomes=outcomes)
+    def with_warnings(self, *warnings: Sequence[str]) -> "Fitted":
+        """With more warnings for each outcome, which the verdict of every arm obeys."""
+        if self.outcomes:
+            fits = tuple(map(Fitted.with_warnings, self.outcomes, warnings))
+            parts = {
+                name: fit.summary.to_dict() for name, fit in zip(self.by_outcome, fits, strict=True)
+            }
+            summary = Summary(judged(self.summary.to_dict() | {"outcomes": parts}))
+            return replace(self, summary=summary, outcomes=fits)
+        arms = tuple(arm.with_warnings(*warnings) for arm in self.arms)
+        return replace(self, summary=Summary(judged(self.summary.to_dict(), *warnings)), arms=arms)
 
     def check_one_outcome(self) -> None:
         if self.outcomes:

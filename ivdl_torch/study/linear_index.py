@@ -1,4 +1,4 @@
-"""A general instrument as one number, by a quick regression, for the checks that need no more."""
+"""Terms for the quick regressions of the checks: an instrument as one number, and bends."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,19 @@ from scipy.sparse.linalg import lsqr
 
 from ivdl_torch.levels import indicators
 from ivdl_torch.study.encoding import Encoder
+
+ROWS_PER_TERM = 10  # With fewer, numbers get no bends.
+
+
+def with_bends(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features and each number's hinges at its quartiles, and the feature behind each."""
+    knots = np.quantile(features, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    knot, place = np.nonzero((features.min(0) < knots) & (knots < features.max(0)))
+    own = np.arange(features.shape[1])
+    if len(own) + len(place) > len(features) / ROWS_PER_TERM:
+        return features, own
+    hinges = np.maximum(features[:, place], knots[knot, place])
+    return np.hstack([features, hinges]), np.append(own, place)
 
 
 def linear_index(

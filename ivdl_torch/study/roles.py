@@ -186,7 +186,10 @@ def gather_study(
     roles |= {key: _answers(roles[key], key) for key in ("outcome", "event") if key in roles}
     if missing_outcomes == "model":
         if event is not None:
-            raise InputError("event takes no missing_outcomes: give the time of the last contact.")
+            raise InputError(
+                "event takes no missing_outcomes: a time to an event is fitted alone, and "
+                "where it is not known, give the time of the last contact."
+            )
         roles |= follow_up.with_gaps_marked(roles["outcome"])
     roles |= {role: _numbers(roles[role], role) for role in optional if role in roles}
     for name, column in () if drop_missing else absorbed.items():  # An error names the one column.
@@ -194,7 +197,9 @@ def gather_study(
     kept, lost_for = _complete_rows(roles, drop_missing)
     is_lost = np.zeros(n_rows, bool) if kept is None else ~kept
     losses = layout.count_losses(roles, is_lost) if drop_missing else None
-    lost_rows = _sample_of_lost(roles, tables, instruments) if drop_missing else None
+    by_role = {"covariate": tables["covariates"], "control": tables["controls"]}
+    by_role |= {"instrument": instruments, "absorbed": absorbed}
+    lost_rows = _sample_of_lost(roles, by_role) if drop_missing else None
     rows, source = None if kept is None else np.flatnonzero(kept), None
     n_given = n_rows if rows is None else len(rows)
 
@@ -248,14 +253,13 @@ def gather_study(
 
 
 def _sample_of_lost(
-    roles: dict[str, pd.Series], tables: dict[str, pd.DataFrame], instruments: pd.DataFrame
+    roles: dict[str, pd.Series], tables: dict[str, pd.DataFrame]
 ) -> pd.DataFrame | None:
     """One in so many of the rows without an outcome, by position, so that pieces weigh alike."""
     is_lost = roles["outcome"].isna().to_numpy() & roles["instrument"].notna().to_numpy()
     if not len(rows := np.flatnonzero(is_lost)[:: 1 + len(is_lost) // LOST_EVERY]):
         return None
-    given = {"covariate": tables["covariates"], "control": tables["controls"]}
-    sample = {role: each.iloc[rows] for role, each in (given | {"instrument": instruments}).items()}
+    sample = {role: each.iloc[rows] for role, each in tables.items()}
     codes = {
         key: layout.cluster_codes(roles[role].iloc[rows]) if role in roles else 0 * rows
         for key, role in {"stratum": "stratum", "unit": "cluster"}.items()

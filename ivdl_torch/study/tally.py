@@ -263,6 +263,7 @@ class StudyTally:
             "covariate": study.covariates.iloc[rows],
             "control": study.controls.iloc[rows],
             "instrument": study.instruments.iloc[rows],
+            "absorbed": study.absorbed.iloc[rows],
             "roles": pd.DataFrame({role: values[rows] for role, values in roles.items()}),
         }
         own = self.n_given - study.n_given + (rows if study.source is None else study.source[rows])

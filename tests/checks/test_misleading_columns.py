@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from command_runs import summary_of, trained, write_study
+from command_runs import people, summary_of, trained, write_study
 from fits import fit
 from linearmodels.iv import IV2SLS
 
 from benchmarks.outcome_designs import no_answer
 from ivdl_torch import InputError
+from ivdl_torch.study.roles import gather_study
+from ivdl_torch.study.schema import learn_schema, tally_study
 
 QUICK = {"final": "linear", "folds": 2, "repeats": 1, "network": {"steps": 10}}
 GENERAL = QUICK | {"instrument_type": "general"}
@@ -66,8 +68,8 @@ def test_a_covariate_that_is_made_from_the_dose_is_named_and_without_it_the_effe
 ):
     roles = market(instrument)
     model = fit(roles, treatment_type="dose", **GENERAL)
-    assert found_by(model) == {"post_treatment_column": ("gap",)}
-    assert model.summary().verdict.use == ()
+    assert found_by(model) == {"suspect_column": ("gap",)}
+    assert "('gap')" in model.summary().verdict.text
     mended = fit(roles | {"X": roles["X"][["income"]]}, treatment_type="dose", **GENERAL)
     assert found_by(mended) == {}
     assert mended.late().value == pytest.approx(-1, abs=3 * mended.late().stderr)
@@ -179,3 +181,80 @@ def test_a_court_that_the_config_leaves_out_is_named_and_a_judges_other_name_is_
     summary = summary_of(trained(write_study(tmp_path, frame, model=GENERAL, covariates=[])))
     [reason] = summary["verdict"]["reasons"]
     assert (reason["code"], reason["columns"]) == ("unnamed_column", ["court"])
+
+
+@pytest.mark.parametrize(("slope", "found"), [(0.3, []), (1, ["suspect_column"])])
+def test_a_confounder_rules_nothing_out_even_where_it_looks_made_from_the_dose(slope, found):
+    x, own, hidden, noise = np.random.default_rng(0).normal(size=(4, 4000))
+    z = slope * x + own
+    dose = z + x + hidden
+    roles = {"X": x[:, None], "y": dose + x + hidden + noise, "treatment": dose, "instrument": z}
+    model = fit(roles, treatment_type="dose", **GENERAL)
+    assert (list(found_by(model)), model.summary().verdict.use) == (found, ("ate", "late"))
+
+
+def test_the_traits_of_a_few_clusters_are_not_taken_for_later_columns():
+    for seed in range(10):
+        random, village = np.random.default_rng(seed), np.arange(30).repeat(50)
+        z = np.arange(30) % 2
+        taken, traits = random.random(30) < 0.2 + 0.6 * z, random.normal(size=(30, 5))
+        roles = {"treatment": taken[village], "instrument": z[village], "groups": village}
+        study = gather_study(traits[village], random.normal(size=1500), **roles)
+        found = learn_schema(tally_study(lambda study=study: [study])).warnings
+        assert "post_treatment_column" not in [each.code for each in found]
+
+
+@pytest.mark.parametrize("is_label", [False, True])
+def test_gaps_that_follow_a_hidden_cause_are_adjusted_for(is_label):
+    random = np.random.default_rng(0)
+    judge, (other, hidden, noise) = random.integers(20, size=6000), random.normal(size=(3, 6000))
+    dose = 0.05 * judge + 0.3 * other + hidden
+    gappy = pd.Series(judge, dtype="category" if is_label else float).mask(hidden > 1.65)
+    table = pd.DataFrame({"judge": gappy, "other": other})
+    roles = {"X": None, "y": dose + hidden + noise, "treatment": dose, "instrument": table}
+    model = fit(roles, treatment_type="dose", **GENERAL)
+    assert model.late().value == pytest.approx(1, abs=2.5 * model.late().stderr)
+    assert "Those in 'judge' go with the treatment" in model.summary().warnings[-1]
+
+
+@pytest.mark.parametrize("design", ["propensity", "roll-out", "tax"])
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_losses_that_the_columns_or_the_fixed_effects_explain_are_no_attrition(design, is_sound):
+    random, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(8000), 8)
+    z = {
+        "propensity": random.random(8000) < 0.1 + 0.1 * period,
+        "roll-out": period >= random.integers(1, 10, 1000)[unit],
+        "tax": period / 4 + random.normal(size=8000),
+    }[design]
+    taken = z + random.normal(size=8000) > 0.5
+    is_lost = random.random(8000) < 0.05 * period + 0.15 * (z > 0.5) * (not is_sound)
+    roles = {"controls": period} if design == "propensity" else {"absorb": [unit, period]}
+    y = np.where(is_lost, np.nan, taken + random.normal(size=8000))
+    study = gather_study(None, y, treatment=taken, instrument=z, drop_missing=True, **roles)
+    found = learn_schema(tally_study(lambda: [study], "general")).warnings
+    assert ("attrition" not in [each.code for each in found]) == is_sound
+
+
+@pytest.mark.parametrize("given", ["by a rule", "as a column", "at random"])
+def test_a_cutoff_that_a_config_gives_as_an_instrument_is_named_unless_its_score_is_random(
+    tmp_path, given
+):
+    frame, random = people(2000), np.random.default_rng(1)
+    score = random.uniform(0.01, 0.99, 2000).round(3) + frame["offer"]
+    frame = frame.assign(score=score, wage=frame["wage"] + score * (given != "at random"))
+    if given == "as a column":
+        config = write_study(tmp_path, frame)
+    else:
+        rule = {"column": "score", "above": 1}
+        config = write_study(tmp_path, frame.drop(columns="offer"), instrument=rule)
+    found = [(r["code"], r["columns"]) for r in summary_of(trained(config))["verdict"]["reasons"]]
+    assert found == [("hidden_cutoff", ["score"])] * (given != "at random")
+
+
+@pytest.mark.parametrize(("cutoff", "found"), [(20, ["tied_rows"]), (20.5, []), (21, [])])
+def test_rows_at_a_cutoff_that_belong_below_it_are_warned_of(cutoff, found):
+    random = np.random.default_rng(0)
+    score, hidden = random.integers(41, size=8000), random.random(8000)
+    taken = hidden < 0.1 + 0.7 * (score <= 20)
+    roles = {"X": None, "y": taken - hidden, "treatment": taken, "running": score, "cutoff": cutoff}
+    assert list(found_by(fit(roles, bandwidth=15, **QUICK))) == found

@@ -117,13 +117,14 @@ def test_the_summary_the_tiles_and_the_tables_all_obey_the_verdict(
             re.search(rf"{title} .*; not reliable", printed),
             re.search(rf'card doubted">\s*<span>{title}', page),
             *(re.search(rf"{title}[^\n]*†", each) for each in (page, table)),
-            *(re.search(f"{title}†", each) for each in (summary.to_markdown(), summary.to_latex())),
+            re.search(f"{title}†", summary.to_markdown()),
+            re.search(rf"{title}\S*dagger", summary.to_latex()),
         ]
         assert {mark is None for mark in marks} == {name in use}
     assert summary.verdict.text in printed
     assert summary.verdict.text == model.compare().attrs["verdict"]
-    assert f"A: {summary.verdict.text}" in table
-    assert ('id="rule"' in page) == (use != ("robust_set",))
+    assert f"Verdict on A: {summary.verdict.text}" in table
+    assert ('id="rule"' in page) == ("ate" in use)
 
 
 @pytest.fixture(scope="module")
@@ -165,8 +166,12 @@ def test_a_released_summary_gets_its_verdict_from_its_sentences():
 def test_a_warning_that_only_the_command_finds_reaches_the_verdict(tmp_path):
     frame = people()
     frame.loc[::20, "wage"] = 99999
-    run = trained(write_study(tmp_path, frame, outcome={"column": "wage", "above": 1}))
-    verdict = summary_of(run)["verdict"]
+    outcomes = ["tips", {"column": "wage", "above": 1}]
+    run = trained(write_study(tmp_path, frame.assign(tips=people()["wage"]), outcome=outcomes))
+    sound, verdict = (own["verdict"] for own in summary_of(run)["outcomes"].values())
+    assert sound["reasons"] == []
     assert (verdict["use"], verdict["reasons"][0]["code"]) == ([], "missing_code")
     assert "Use none of the estimates" in (run / "comparison.md").read_text("utf-8")
+    debt = IVDL.load(run / "model").for_outcome("wage > 1")
+    assert "Intention to treat†" in debt.summary().to_markdown()
     assert IVDL.load(run / "model").summary().verdict.use == ()

@@ -377,3 +377,19 @@ def test_a_time_that_names_utc_is_a_time(read_cells, cell):
 def test_a_bare_nan_among_text_in_json_lines_is_missing(tmp_path):
     (path := tmp_path / "rows.jsonl").write_text('{"a": "x"}\n{"a": NaN}\n{"a": "y"}\n')
     assert list(read_table(path)["a"].cat.categories) == ["x", "y"]
+
+
+def test_two_rows_that_lack_a_middle_cell_are_no_such_block(read):
+    with pytest.raises(InputError, match="Line 3 has 3 cells"):
+        read(CLEAN.replace("45,", "").replace("1000000,,", "1000000,"))
+
+
+def test_decimal_commas_do_not_hide_the_separator_of_mostly_short_rows(read):
+    with pytest.warns(IVDLWarning, match="lack their last cells"):
+        table = read("a;b;c\n" + "1,5;2,5;3\n" * 15 + "1,5;2,5\n" * 32)
+    assert table.sum().tolist() == [70.5, 117.5, 45]
+
+
+def test_a_few_wide_lines_above_a_table_do_not_set_its_width(read):
+    table = read("a,b,c,d,e\n" * 3 + "\nwage,age,took\n" + "1,2,3\n" * 20, columns=["wage", "age"])
+    assert table.shape == (20, 2)

@@ -24,7 +24,7 @@ def confounded(effect, is_binary=True):
         z = 0.2 * (hidden + twin) + random.normal(size=ROWS)
         a = 0.6 * z + random.normal(size=ROWS)
     y = effect * a + 0.5 * (hidden + twin) + own
-    X = pd.DataFrame({"noise": noise, "twin": twin})
+    X = pd.DataFrame({"noise": noise, "twin": twin, "country": "NL"})
     return {"X": X, "y": y, "treatment": a, "instrument": 1.0 * z}, hidden
 
 
@@ -85,7 +85,7 @@ def test_an_effect_that_is_all_bias_needs_a_cause_just_as_strong_as_its_recorded
 
 def test_the_robustness_value_and_the_benchmark_are_cinelli_and_hazletts_for_a_line(no_effect):
     model, roles, _ = no_effect
-    y, z, (noise, twin) = roles["y"], roles["instrument"], roles["X"].to_numpy().T
+    y, z, (noise, twin) = roles["y"], roles["instrument"], roles["X"].iloc[:, :2].to_numpy().T
     line = sm.OLS(y, sm.add_constant(np.column_stack([z, twin, noise]))).fit()
     f = abs(line.tvalues[1]) / line.df_resid**0.5
     found = model.sensitivity()

@@ -11,7 +11,7 @@ from ivdl_torch import IVDL, InputError, report
 pytestmark = pytest.mark.filterwarnings("ignore::ivdl_torch.IVDLWarning")
 
 QUICK = {"final": "linear", "folds": 2, "repeats": 1, "network": {"steps": 10}, "random_state": 0}
-ODD = r"R&D_50% \input{x} #1 | <b>$"
+ODD = r"R&D_50% \input{x} #1 | <b>$ σ ≤ 2"
 
 
 def study(compliance=0.6):

@@ -1,7 +1,8 @@
 """Signs that the rows which were dropped are not like those which were kept."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ import pandas as pd
 from ivdl_torch.cautions import Caution
 from ivdl_torch.errors import InputError
 from ivdl_torch.groupwise import demeaned_columns, net_of
+from ivdl_torch.levels import Projection
 from ivdl_torch.study.encoding import Encoder
+from ivdl_torch.study.labels import places_among
 from ivdl_torch.study.layout import BLANK, GROUPINGS
-from ivdl_torch.study.linear_index import linear_index
+from ivdl_torch.study.linear_index import linear_index, with_bends
 from ivdl_torch.study.tally import StudyTally
 
 # Standard errors by which the losses may follow the instrument, and any of many columns. Fewer
@@ -19,11 +22,12 @@ from ivdl_torch.study.tally import StudyTally
 MOST_ATTRITION, MOST_MISMATCH = 3.5, 5
 # Fewer dropped rows, as a share of those kept, or a smaller gap hardly move an average.
 FEW_DROPPED, MOST_GAP = 0.05, 0.2
+ROWS_PER_LEVEL = 3  # With fewer in a sample, a set of fixed effects would leave nothing.
 BIAS = "If it changes who is seen, the rest are not comparable and every estimate may be biased."
 WEIGH = "If the columns and the treatment explain it, set missing_outcomes to 'model'."
 
 
-def about_attrition(tally: StudyTally) -> Iterator[Caution]:
+def about_attrition(tally: StudyTally, *columns: Encoder) -> Iterator[Caution]:
     """The arms are compared within strata, and the error allows for clusters."""
     if not tally.lost_for:
         return
@@ -42,13 +46,16 @@ def about_attrition(tally: StudyTally) -> Iterator[Caution]:
         by_cluster = excess[cells[way] != BLANK].groupby(cells[way]).sum()
         variance = max(variance, np.square(by_cluster - by_cluster.mean()).sum())
     if abs(excess.sum()) > MOST_ATTRITION * math.sqrt(variance) > 0:
+        link = link_to_loss(tally, None, columns)
+        if link and link.is_explained and abs(link.statistic) < MOST_ATTRITION:
+            return
         sums = cells.groupby(cells["arm"] == keys[1])[["lost", "rows"]].sum()
         arms = (sums["lost"] / sums["rows"]).set_axis(tally.instrument.quoted).sort_index()
         each = " and ".join(
             f"{share:.1%} of those where it is {arm}" for arm, share in arms.items()
         )
         yield Caution(
-            "attrition",
+            "dropped_rows" if tally.fixed_effects and not link else "attrition",
             f"{tally.instrument.subject} lost different shares of its arms: the rows dropped for "
             f"their {' or '.join(map(repr, tally.lost_for))} are {each}. {BIAS}",
             WEIGH if tally.lost_rows else "Recover those rows, or keep them in the study.",
@@ -59,38 +66,69 @@ def about_attrition(tally: StudyTally) -> Iterator[Caution]:
 def about_general_attrition(
     tally: StudyTally, instruments: Encoder, *columns: Encoder
 ) -> Iterator[Caution]:
-    """Whether a missing outcome follows the instrument's index, net of the columns and strata."""
-    if not tally.lost_rows:
-        return
-    lost, sample = pd.concat(tally.lost_rows, ignore_index=True), tally.sample
-    is_lost = np.arange(len(sample["roles"]) + len(lost)) >= len(sample["roles"])
-
-    def both(encoder: Encoder) -> pd.DataFrame:
-        own = lost[encoder.role]
-        if own.shape[1] == 1:  # A lone instrument may have been renamed since.
-            own = own.set_axis(encoder.columns, axis=1)
-        return pd.concat([sample[encoder.role], own], ignore_index=True)[encoder.columns]
-
-    treatment = np.pad(sample["roles"]["treatment"].to_numpy(float), (0, len(lost)))
-    try:
-        index = linear_index(instruments, both(instruments), treatment, ~is_lost)
-        features = [each.transform(both(each), warn=False) for each in columns if each.width]
-    except InputError:  # A dropped row may hold anything.
-        return
-    stratum, unit = (np.append(sample["layout"][k], lost["layout"][k]) for k in ("stratum", "unit"))
-    table = demeaned_columns(np.column_stack([index, is_lost, *features]), stratum)
-    net = net_of(table[:, :2], table[:, 2:])
-    units = pd.factorize(unit)[0] if tally.n_clusters else np.arange(len(unit))
-    excess = np.bincount(units, net.prod(1))
-    if abs(excess.sum()) > MOST_ATTRITION * np.linalg.norm(excess - excess.mean()) > 0:
+    """Whether a missing outcome follows the instrument's index."""
+    link = link_to_loss(tally, instruments, columns)
+    if link and abs(link.statistic) > MOST_ATTRITION:
         yield Caution(
             "attrition",
             f"{tally.instrument.subject} goes with who lacks an outcome: "
-            f"{'more' if excess.sum() > 0 else 'fewer'} rows were dropped where it pushes the "
-            f"treatment up. {BIAS}",
+            f"{'more' if link.statistic > 0 else 'fewer'} rows were dropped where it pushes "
+            f"the treatment up. {BIAS}",
             WEIGH,
             tally.lost_for,
         )
+
+
+class Link(NamedTuple):
+    """Between the instrument and a missing outcome, net of the columns and any fixed effects."""
+
+    statistic: float
+    is_explained: bool  # Whether those account for most of the plain slope.
+
+
+def link_to_loss(
+    tally: StudyTally, instruments: Encoder | None, columns: Sequence[Encoder]
+) -> Link | None:
+    """From the samples of the kept and the lost rows."""
+    if not tally.lost_rows:
+        return None
+    lost, sample = pd.concat(tally.lost_rows, ignore_index=True), tally.sample
+    is_lost = np.arange(len(sample["roles"]) + len(lost)) >= len(sample["roles"])
+
+    def both(role: str) -> pd.DataFrame:
+        kept = sample[role]
+        if kept.shape[1] == 0:
+            return pd.DataFrame(index=range(len(is_lost)))
+        own = lost[role]
+        if own.shape[1] == 1:  # A lone instrument may have been renamed since.
+            own = own.set_axis(kept.columns, axis=1)
+        return pd.concat([kept, own], ignore_index=True)[kept.columns]
+
+    treatment = np.pad(sample["roles"]["treatment"].to_numpy(float), (0, len(lost)))
+    try:
+        if instruments:
+            index = linear_index(instruments, both("instrument"), treatment, ~is_lost)
+        else:
+            index = places_among(
+                list(tally.instrument.spellings), both("instrument").iloc[:, 0], "instrument"
+            )
+        features = [each.transform(both(each.role), warn=False) for each in columns if each.width]
+    except InputError:  # A dropped row may hold anything.
+        return None
+    stratum, unit = (np.append(sample["layout"][k], lost["layout"][k]) for k in ("stratum", "unit"))
+    terms = with_bends(np.hstack([np.empty((len(is_lost), 0)), *features]))[0]
+    table = demeaned_columns(np.column_stack([index, is_lost, terms]), stratum)
+    plain = table[:, 0] @ table[:, 1] / (table[:, 0] @ table[:, 0] or math.inf)
+    levels = [
+        pd.factorize(column, use_na_sentinel=False)[0] for _, column in both("absorbed").items()
+    ]
+    if levels := [each for each in levels if each.max() < len(each) / ROWS_PER_LEVEL]:
+        table = Projection(np.column_stack(levels), np.ones(len(table))).residuals(table)
+    instrument, loss = net_of(table[:, :2], table[:, 2:]).T
+    units = pd.factorize(unit)[0] if tally.n_clusters else np.arange(len(unit))
+    excess = np.bincount(units, instrument * loss)
+    statistic = excess.sum() / (np.linalg.norm(excess - excess.mean()) or math.inf)
+    return Link(statistic, abs(excess.sum()) < abs(plain) * (instrument @ instrument) / 2)
 
 
 def about_dropped_rows(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:

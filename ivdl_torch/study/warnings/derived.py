@@ -1,7 +1,7 @@
 """Columns that look as if they were made from the treatment, such as a price less a rival's.
 
 Such a column follows the instrument, and no longer does once the treatment is held fixed. A cause
-of both can look the same by coincidence, but it matters only if it bears on the outcome too.
+of both can look just the same by coincidence, so only the user can tell.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from ivdl_torch.study.encoding import Encoder
 from ivdl_torch.study.inputs import describe
 from ivdl_torch.study.linear_index import held_out_index
 from ivdl_torch.study.tally import StudyTally
-from ivdl_torch.study.warnings.timing import CLEAR, LEAVE_OUT
+from ivdl_torch.study.warnings.timing import CLEAR
 
 # Of a column's slope on the instrument, the most that may be left, with two standard errors added.
 # More would blame sound controls.
@@ -42,18 +42,24 @@ def about_derived(
         target = treatment if tally.dose else terms[:, -1]
         z = held_out_index(instruments, sample["instrument"], target, layout["unit"].to_numpy())
     features = [each.transform(sample[each.role], warn=False) for each in encoders if each.width]
-    table = np.column_stack([z, roles["outcome"], terms, *features])
+    table = np.column_stack([z, terms, *features])
     precision = inverse_correlation(demeaned_columns(table, layout["stratum"]))
-    first = 2 + terms.shape[1]
+    first = 1 + terms.shape[1]
     for (role, name), places in pd.Series(range(first, len(precision))).groupby(
         pd.MultiIndex.from_tuples(owners), sort=False
     ):
         kept = [*range(first), *places]
         covariance = np.linalg.inv(precision[np.ix_(kept, kept)])
         for place in range(first, len(kept)):
-            if is_explained(covariance, place, list(range(2, first)), degrees):
-                link, stderr = slope(covariance, place, 1, [0, *range(2, first)], degrees)
-                yield worded(describe(role, name), name, is_sure=abs(link) < CLEAR * stderr)
+            if is_explained(covariance, place, list(range(1, first)), degrees):
+                yield Caution(
+                    "suspect_column",
+                    f"{describe(role, name)} follows the instrument, but only through the "
+                    "treatment, as it would if it was measured after the treatment or made from "
+                    "it. Adjusting for it then biases every estimate, the LATE too.",
+                    "If so, leave it out. If it was fixed before the instrument, keep it.",
+                    [name],
+                )
                 return
 
 
@@ -70,30 +76,21 @@ def inverse_correlation(centred: np.ndarray) -> np.ndarray:
 
 
 def is_explained(covariance: np.ndarray, place: int, treatment: list[int], degrees: int) -> bool:
-    """Whether the treatment accounts for a column's slope on the instrument, which is the first."""
-    whole, _ = slope(covariance, place, 0, [], degrees)
-    left, stderr = slope(covariance, place, 0, treatment, degrees)
-    return covariance[place, place] > TRACE and abs(left) + 2 * stderr < MOST_LEFT * abs(whole)
+    """Whether the treatment accounts for a column's slope on the instrument."""
+    whole, _ = slope(covariance, place, [], degrees)
+    left, stderr = slope(covariance, place, treatment, degrees)
+    is_gone = abs(left) < min(CLEAR * stderr + TRACE, MOST_LEFT * abs(whole) - 2 * stderr)
+    return covariance[place, place] > TRACE and is_gone
 
 
 def slope(
-    covariance: np.ndarray, of: int, on: int, given: list[int], degrees: int
+    covariance: np.ndarray, place: int, given: list[int], degrees: int
 ) -> tuple[float, float]:
-    """Of one column on another, with its standard error, while some are held fixed."""
-    cross = covariance[np.ix_([of, on], given)]
+    """Of a column on the instrument, which is the first, and its error, with some held fixed."""
+    pair = [place, 0]
+    cross = covariance[np.ix_(pair, given)]
     explained = cross @ np.linalg.solve(covariance[np.ix_(given, given)], cross.T)
-    (own, both), (_, other) = covariance[np.ix_([of, on], [of, on])] - explained
+    (own, both), (_, other) = covariance[np.ix_(pair, pair)] - explained
     if other < TRACE:
         return 0.0, np.inf
     return both / other, (max(own - both**2 / other, 0) / other / degrees) ** 0.5
-
-
-def worded(subject: str, name: str, is_sure: bool) -> Caution:
-    return Caution(
-        "post_treatment_column" if is_sure else "suspect_column",
-        f"{subject} follows the instrument, but only through the treatment, so it "
-        f"{'was probably' if is_sure else 'may have been'} measured after the treatment or made "
-        "from it. Adjusting for it then biases every estimate, the LATE too.",
-        LEAVE_OUT,
-        [name],
-    )

@@ -30,7 +30,7 @@ def about_input(
     if instruments:
         yield from about_general_attrition(tally, instruments, *columns)
     else:
-        yield from about_attrition(tally)
+        yield from about_attrition(tally, *columns)
     yield from about_dropped_rows(tally, *columns)
     if "event" not in subjects:  # Times pile up at the horizon, as codes do.
         yield from tally.outcomes.about_codes(subjects["outcome"])

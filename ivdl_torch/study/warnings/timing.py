@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ivdl_torch.cautions import Caution
 from ivdl_torch.groupwise import demeaned
@@ -18,7 +19,6 @@ LEAST_EVIDENCE = 5  # Standard errors. Wide tables offer thousands of chances to
 # A link this clear among those who chose alike, and this part of the whole, marks a cause of the
 # instrument. Less would excuse a column that compliers take up a little more than others.
 CLEAR, MOST_DIRECT = 3.5, 0.75
-LEAVE_OUT = "Leave it out, unless it was fixed before the instrument."
 
 
 def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
@@ -30,11 +30,12 @@ def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
     if "propensity" in tally.known and not tally.strata:
         stated = layout["propensity"].to_numpy() - layout["propensity"].mean()
         recentred -= stated * (stated @ recentred) / (stated @ stated + 1e-9)
+    unit = pd.factorize(layout["unit"])[0] if tally.n_clusters else None
     for encoder in encoders:
         features = encoder.transform(tally.sample[encoder.role][use], warn=False)
         for source, feature in zip(encoder.sources, features.T, strict=True):
             for fixed, alike in fixed_rows(feature, treated):
-                follows = min(t_statistic(fixed, recentred), t_statistic(fixed, residual))
+                follows = min(t_statistic(fixed, each, unit) for each in (recentred, residual))
                 if follows > LEAST_EVIDENCE and not is_direct(fixed, alike, z):
                     yield Caution(
                         "post_treatment_column",
@@ -42,7 +43,7 @@ def about_timing(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
                         f"{fixed.mean():.0%} of the rows, and follows the instrument, so it was "
                         "probably measured after the treatment. Adjusting for it then biases "
                         "every estimate, the LATE too.",
-                        LEAVE_OUT,
+                        "Leave it out, unless it was fixed before the instrument.",
                         [source],
                     )
                     return
@@ -68,7 +69,10 @@ def fixed_rows(feature: np.ndarray, treated: np.ndarray) -> Iterator[tuple[np.nd
                 yield np.isin(np.arange(len(rows)), rows[: found[-1] + 1]), chose
 
 
-def t_statistic(first: np.ndarray, second: np.ndarray) -> float:
-    """The z statistic of their correlation."""
+def t_statistic(first: np.ndarray, second: np.ndarray, unit: np.ndarray | None = None) -> float:
+    """The z statistic of their correlation, which allows for any clusters."""
     spread = first.std() * second.std() * len(first) ** 0.5
-    return abs((first - first.mean()) @ second) / (spread or np.inf)
+    products = (first - first.mean()) * second
+    if unit is not None:
+        spread = max(spread, np.linalg.norm(np.bincount(unit, products)))
+    return abs(products.sum()) / (spread or np.inf)
