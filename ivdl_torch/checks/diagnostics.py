@@ -71,6 +71,8 @@ def overlap(scores: pd.DataFrame) -> dict[str, float]:
     share = average(scores, scores["instrument"]).value
     bound = LEAST_OVERLAP * min(share, 1 - share)
     nearest = np.minimum(scores["propensity"], 1 - scores["propensity"])
+    # A stratum of m units can have a low share by chance, so it gets a standard error's grace.
+    nearest += np.sqrt(nearest * (1 - 1 / scores.get("inflation", 1)))
     lacking = (nearest < bound) | scores["propensity_clipped"]
     return {"lacking_share": average(scores, lacking).value}
 

@@ -221,8 +221,9 @@ def findings(content: dict[str, Any]) -> Iterator[Line]:
         "Single effects",
         f"{single} (middle 90%, out of fold){doubt}",
     )
-    yield "Variation", variation(content)
-    if is_curve(content):
+    if verdict.has_average:
+        yield "Variation", variation(content)
+    if verdict.has_average and is_curve(content):
         yield "Curve", shape(content["response"])
     if steps := content.get("dose_weights"):
         heaviest = sorted(steps, key=lambda step: -filled(step["value"], 0))[:NAMED]

@@ -13,6 +13,7 @@ from fits import fit, study
 from remedies import conflicts
 
 import ivdl_torch
+from benchmarks.calibration import lotteries
 from ivdl_torch import IVDL, report
 from ivdl_torch.cautions import ESTIMATES, KINDS, Caution
 from ivdl_torch.inference import Summary
@@ -175,3 +176,11 @@ def test_a_warning_that_only_the_command_finds_reaches_the_verdict(tmp_path):
     debt = IVDL.load(run / "model").for_outcome("wage > 1")
     assert "Intention to treat†" in debt.summary().to_markdown()
     assert IVDL.load(run / "model").summary().verdict.use == ()
+
+
+def test_small_lotteries_that_have_few_winners_by_chance_do_not_lack_overlap():
+    data, extra = lotteries(2000, np.random.default_rng(5005))
+    winners = data.instrument.reshape(-1, 25).sum(1)
+    assert np.isin(winners, (1, 24)).mean() > 0.03
+    roles = {"X": data.X, "y": data.y, "treatment": data.treatment, "instrument": data.instrument}
+    assert fit(roles | extra, **QUICK).summary().warnings == []
