@@ -148,7 +148,8 @@ def table(records: pd.DataFrame) -> str:
                 "designs where it acts": len(acted),
                 "ratio there": f"{np.exp(acted.mean()):.2f}",
                 f"ratio over all {len(logs)}": f"{np.exp(logs.mean()):.2f}",
-                "highest": f"{ratios.max():.2f}, {ratios.idxmax()}",
+                "highest": f"{ratios.max():.2f}",
+                "on": ratios.idxmax(),
                 "lowest": f"{ratios.min():.2f}",
             }
         )

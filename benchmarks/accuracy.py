@@ -14,7 +14,7 @@ import pandas as pd
 import ivdl_torch
 from benchmarks.peers import PEERS, Effect, tuned_linear_driv
 from benchmarks.runner import Results, markdown, with_error
-from benchmarks.trial import FIRST_SEED, PAPER_SETTINGS, SETTINGS, draw, measures, seeds
+from benchmarks.trial import PAPER_SETTINGS, SETTINGS, draw, measures, seeds
 from ivdl_torch.datasets import Simulation
 
 OURS = "ivdl"
@@ -36,6 +36,11 @@ MAIN = {
 FURTHER = {"one_step": 2, "dense": 2, "heavy_tails": 2, "binary_outcome": 2, "constant": 20}
 # Setting 4 is setting 3's data with a false propensity of ½, which only our estimator is told.
 REPETITIONS = MAIN | FURTHER | {"setting_4": 100}
+
+# The error and the percentage of correct signs of the paper's best method.
+PUBLISHED = dict(
+    zip(PAPER_SETTINGS, [(0.405, 84.6), (1.40, 77.9), (0.80, 84.5), (0.441, 83.6)], strict=True)
+)
 
 # A lead on one design counts for no more than this, so that it cannot carry the mean.
 LOWEST_RATIO = 0.2
@@ -69,19 +74,18 @@ def geometric_mean(ratios: list[float]) -> float:
     return float(np.exp(np.log(np.maximum(ratios, LOWEST_RATIO)).mean()))
 
 
-def row(records: pd.DataFrame, design: str, column: str, decimals: int) -> dict[str, object]:
-    records = records[records.design == design]
-    cells = {
-        name: with_error(records[column][records.method == name], decimals) for name in METHODS
-    }
-    counts = sorted(set(records.method.value_counts()))
-    return {"design": design, "repetitions": " to ".join(map(str, counts))} | cells
+def row(records: pd.DataFrame, design: str) -> dict[str, object]:
+    """On the seeds that every method has run."""
+    own = records[records.design == design]
+    errors = own.pivot(index="seed", columns="method", values="error").dropna()
+    cells = {name: with_error(errors[name]) for name in METHODS if name in errors}
+    return {"design": design, "fits": len(errors)} | cells
 
 
 def error_table(records: pd.DataFrame, designs: list[str]) -> str:
     ratios = [ratio_to_best_peer(records[records.design == design]) for design in designs]
     rows = [
-        row(records, design, "error", 3) | {"ratio to the best peer": _ratio(ratio)}
+        row(records, design) | {"ratio to the best peer": _ratio(ratio)}
         for design, ratio in zip(designs, ratios, strict=True)
     ]
     mean = {"design": "geometric mean", "ratio to the best peer": _ratio(geometric_mean(ratios))}
@@ -92,15 +96,15 @@ def _ratio(ratio: float) -> str:
     return "–" if np.isnan(ratio) else f"{ratio:.2f}"
 
 
-def tables(records: pd.DataFrame) -> str:
-    records = records.assign(signs=100 * records.signs)
-    sections = {
-        "Mean squared error (standard error)": error_table(records, list(MAIN)),
-        "Further designs": error_table(records, list(FURTHER)),
-        "With a false propensity": markdown([row(records, "setting_4", "error", 3)]),
-        "Correct signs, in percent": markdown(row(records, s, "signs", 1) for s in PAPER_SETTINGS),
-    }
-    return "\n\n".join(f"{title}\n\n{table}" for title, table in sections.items())
+def paper_table(records: pd.DataFrame) -> str:
+    rows = []
+    for design, (error, signs) in PUBLISHED.items():
+        own = records[records.design == design]
+        ratio = with_error(own.error[own.method == OURS] / error, 2)
+        shares = {name: with_error(100 * own.signs[own.method == name], 1) for name in METHODS}
+        rows.append({"design": design, "our error over the paper's": ratio} | shares)
+        rows[-1]["the paper's best"] = str(signs)
+    return markdown(rows)
 
 
 def main() -> None:
@@ -120,7 +124,9 @@ def main() -> None:
         if seed in seeds(REPETITIONS[design]) and (method in SETTINGS or design != "setting_4"):
             results.run(design, method, [seed], partial(measure, design, method))
     records = results.frame()
-    print(tables(records[records.seed < FIRST_SEED + records.design.map(REPETITIONS)]))
+    for designs in (MAIN, FURTHER):
+        print(error_table(records, list(designs)), end="\n\n")
+    print(paper_table(records))
 
 
 if __name__ == "__main__":

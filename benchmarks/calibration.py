@@ -5,8 +5,9 @@ An interrupted run goes on where it stopped.
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 import ivdl_torch
-from benchmarks.runner import Results, markdown
+from benchmarks.runner import Results, in_percent, markdown
 from benchmarks.trial import SETTINGS
 from ivdl_torch.datasets import Simulation, simulate
 
@@ -248,6 +249,7 @@ def measure(design: str, seed: int, **settings: str) -> dict[str, Any]:
     summary = model.summary().to_dict()
     record = {
         "rejects": summary["heterogeneity"]["p_value"] < 0.05,
+        "warnings": [each["code"] for each in summary["verdict"]["reasons"]],
         "warned": bool(summary["diagnostics"]["leftover_confounding"]["columns"]),
         "widened": model.late().stderr / model.late().sampling_stderr,
         "pointwise": np.mean((lower <= fresh.effect) & (fresh.effect <= upper)),
@@ -264,12 +266,18 @@ def measure(design: str, seed: int, **settings: str) -> dict[str, Any]:
 
 
 def rate(values: pd.Series) -> str:
-    """A share in percent. For several groups or terms, the lowest and the highest."""
-    shares = 100 * np.atleast_1d(np.mean(values.tolist(), axis=0))
-    return " to ".join(dict.fromkeys(f"{share:.1f}" for share in (shares.min(), shares.max())))
+    """A share in percent. Of several groups or terms, it is the lowest."""
+    values = values.dropna().tolist()
+    return f"{100 * np.min(np.mean(values, axis=0)):.1f}" if values else "–"
 
 
-def tables(records: pd.DataFrame) -> str:
+def by_design(records: pd.DataFrame, method: str, key: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The fits of each design in which ``key`` was measured."""
+    records = records[records.method == method].dropna(subset=key)
+    return ((name, rows) for name in DESIGNS if len(rows := records[records.design == name]))
+
+
+def coverage_table(records: pd.DataFrame, method: str = "ivdl") -> str:
     headings = {
         "ate": "ATE",
         "late": "LATE",
@@ -279,7 +287,15 @@ def tables(records: pd.DataFrame) -> str:
         "robust_set": "robust set",
         "group_robust_set": "robust set by group",
     }
-    tools = {
+    return markdown(
+        {"design": name, "rows": f"{DESIGNS[name].n_rows:,}", "fits": len(rows)}
+        | {title: rate(rows[key]) for key, title in headings.items()}
+        for name, rows in by_design(records, method, "ate")
+    )
+
+
+def referee_table(records: pd.DataFrame, method: str = "ivdl") -> str:
+    headings = {
         "itt": "intention to treat",
         "2sls": "2SLS",
         "direct_effect": "LATE with a direct effect",
@@ -289,32 +305,35 @@ def tables(records: pd.DataFrame) -> str:
         "quartiles": "quartile effects",
         "refuted": "validity test rejects",
     }
-    coverage, referee, variation = [], [], []
-    for name, design in DESIGNS.items():
-        if (rows := records[records.design == name]).empty:
-            continue
-        start = {"design": name, "rows": f"{design.n_rows:,}", "repetitions": len(rows)}
-        if name in AVERAGES:
-            coverage.append(start | {title: rate(rows[key]) for key, title in headings.items()})
-        if name in (*REFEREED, "boundary"):
-            asked = [key for key in tools if key in rows and rows[key].notna().all()]
-            referee.append({"design": name} | {tools[key]: rate(rows[key]) for key in asked})
-        variation.append(
-            start
-            | {
-                "heterogeneity test rejects": rate(rows.rejects),
-                "pointwise intervals cover": rate(rows.pointwise),
-                "their width in RMSEs": f"{rows.width.mean() / rows.error.mean() ** 0.5:.1f}",
-                "showed a sign of bias": rate(rows.warned),
-                "most error over sampling error": f"{rows.widened.max():.2f}",
-            }
-        )
-    sections = {
-        "Coverage of 95% intervals, in percent (lowest to highest of groups or terms)": coverage,
-        "Coverage for the comparison and the compliers, and the validity test's size": referee,
-        "The variation in the effect, and false signs, in percent": variation,
-    }
-    return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in sections.items() if rows)
+    return markdown(
+        {"design": name} | {title: rate(rows[key]) for key, title in headings.items()}
+        for name, rows in by_design(records, method, "refuted")
+    )
+
+
+def variation_table(records: pd.DataFrame, method: str = "ivdl") -> str:
+    return markdown(
+        {
+            "design": name,
+            "fits": len(rows),
+            "heterogeneity test rejects": rate(rows.rejects),
+            "pointwise intervals cover": rate(rows.pointwise),
+            "their width in RMSEs": f"{rows.width.mean() / rows.error.mean() ** 0.5:.1f}",
+        }
+        for name, rows in by_design(records, method, "pointwise")
+    )
+
+
+def warning_table(records: pd.DataFrame, method: str = "ivdl") -> str:
+    """Every design but `weak` is sound, and should draw none."""
+    codes = {name: rows["warnings"] for name, rows in by_design(records, method, "warnings")}
+    if sound := [each for name, each in codes.items() if name != "weak"]:
+        codes["all but weak"] = pd.concat(sound)
+    return markdown(
+        {"design": name, "fits": len(each), "warned": in_percent(each.map(bool))}
+        | {"most often of": next((f"`{code}`" for code in each.explode().mode()), None)}
+        for name, each in codes.items()
+    )
 
 
 def main() -> None:
@@ -328,12 +347,14 @@ def main() -> None:
     results = Results("calibration")
     if options.redo:
         results.forget(options.method, options.designs)
-    for design in options.designs:
-        seeds = range(FIRST_SEED, FIRST_SEED + (options.repetitions or DESIGNS[design].repetitions))
-        fit = partial(measure, design, **SETTINGS[options.method])
-        results.run(design, options.method, seeds, fit)
-    records = results.frame()
-    print(tables(records[records.method == options.method]))
+    counts = {name: options.repetitions or DESIGNS[name].repetitions for name in options.designs}
+    # Seed by seed, so that a run cut short still covers every design.
+    for place, design in product(range(max(counts.values())), counts):
+        if place < counts[design]:
+            fit = partial(measure, design, **SETTINGS[options.method])
+            results.run(design, options.method, [FIRST_SEED + place], fit)
+    for table in (coverage_table, referee_table, variation_table, warning_table):
+        print(table(results.frame(), options.method), end="\n\n")
 
 
 if __name__ == "__main__":

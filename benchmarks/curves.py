@@ -14,7 +14,7 @@ from econml.utilities import cross_product
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from benchmarks.curve_designs import DESIGNS, SHAPES, Doses, low_dimensional
-from benchmarks.runner import Record, Results, markdown
+from benchmarks.runner import Record, Results, in_percent, markdown
 from benchmarks.trial import seeds
 from ivdl_torch import IVDL
 
@@ -83,7 +83,22 @@ def row(design: str, runs: pd.DataFrame) -> Record:
     figures = {"curve": typical["curve"], "line": typical["dose"]}
     figures |= {"sieve": typical.filter(like="sieve").min(), "published": PUBLISHED.get(design)}
     shown = {name: value and f"{value:.4f}" for name, value in figures.items()}
-    return {"design": design, "seeds": len(errors)} | shown
+    return {"design": design, "fits": len(errors)} | shown
+
+
+def error_table(records: pd.DataFrame) -> str:
+    measured = records.design[records.method == "error"].unique()
+    return markdown(
+        row(name, records[records.design == name]) for name in DESIGNS if name in measured
+    )
+
+
+def band_table(records: pd.DataFrame) -> str:
+    return markdown(
+        {"design": name, "fits": len(runs), "the band holds the curve": in_percent(runs.covers)}
+        | {"the test of linearity rejects": in_percent(runs.rejects)}
+        for name, runs in records[records.method == "band"].groupby("design")
+    )
 
 
 def main() -> None:
@@ -98,10 +113,7 @@ def main() -> None:
     for shape in ("sin", "linear"):
         results.run(shape, "band", seeds(options.repetitions), partial(band, shape))
     records = results.frame()
-    print(markdown(row(name, runs) for name, runs in records.groupby("design", sort=False)))
-    if "covers" in records:
-        bands = records[records.method == "band"].groupby("design")[["covers", "rejects"]]
-        print(bands.agg(["mean", "count"]))
+    print(error_table(records), band_table(records), sep="\n\n")
 
 
 if __name__ == "__main__":

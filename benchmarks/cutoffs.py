@@ -59,11 +59,15 @@ def row(design: str, runs: pd.DataFrame) -> Record:
     shares |= {"bunching": "bunching", "jumps": "jumps"}
     return {
         "design": design,
-        "repetitions": len(runs),
+        "fits": len(runs),
         "error": with_error(runs.error),
         "2SLS's": with_error(peer),
         "ratio": f"{runs.error.mean() / peer.mean():.2f}",
     } | {title: f"{100 * runs[name].mean():.1f}" for title, name in shares.items()}
+
+
+def table(records: pd.DataFrame) -> str:
+    return markdown(row(name, runs) for name, runs in records.groupby("design", sort=False))
 
 
 def main() -> None:
@@ -75,8 +79,7 @@ def main() -> None:
     for seed in seeds(options.repetitions):
         for design in options.designs:
             results.run(design, "ivdl", [seed], partial(measure, design))
-    records = results.frame()
-    print(markdown(row(name, records[records.design == name]) for name in options.designs))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

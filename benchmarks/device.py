@@ -4,6 +4,7 @@ It prints all that a report of the result needs, and nothing that names you or y
 """
 
 import argparse
+import re
 import time
 import warnings
 from collections.abc import Callable
@@ -75,6 +76,21 @@ def draw(design: str, n_rows: int) -> tuple[Simulation, Simulation]:
 def fit(data: Simulation, **settings: Any) -> IVDL:
     roles = {"treatment": data.treatment, "instrument": data.instrument}
     return IVDL(random_state=0, **settings).fit(data.X, data.y, **roles)
+
+
+def table(printed: str) -> str:
+    """One table of what several runs printed."""
+    rows = []
+    for run in re.split(r"\n(?=.* host threads)", printed):
+        header, _, *lines = (
+            line[2:-2].split(" | ") for line in run.splitlines() if line[:1] == "|"
+        )
+        start = {"device": run.split(",")[0], "rows": re.findall(r"([\d,]+) rows;", run)[0]}
+        idle = {"GPU idle": next(iter(re.findall(r"idles for (\S+)", run)), None)}
+        for line in lines:
+            cells = {k: v for k, v in zip(header, line, strict=True) if k != "error"}
+            rows.append(start | cells | (idle if cells["width"] == "default" else {}))
+    return markdown(rows)
 
 
 def main() -> None:

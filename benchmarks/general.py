@@ -15,13 +15,15 @@ import ivdl_torch
 from benchmarks.accuracy import OURS, geometric_mean
 from benchmarks.general_designs import FURTHER, MAIN, WEAK, Study, draw
 from benchmarks.general_peers import PEERS
-from benchmarks.runner import Results, markdown, with_error
+from benchmarks.runner import Results, in_percent, markdown, with_error
 from benchmarks.trial import seeds
 
 ERROR_REPETITIONS = 3
 # The main designs are smaller here, so that there can be more of them.
 COVERAGE_ROWS = 4000
 COVERAGE_REPETITIONS = dict.fromkeys([*WEAK, *MAIN], 100) | {"weak_judges": 300}
+SHOWN = ["ATE covers", "LATE covers", "robust set covers", "ATE bias", "2SLS bias"]
+SHOWN += ["ranges differ", "columns differ", "warned"]
 
 
 def fit(study: Study, seed: int) -> ivdl_torch.IVDL:
@@ -48,23 +50,23 @@ def coverage(design: str, seed: int) -> dict[str, float]:
     model, truth = fit(draw(design, seed, COVERAGE_ROWS)[0], seed), true_ate(design)
     ates = [model.ate(arm) for arm in getattr(model, "arms_", [None])]
     intervals = np.array([each.interval() for each in ates])
-    diagnostics = model.summary().to_dict()["diagnostics"]
+    summary = model.summary().to_dict()
     found = {
         "ATE covers": np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])),
         "ATE bias": np.mean([each.value for each in ates] - truth),
-        "false confounding": bool(diagnostics["leftover_confounding"]["columns"]),
+        "warned": any(each["code"] != "weak_instrument" for each in summary["verdict"]["reasons"]),
     }
+    if test := summary.get("overidentification"):
+        found["ranges differ"] = test["p_value"] < 0.05
     if design in WEAK:
         (lower, upper), sets = model.late().interval(), model.late().robust_set()
         found |= {
             "LATE covers": lower <= truth[0] <= upper,
             "robust set covers": any(low <= truth[0] <= high for low, high in sets),
-            "LATE bias": model.late().value - truth[0],
             "2SLS bias": model.compare().loc["2sls", "value"] - truth[0],
-            "false variation": model.calibration().p_value < 0.05,
         }
     if design == "three_instruments":
-        found["over-identification rejects"] = model.overidentification_test().p_value < 0.05
+        found["columns differ"] = model.overidentification_test().p_value < 0.05
     return {name: float(value) for name, value in found.items()}
 
 
@@ -72,23 +74,30 @@ def error_table(records: pd.DataFrame, designs: list[str]) -> str:
     rows, ratios = [], []
     for design in designs:
         errors = records[records.design == design].pivot(index="seed", columns="method")["error"]
+        errors = errors.reindex(columns=[OURS, *PEERS]).dropna(axis=1, how="all").dropna()
         errors = errors.reindex(columns=[OURS, *PEERS])
         ratios.append(errors[OURS].mean() / errors[list(PEERS)].mean().min())
         cells = {name: with_error(errors[name], 4) for name in errors}
-        rows.append({"design": design, **cells, "ratio to the best peer": f"{ratios[-1]:.2f}"})
+        rows.append(
+            {
+                "design": design,
+                "fits": len(errors),
+                **cells,
+                "ratio to the best peer": f"{ratios[-1]:.2f}",
+            }
+        )
     mean = {"design": "geometric mean", "ratio to the best peer": f"{geometric_mean(ratios):.2f}"}
     return markdown([*rows, mean])
 
 
 def coverage_table(records: pd.DataFrame) -> str:
     def cell(name: str, values: pd.Series) -> str:
-        return with_error(values, 2) if "bias" in name else f"{values.mean():.1%}"
+        return with_error(values, 2) if "bias" in name else in_percent(values)
 
-    measured = records.drop(columns=["method", "seed"]).groupby("design", sort=False)
+    records = records.reindex(columns=["design", *SHOWN])
     return markdown(
-        {"design": design, "repetitions": len(rows)}
-        | {k: cell(k, v) for k, v in rows.drop(columns="design").dropna(axis=1).items()}
-        for design, rows in measured
+        {"design": design, "fits": len(rows)} | {name: cell(name, rows[name]) for name in SHOWN}
+        for design, rows in records.groupby("design")
     )
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import expit
 from sklearn.datasets import load_digits
@@ -56,6 +57,11 @@ def measure(method: str, seed: int) -> dict[str, float]:
     }
 
 
+def table(records: pd.DataFrame) -> str:
+    means = records.drop(columns=["design", "seed"]).groupby("method").agg(with_error, 2)
+    return markdown(means.reset_index().to_dict("records"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=3)
@@ -63,8 +69,7 @@ def main() -> None:
     results = Results("images")
     for seed, method in product(seeds(parser.parse_args().repetitions), ("encoder", "flat")):
         results.run("digits", method, [seed], partial(measure, method))
-    table = results.frame().drop(columns=["design", "seed"]).groupby("method").agg(with_error)
-    print(markdown(table.reset_index().to_dict("records")))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

@@ -102,11 +102,11 @@ MEASURES: dict[str, tuple[Callable[[int], Record], int]] = {
 }
 
 
-def lines(records: pd.DataFrame) -> list[Record]:
-    return [
+def table(records: pd.DataFrame) -> str:
+    return markdown(
         {
             "design": design,
-            "repetitions": len(runs),
+            "fits": len(runs),
             "measure": name,
             "value": f"{100 * values.mean():.1f}%"
             if values.isin([0, 1]).all()
@@ -115,7 +115,7 @@ def lines(records: pd.DataFrame) -> list[Record]:
         for design in MEASURES
         if len(runs := records[records.design == design].dropna(axis=1))
         for name, values in runs.drop(columns=["design", "method", "seed"]).astype(float).items()
-    ]
+    )
 
 
 def main() -> None:
@@ -127,7 +127,7 @@ def main() -> None:
     for design in options.designs:
         measure, usual = MEASURES[design]
         results.run(design, "ivdl", seeds(options.repetitions or usual), measure)
-    print(markdown(lines(results.frame())))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.panel_designs import DESIGNS, Panel
-from benchmarks.runner import Record, Results, markdown, with_error
+from benchmarks.runner import Record, Results, in_percent, markdown, with_error
 from benchmarks.trial import seeds
 from ivdl_torch import IVDL
 from ivdl_torch.levels import Projection
@@ -90,23 +90,33 @@ def seconds(design: str, seed: int) -> Record:
     return times | {"ratio": times["with"] / times["without"]}
 
 
-def row(design: str, runs: pd.DataFrame) -> Record:
-    def share(marks: pd.Series) -> str:
-        return f"{100 * marks.mean():.1f}" if len(marks) else "–"
-
-    runs = runs.reindex(columns=[*COLUMNS])
-    return (
-        {"design": design, "error": with_error(runs.error), "2SLS's": with_error(runs.peer)}
-        | {"ratio": f"{runs.error.mean() / runs.peer.mean():.2f}", "repetitions": runs.ate.count()}
-        | {name: share(runs[name].dropna().abs() < 1.96) for name in ("ate", "late", "group")}
-        | {name: share(runs[name].dropna()) for name in ("rows", "warned")}
-        | {name: share(runs[name].dropna() < 0.05) for name in TESTS}
-        | {"time": with_error(runs.ratio, 2)}
+def error_table(records: pd.DataFrame) -> str:
+    return markdown(
+        {"design": design, "fits": len(runs), "error": with_error(runs.error)}
+        | {"2SLS's": with_error(runs.peer), "ratio": f"{runs.error.mean() / runs.peer.mean():.2f}"}
+        | {"rows": in_percent(runs["rows"])}
+        for design, runs in records[records.method == "error"].groupby("design", sort=False)
     )
 
 
-TESTS = ("pre_trends", "drift", "heterogeneity")
-COLUMNS = ("error", "peer", "ate", "late", "group", "rows", "warned", "ratio", *TESTS)
+def coverage_table(records: pd.DataFrame) -> str:
+    rows = []
+    for design, runs in records.groupby("design", sort=False):
+        found = {name: runs.reindex(columns=[*TITLES])[name].dropna() for name in TITLES}
+        found |= {name: found[name].abs() < 1.96 for name in ("ate", "late", "group")}
+        found |= {name: found[name] < 0.05 for name in TESTS}
+        for name, values in (each for each in found.items() if len(each[1])):
+            value = with_error(values, 2) if name == "ratio" else f"{in_percent(values)}%"
+            rows.append(
+                {"design": design, "fits": len(values), "measure": TITLES[name], "value": value}
+            )
+    return markdown(rows)
+
+
+TESTS = {"pre_trends": "pre-trends", "drift": "drift", "heterogeneity": "heterogeneity"}
+TITLES = {"ate": "ATE covers", "late": "LATE covers", "group": "group covers", "warned": "warned"}
+TITLES |= {name: f"test of {title} rejects" for name, title in TESTS.items()}
+TITLES["ratio"] = "time over a fit without absorb"
 MEASURES = {"error": (error, 10), "coverage": (coverage, 300), "size": (size, 300)}
 MEASURES |= {"seconds": (seconds, 1)}
 
@@ -125,7 +135,7 @@ def main() -> None:
             for design in designs:
                 results.run(design, name, [seed], partial(measure, design))
     records = results.frame()
-    print(markdown(row(name, records[records.design == name]) for name in options.designs))
+    print(error_table(records), coverage_table(records), sep="\n\n")
 
 
 if __name__ == "__main__":

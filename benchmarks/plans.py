@@ -9,6 +9,8 @@ from functools import partial
 from itertools import product
 from unittest.mock import patch
 
+import pandas as pd
+
 from benchmarks.runner import Record, Results, markdown, with_error
 from benchmarks.trial import draw, seeds
 from ivdl_torch import IVDL
@@ -27,6 +29,14 @@ def measure(n_rows: int, plan: str, seed: int) -> Record:
     return {"steps": steps, "error": ((model.effect(fresh.X) - fresh.effect) ** 2).mean()}
 
 
+def table(records: pd.DataFrame) -> str:
+    return markdown(
+        {"rows": design, "plan": PLANS[plan], "fits": len(runs)}
+        | {"steps, median": f"{runs.steps.median():,.0f}", "error": with_error(runs.error)}
+        for (design, plan), runs in records.groupby(["design", "method"])
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", type=int, choices=REPETITIONS, default=REPETITIONS)
@@ -34,12 +44,7 @@ def main() -> None:
     results = Results("plans")
     for n_rows, plan in product(parser.parse_args().rows, PLANS):
         results.run(f"{n_rows:,}", plan, seeds(REPETITIONS[n_rows]), partial(measure, n_rows, plan))
-    rows = [
-        {"rows": design, "plan": PLANS[plan], "repetitions": len(runs)}
-        | {"steps": f"{runs.steps.mean():,.0f}", "error": with_error(runs.error)}
-        for (design, plan), runs in results.frame().groupby(["design", "method"])
-    ]
-    print(markdown(rows))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

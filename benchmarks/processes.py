@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
+
 from benchmarks.runner import RESULTS, Record, Results, markdown, with_error
 from benchmarks.scaling import run_command, write_study
 
@@ -25,6 +27,16 @@ def measure(devices: int, seed: int) -> Record:
         return run_command(Path(name), "--data.stream", "true", "--trainer", trainer)
 
 
+def table(records: pd.DataFrame) -> str:
+    runs = dict(list(records.groupby("method")))
+    alone = runs["one process"].seconds.mean()
+    return markdown(
+        {"run by": way, "fits": len(runs[way]), "seconds": with_error(runs[way].seconds, 0)}
+        | {"times one process's speed": f"{alone / runs[way].seconds.mean():.2f}"}
+        for way in WAYS
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=2)
@@ -33,18 +45,7 @@ def main() -> None:
     for seed in range(3000, 3000 + parser.parse_args().repetitions):
         for way, devices in WAYS.items():
             results.run("smooth", way, [seed], partial(measure, devices))
-    runs = dict(list(results.frame().groupby("method")))
-    alone = runs["one process"].seconds.mean()
-    rows = [
-        {
-            "run by": way,
-            "seconds": with_error(runs[way].seconds, 0),
-            "times one process's speed": f"{alone / runs[way].seconds.mean():.2f}",
-            "error": with_error(runs[way].error),
-        }
-        for way in WAYS
-    ]
-    print(markdown(rows))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

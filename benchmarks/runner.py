@@ -59,8 +59,15 @@ def with_error(values: pd.Series, decimals: int = 3) -> str:
     return f"{mean} ({values.sem():.{decimals}f})" if values.count() > 1 else mean
 
 
+def in_percent(marks: pd.Series) -> str:
+    """The share of those that were measured."""
+    marks = marks.dropna().astype(float)
+    return f"{100 * marks.mean():.1f}" if len(marks) else "–"
+
+
 def markdown(rows: Iterable[Record]) -> str:
-    """A Markdown table whose header is the keys of the rows."""
+    """A Markdown table whose header is the keys of the rows. Empty columns are left out."""
     table = pd.DataFrame(list(rows), dtype=object).fillna("–")
+    table = table.loc[:, (table != "–").any()]
     lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import dataset, parquet
 
@@ -68,23 +69,21 @@ def error(run: Path) -> float:
     return float(((rows.effect - rows.truth) ** 2).mean())
 
 
+def table(records: pd.DataFrame) -> str:
+    return markdown(
+        {"rows": f"{int(n_rows):,}", "columns": n_columns, "data": run.method}
+        | {"seconds": f"{run.seconds:.0f}", "peak, GB": f"{run.peak / 1e9:.2f}"}
+        for run in records.itertuples()
+        for n_rows, n_columns in [run.design.split("x")]
+    )
+
+
 def main() -> None:
-    results, rows = Results("scaling"), []
+    results = Results("scaling")
     for n_rows, n_columns, stream in RUNS:
         design, method = f"{n_rows}x{n_columns}", "streamed" if stream else "in memory"
         results.run(design, method, [3000], partial(measure, n_rows, n_columns, stream))
-        record = results.frame().query("design == @design and method == @method").iloc[0]
-        rows.append(
-            {
-                "rows": f"{n_rows:,}",
-                "columns": n_columns,
-                "data": method,
-                "seconds": f"{record.seconds:.0f}",
-                "peak, GB": f"{record.peak / 1e9:.2f}",
-                "error": f"{record.error:.3f}",
-            }
-        )
-    print(markdown(rows))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ import time
 import warnings
 from functools import partial
 
+import pandas as pd
 import torch
 
 from benchmarks.accuracy import default
 from benchmarks.peers import driv
-from benchmarks.runner import Results, markdown, with_error
+from benchmarks.runner import Results, markdown
 from ivdl_torch.datasets import simulate
 
 # Rows, and the repetitions of our fit and of the peer's. Only our time varies much with the draw.
@@ -29,21 +30,17 @@ def measure(method: str, n_rows: int, seed: int) -> dict[str, float]:
     return {"seconds": seconds, "error": ((effect(fresh.X) - fresh.effect) ** 2).mean()}
 
 
-def table(results: Results) -> str:
+def table(records: pd.DataFrame) -> str:
     rows = []
-    for design, records in results.frame().groupby("design", sort=False):
-        ours, peer = (records[records.method == name] for name in ("ivdl", "driv"))
-        rows.append(
-            {
-                "rows": design,
-                "repetitions": f"{len(ours)} and {len(peer)}",
-                "our seconds": f"{ours.seconds.mean():.2f}",
-                "DRIV's seconds": f"{peer.seconds.mean():.2f}",
-                "times as fast": f"{peer.seconds.mean() / ours.seconds.mean():.1f}",
-                "our error": with_error(ours.error),
-                "DRIV's error": with_error(peer.error),
-            }
-        )
+    for design in (f"{n_rows:,}" for n_rows in SIZES):
+        own = records[records.design == design]
+        ours, peer = (own.seconds[own.method == name] for name in ("ivdl", "driv"))
+        if len(ours) and len(peer):
+            rows.append(
+                {"rows": design, "our fits": len(ours), "our seconds": f"{ours.mean():.1f}"}
+                | {"DRIV's fits": len(peer), "DRIV's seconds": f"{peer.mean():.1f}"}
+                | {"times as fast": f"{peer.mean() / ours.mean():.1f}"}
+            )
     return markdown(rows)
 
 
@@ -58,7 +55,7 @@ def main() -> None:
         for method, count in zip(("ivdl", "driv"), SIZES[n_rows], strict=True):
             seeds = range(3000, 3000 + count)
             results.run(f"{n_rows:,}", method, seeds, partial(measure, method, n_rows))
-    print(table(results))
+    print(table(results.frame()))
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ MORE_EFFORT, MLP = "effort_4", "mlp"
 MEASURES = ["error", "distance", "stderr", "sampling_stderr", "covered", "seconds"]
 COLUMNS = ["design", "method", "seed", *MEASURES, "ate_distance", "mean", "ate", "true_ate"]
 COLUMNS += ["warned"]
+OF_ALLOWANCE = ("bias", "reported error")
 
 # A lead on one design counts for no more than this, so that it cannot carry the mean.
 LOWEST_RATIO = 0.2
@@ -194,9 +195,10 @@ def plain_table(records: pd.DataFrame, names: list[str]) -> str:
         own = records[records.design == name]
         if len(plain := own[own.method == MLP]):
             default = own[(own.method == OURS) & own.seed.isin(plain.seed)]
-            errors = {"error": with_error(plain.error), "the default's": with_error(default.error)}
+            errors = {"error over the default's": _shown(plain.error.mean() / default.error.mean())}
             warned = {"fits that warned": int(plain.warned.sum())}
-            rows.append({"design": name} | errors | _honesty(plain) | warned)
+            honesty = {k: v for k, v in _honesty(plain).items() if k not in OF_ALLOWANCE}
+            rows.append({"design": name} | errors | honesty | warned)
     return markdown(rows)
 
 
@@ -212,22 +214,27 @@ def _honesty(runs: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def overall(records: pd.DataFrame) -> str:
+def overall_table(records: pd.DataFrame) -> str:
     ours = records[records.method == OURS]
-    compared = ours[ours.design.isin([name for names in COMPARED.values() for name in names])]
-    large = ours[ours.design.isin(SETS["large"] + SETS["held_out"])]
-    width = large.stderr / large.sampling_stderr
-    bias, width = (
-        np.exp(np.log((large.distance * width).clip(1)).mean()),
-        np.exp(np.log(width).mean()),
-    )
-    return (
-        f"Of {len(compared)} fits, the 95% interval held the true LATE in "
-        f"{(compared.distance < 1.96).sum()} and the true ATE in "
-        f"{(compared.ate_distance < 1.96).sum()}. Over the {len(large)} fits of large and held-out "
-        f"designs, the geometric mean of the bias is {bias:.1f}, with one under 1 counted as 1, "
-        f"and that of the reported error is {width:.1f}."
-    )
+    sets = {
+        "large": SETS["large"] + SETS["held_out"],
+        "all": [name for names in COMPARED.values() for name in names],
+    }
+    rows = []
+    for title, names in sets.items():
+        runs = ours[ours.design.isin(names)]
+        width = runs.stderr / runs.sampling_stderr
+        rows.append(
+            {
+                "designs": title,
+                "fits": len(runs),
+                "the LATE's interval held": (runs.distance < 1.96).sum(),
+                "the ATE's held": (runs.ate_distance < 1.96).sum(),
+                "bias": _shown(np.exp(np.log((runs.distance * width).clip(1)).mean())),
+                "reported error": _shown(np.exp(np.log(width).mean())),
+            }
+        )
+    return markdown(rows)
 
 
 def rare_outcome_table(records: pd.DataFrame) -> str:
@@ -280,7 +287,7 @@ def tables(records: pd.DataFrame, names: list[str]) -> str:
         table = process_table(records, asked["gaussian_process"])
         sections["gaussian_process: root mean squared error"] = table
     key = (
-        f"{overall(records)}\n\nThe bias and the reported error are the LATE's, as means in "
+        f"{overall_table(records)}\n\nThe bias and the reported error are the LATE's, as means in "
         "sampling errors. An average is off by so many of its reported errors, at worst over the "
         "seeds; so are the other methods' LATEs. The effects' error is their mean squared error, "
         "and the ratio is to the better of the other two. Seconds are the processor's, for the fit."

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from benchmarks.calibration import measure, tables, truth
+from benchmarks.calibration import coverage_table, measure, truth, warning_table
 
 
 def test_the_true_values_are_those_of_the_formulas():
@@ -18,8 +18,11 @@ def test_the_true_values_are_those_of_the_formulas():
 
 
 def test_the_tables_show_the_share_of_fits_that_cover():
-    record = measure("clustered", 0) | {"design": "clustered"}
+    record = measure("clustered", 0) | {"design": "clustered", "method": "ivdl"}
     hit, miss = {"ate": True, "group_ate": [True, True]}, {"ate": False, "group_ate": [True, False]}
-    lines = tables(pd.DataFrame([record | hit] * 3 + [record | miss])).splitlines()
-    cells = dict(zip(lines[2].split(" | "), lines[4].split(" | "), strict=True))
-    assert (cells["ATE"], cells["ATE by group"]) == ("75.0", "75.0 to 100.0")
+    lines = coverage_table(pd.DataFrame([record | hit] * 3 + [record | miss])).splitlines()
+    cells = dict(zip(lines[0].split(" | "), lines[2].split(" | "), strict=True))
+    assert (cells["ATE"], cells["ATE by group"]) == ("75.0", "75.0")
+    warned = [record | {"warnings": codes} for codes in ([], [], [], ["overlap"])]
+    weak = record | {"design": "weak", "warnings": ["weak_instrument"]}
+    assert "| all but weak | 4 | 25.0 | `overlap` |" in warning_table(pd.DataFrame([*warned, weak]))

@@ -55,4 +55,4 @@ def test_tables_hold_the_designs_asked_for_and_floor_a_large_lead():
 
 
 def test_tables_print_before_anything_is_recorded():
-    assert "| 8,000 | – | – | – | 0.13 |" in tangled.tables(pd.DataFrame(), [*tangled.REPETITIONS])
+    assert "| 8,000 | 0.13 |" in tangled.tables(pd.DataFrame(), [*tangled.REPETITIONS])
