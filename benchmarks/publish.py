@@ -1,6 +1,6 @@
 """Write the tables of docs/benchmarks.md again, from the raw results. It measures nothing.
 
-Each table follows a comment that names it: `<!-- table: speed -->`.
+Each table follows a comment that names it: `[//]: # (table: speed)`.
 """
 
 import re
@@ -85,7 +85,7 @@ def table(name: str) -> str:
 
 
 def rebuilt(page: str) -> str:
-    pattern = r"(<!-- table: ([\w ]+) -->\n)\n(?:\|.*\n)*"
+    pattern = r"(\[//\]: # \(table: ([\w ]+)\)\n)(?:\n(?:\|.*\n)+)?"
     return re.sub(pattern, lambda found: f"{found[1]}\n{table(found[2])}\n", page)
 
 

@@ -24,7 +24,7 @@ def test_single_effects_on_a_rare_outcome_average_to_the_ate():
 def test_the_seed_moves_cards_ate_by_a_small_part_of_its_error():
     fits = pd.DataFrame(map(stability.averages, range(3)))
     assert fits["ATE"].std() < 0.35 * fits["ATE's error"].mean()
-    assert f"{fits['ATE'].min():.3f} to {fits['ATE'].max():.3f}" in stability.table(fits)
+    assert f"| ATE | 3 | {fits['ATE'].std():.3f} |" in stability.table(fits)
 
 
 @pytest.mark.parametrize(("repeats", "splits"), [(None, 5), (1, 1), (2, 2)])
