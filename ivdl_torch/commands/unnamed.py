@@ -22,7 +22,7 @@ from ivdl_torch.study.warnings.timing import t_statistic
 MOST_ROWS, MOST_COLUMNS, MOST_NAMED = 20_000, 100, 3  # More rows or columns take longer to read.
 LEAST_EVIDENCE = 12  # A column of two values gets there by chance once in 50,000 times.
 MOST_ONE_SIDED = 0.1  # A value of so many rows, all in one arm, is a record of the draw itself.
-CLEAR_TREND = 4  # Standard errors.
+CLEAR_TREND = 3  # Standard errors, on each side.
 SAME = 0.9  # Of the pairs of rows that agree in a column, for the instrument to follow from it.
 
 
@@ -39,7 +39,9 @@ def about_unnamed(source: Source, fitted: Fitted) -> list[str]:
         scores, instruments = fitted.parts[0].scored.scores, fitted.parts[0].scored.instruments
         places = pd.Index(scores["origin"]).sort_values() if "origin" in scores else places
         rows = scores.loc[: np.sum(places < len(table)) - 1].query("weight > 0")
-        found += about_hidden_cutoff(table.iloc[places[rows.index]], rows, fitted.parts[0])
+        found += about_hidden_cutoff(
+            table.iloc[places[rows.index]], rows, fitted.parts[0], data.behind("instrument")
+        )
         table = table.drop(columns=_also_read(data), errors="ignore")
         for way in filter(rows.__contains__, ("cluster", "second_cluster")):
             rows = rows.drop_duplicates(way)
@@ -62,21 +64,28 @@ def about_suspects(names: list[str]) -> Caution:
     )
 
 
-def about_hidden_cutoff(table: pd.DataFrame, scores: pd.DataFrame, fitted: Fitted) -> list[Caution]:
+def about_hidden_cutoff(
+    table: pd.DataFrame, scores: pd.DataFrame, fitted: Fitted, ruled: list[str]
+) -> list[Caution]:
     """A number that decides the instrument. That is sound if it is random, as a draft number is.
 
-    It is not if what the effect leaves of the outcome follows it on the two sides.
+    It is not if what the effect leaves of the outcome follows it on each side. A column that only
+    numbers the rows is no score, unless the instrument is ``ruled`` by it.
     """
     z, late = scores["instrument"].to_numpy(bool), fitted.totals.late().value
     left = (
         scores["outcome"] - scores["outcome_0"] - late * (scores["treatment"] - scores["uptake_0"])
     )
-    unit = pd.factorize(scores["cluster"])[0] if "cluster" in scores else None
+    unit = pd.factorize(scores["cluster"])[0] if "cluster" in scores else np.arange(len(z))
     for name, column in () if fitted.schema.instruments else table.items():
         values = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
         below, above = sorted((values[z], values[~z]), key=np.min)
-        trend = t_statistic(demeaned(values, z), demeaned(left, z), unit)
-        if below.max() < above.min() and trend > CLEAR_TREND:
+        is_id = name not in ruled and len({*values}) == len(values) and not (values % 1).any()
+        trends = (
+            t_statistic(values[side], left[side] - left[side].mean(), unit[side])
+            for side in (z, ~z)
+        )
+        if below.max() < above.min() and not is_id and min(trends) > CLEAR_TREND:
             finding = (
                 f"The instrument only says on which side of one value {name!r} lies, and the "
                 "outcome follows that column on each side too. That is a regression "

@@ -105,7 +105,7 @@ def with_strata_absorbed(name: str, study: Study) -> Study:
     column = (study.covariates if name in study.covariates else study.controls)[name]
     absorbed = pd.DataFrame({str(study.stratum.name or "stratum"): study.stratum, name: column})
     controls = study.controls.drop(columns=name, errors="ignore")
-    return replace(study, stratum=None, absorbed=absorbed, controls=controls)
+    return replace(study, stratum=None, absorbed=absorbed, controls=controls, lost_rows=None)
 
 
 def read_window(

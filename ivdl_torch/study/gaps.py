@@ -51,18 +51,28 @@ class Gaps:
         return cls({column.name: column.n_missing for column in own}, fills, telling)
 
     def filled(self, study: Study) -> Study:
-        instruments, controls = study.instruments.copy(), study.controls.copy()
+        instruments, marks = self._fill(study.instruments)
+        changes = {"instruments": instruments, "controls": study.controls.assign(**marks)}
+        if (lost := study.lost_rows) is not None:
+            own, marks = self._fill(lost["instrument"])
+            added = {"instrument": own, "control": pd.DataFrame(marks, lost.index)}
+            others = lost.drop(columns="instrument", level=0)
+            changes["lost_rows"] = pd.concat([others, pd.concat(added, axis=1)], axis=1)
+        return replace(study, instrument=as_one_column(instruments, "instrument"), **changes)
+
+    def _fill(self, given: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """The columns without their gaps, and the indicators of the telling ones."""
+        instruments, marks = given.copy(), {}
         for name, fill in self.fills.items():
-            column, blank = instruments[name], is_blank(instruments[name], name)
+            column, blank = given[name], is_blank(given[name], name)
             if isinstance(column.dtype, pd.CategoricalDtype):  # A piece may lack that label.
                 column = column.cat.add_categories({fill} - {*column.cat.categories})
             elif isinstance(fill, float):
                 column = pd.Series(as_numbers(column, name), column.index, float)
             instruments[name] = column.mask(blank, fill)
             if name in self.telling:
-                controls[f"gap in {name}"] = blank.astype(np.float32)
-        joint = as_one_column(instruments, "instrument")
-        return replace(study, instruments=instruments, instrument=joint, controls=controls)
+                marks[f"gap in {name}"] = blank.astype(np.float32)
+        return instruments, marks
 
     def warning(self) -> Caution:
         finding = (

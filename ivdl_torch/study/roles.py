@@ -71,7 +71,7 @@ class Study:
     dropped: int = 0
     losses: pd.DataFrame | None = None  # As `count_losses` gives them, if rows may be dropped.
     lost_for: tuple[str, ...] = ()
-    lost_rows: pd.DataFrame | None = None  # A sample of those without an outcome, by role.
+    lost_rows: pd.DataFrame | None = None  # A sample of those dropped, by role.
     labels: Mapping[str, str] = field(default_factory=dict)  # What to call columns, by name.
 
     def __len__(self) -> int:
@@ -199,7 +199,7 @@ def gather_study(
     losses = layout.count_losses(roles, is_lost) if drop_missing else None
     by_role = {"covariate": tables["covariates"], "control": tables["controls"]}
     by_role |= {"instrument": instruments, "absorbed": absorbed}
-    lost_rows = _sample_of_lost(roles, by_role) if drop_missing else None
+    lost_rows = _sample_of_lost(roles | known, by_role) if drop_missing else None
     rows, source = None if kept is None else np.flatnonzero(kept), None
     n_given = n_rows if rows is None else len(rows)
 
@@ -255,8 +255,10 @@ def gather_study(
 def _sample_of_lost(
     roles: dict[str, pd.Series], tables: dict[str, pd.DataFrame]
 ) -> pd.DataFrame | None:
-    """One in so many of the rows without an outcome, by position, so that pieces weigh alike."""
-    is_lost = roles["outcome"].isna().to_numpy() & roles["instrument"].notna().to_numpy()
+    """Of the rows without an outcome or a treatment: one in so many, so that pieces weigh alike."""
+    lacks_outcome = roles["outcome"].isna().to_numpy()
+    is_lost = lacks_outcome | roles["treatment"].isna().to_numpy()
+    is_lost &= roles["instrument"].notna().to_numpy()
     if not len(rows := np.flatnonzero(is_lost)[:: 1 + len(is_lost) // LOST_EVERY]):
         return None
     sample = {role: each.iloc[rows] for role, each in tables.items()}
@@ -264,7 +266,9 @@ def _sample_of_lost(
         key: layout.cluster_codes(roles[role].iloc[rows]) if role in roles else 0 * rows
         for key, role in {"stratum": "stratum", "unit": "cluster"}.items()
     }
-    sample["layout"] = pd.DataFrame(codes)
+    propensity = roles["propensity"].fillna(0).to_numpy()[rows] if "propensity" in roles else 0.0
+    marks = {"propensity": propensity, "lacks_outcome": lacks_outcome[rows]}
+    sample["layout"] = pd.DataFrame(codes | marks)
     return pd.concat({k: each.reset_index(drop=True) for k, each in sample.items()}, axis=1)
 
 

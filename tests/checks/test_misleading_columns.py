@@ -258,3 +258,45 @@ def test_rows_at_a_cutoff_that_belong_below_it_are_warned_of(cutoff, found):
     taken = hidden < 0.1 + 0.7 * (score <= 20)
     roles = {"X": None, "y": taken - hidden, "treatment": taken, "running": score, "cutoff": cutoff}
     assert list(found_by(fit(roles, bandwidth=15, **QUICK))) == found
+
+
+def test_a_winners_voucher_and_the_ids_of_a_sorted_file_are_no_cutoff(tmp_path):
+    frame = people(2000).sort_values(["offer", "skill"])
+    frame = frame.assign(voucher=frame["offer"] * (2 + frame["skill"]), person=np.arange(2000))
+    summary = summary_of(trained(write_study(tmp_path, frame, covariates=["age"])))
+    assert "hidden_cutoff" not in [each["code"] for each in summary["verdict"]["reasons"]]
+
+
+@pytest.mark.parametrize("lacking", ["y", "treatment"])
+@pytest.mark.parametrize("given", ["controls", "instrument_propensity"])
+def test_losses_that_follow_only_the_odds_are_no_attrition_whichever_role_lacks(lacking, given):
+    random = np.random.default_rng(0)
+    odds = random.uniform(0.1, 0.9, 6000)
+    z = random.random(6000) < odds
+    roles = {"y": random.normal(size=6000), "treatment": 1.0 * (z & (random.random(6000) < 0.7))}
+    roles[lacking] = np.where(random.random(6000) < odds / 2, np.nan, roles[lacking])
+    study = gather_study(None, **roles, instrument=z, drop_missing=True, **{given: odds})
+    found = learn_schema(tally_study(lambda: [study])).warnings
+    assert "attrition" not in [each.code for each in found]
+
+
+@pytest.mark.parametrize("n_controls", [0, 2])
+def test_telling_gaps_go_with_dropped_outcomes(n_controls):
+    table, dose, y = variants(2000, 6)
+    table["rs0"] = table["rs0"].mask(y - dose > 2)
+    roles = {"X": None, "y": np.where(np.arange(2000) % 10, y, np.nan), "treatment": dose}
+    roles["controls"] = np.random.default_rng(1).normal(size=(2000, 2)) if n_controls else None
+    model = fit(roles | {"instrument": table}, treatment_type="dose", drop_missing=True, **GENERAL)
+    assert list(found_by(model)) == ["filled_instrument"]
+    assert "gap in rs0" in model.summary().to_dict()["controls"]
+
+
+def test_strata_that_become_fixed_effects_go_with_dropped_outcomes():
+    random, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(2400), 8)
+    z = period >= random.integers(1, 10, 300)[unit]
+    taken, is_lost = z + random.normal(size=2400) > 0.5, random.random(2400) < 0.05 * period
+    y = np.where(is_lost, np.nan, taken + random.normal(size=2400))
+    roles = {"X": None, "y": y, "treatment": taken, "instrument": z, "groups": unit}
+    model = fit(roles | {"strata": unit, "controls": period}, drop_missing=True, **QUICK)
+    assert "absorbed_strata" in found_by(model)
+    assert model.summary().verdict.use == ("ate", "late")

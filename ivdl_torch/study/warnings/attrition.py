@@ -24,7 +24,6 @@ MOST_ATTRITION, MOST_MISMATCH = 3.5, 5
 FEW_DROPPED, MOST_GAP = 0.05, 0.2
 ROWS_PER_LEVEL = 3  # With fewer in a sample, a set of fixed effects would leave nothing.
 BIAS = "If it changes who is seen, the rest are not comparable and every estimate may be biased."
-WEIGH = "If the columns and the treatment explain it, set missing_outcomes to 'model'."
 
 
 def about_attrition(tally: StudyTally, *columns: Encoder) -> Iterator[Caution]:
@@ -55,10 +54,10 @@ def about_attrition(tally: StudyTally, *columns: Encoder) -> Iterator[Caution]:
             f"{share:.1%} of those where it is {arm}" for arm, share in arms.items()
         )
         yield Caution(
-            "dropped_rows" if tally.fixed_effects and not link else "attrition",
+            code_of(tally, link),
             f"{tally.instrument.subject} lost different shares of its arms: the rows dropped for "
             f"their {' or '.join(map(repr, tally.lost_for))} are {each}. {BIAS}",
-            WEIGH if tally.lost_rows else "Recover those rows, or keep them in the study.",
+            remedy_for(tally),
             tally.lost_for,
         )
 
@@ -66,24 +65,36 @@ def about_attrition(tally: StudyTally, *columns: Encoder) -> Iterator[Caution]:
 def about_general_attrition(
     tally: StudyTally, instruments: Encoder, *columns: Encoder
 ) -> Iterator[Caution]:
-    """Whether a missing outcome follows the instrument's index."""
+    """Whether a missing outcome or treatment follows the instrument's index."""
     link = link_to_loss(tally, instruments, columns)
     if link and abs(link.statistic) > MOST_ATTRITION:
         yield Caution(
-            "attrition",
-            f"{tally.instrument.subject} goes with who lacks an outcome: "
-            f"{'more' if link.statistic > 0 else 'fewer'} rows were dropped where it pushes "
+            code_of(tally, link),
+            f"{tally.instrument.subject} goes with who was dropped: "
+            f"{'more' if link.statistic > 0 else 'fewer'} rows were lost where it pushes "
             f"the treatment up. {BIAS}",
-            WEIGH,
+            remedy_for(tally),
             tally.lost_for,
         )
 
 
 class Link(NamedTuple):
-    """Between the instrument and a missing outcome, net of the columns and any fixed effects."""
+    """Between the instrument and being dropped, net of the columns and any fixed effects."""
 
     statistic: float
     is_explained: bool  # Whether those account for most of the plain slope.
+    is_whole: bool  # Whether the sample could bear every set of fixed effects.
+
+
+def code_of(tally: StudyTally, link: Link | None) -> str:
+    """Fixed effects that could not be allowed for may explain it all."""
+    return "dropped_rows" if tally.fixed_effects and not (link and link.is_whole) else "attrition"
+
+
+def remedy_for(tally: StudyTally) -> str:
+    if any(each["layout", "lacks_outcome"].any() for each in tally.lost_rows):
+        return "If the columns and the treatment explain it, set missing_outcomes to 'model'."
+    return "Recover those rows, or keep them in the study."
 
 
 def link_to_loss(
@@ -100,7 +111,9 @@ def link_to_loss(
         if kept.shape[1] == 0:
             return pd.DataFrame(index=range(len(is_lost)))
         own = lost[role]
-        if own.shape[1] == 1:  # A lone instrument may have been renamed since.
+        if (
+            role == "instrument" and own.shape[1] == 1
+        ):  # A lone instrument may have been renamed since.
             own = own.set_axis(kept.columns, axis=1)
         return pd.concat([kept, own], ignore_index=True)[kept.columns]
 
@@ -115,20 +128,26 @@ def link_to_loss(
         features = [each.transform(both(each.role), warn=False) for each in columns if each.width]
     except InputError:  # A dropped row may hold anything.
         return None
-    stratum, unit = (np.append(sample["layout"][k], lost["layout"][k]) for k in ("stratum", "unit"))
-    terms = with_bends(np.hstack([np.empty((len(is_lost), 0)), *features]))[0]
+    stratum, unit, propensity = (
+        np.append(sample["layout"][key], lost["layout"][key])
+        for key in ("stratum", "unit", "propensity")
+    )
+    if not np.isin(stratum[is_lost], stratum[~is_lost]).any():  # They were found, in a column.
+        stratum = 0 * stratum
+    terms = with_bends(np.column_stack([propensity, *features]))[0]
     table = demeaned_columns(np.column_stack([index, is_lost, terms]), stratum)
     plain = table[:, 0] @ table[:, 1] / (table[:, 0] @ table[:, 0] or math.inf)
     levels = [
         pd.factorize(column, use_na_sentinel=False)[0] for _, column in both("absorbed").items()
     ]
-    if levels := [each for each in levels if each.max() < len(each) / ROWS_PER_LEVEL]:
-        table = Projection(np.column_stack(levels), np.ones(len(table))).residuals(table)
+    if usable := [each for each in levels if each.max() < len(each) / ROWS_PER_LEVEL]:
+        table = Projection(np.column_stack(usable), np.ones(len(table))).residuals(table)
     instrument, loss = net_of(table[:, :2], table[:, 2:]).T
     units = pd.factorize(unit)[0] if tally.n_clusters else np.arange(len(unit))
     excess = np.bincount(units, instrument * loss)
     statistic = excess.sum() / (np.linalg.norm(excess - excess.mean()) or math.inf)
-    return Link(statistic, abs(excess.sum()) < abs(plain) * (instrument @ instrument) / 2)
+    is_explained = abs(excess.sum()) < abs(plain) * (instrument @ instrument) / 2
+    return Link(statistic, is_explained, len(usable) == len(levels))
 
 
 def about_dropped_rows(tally: StudyTally, *encoders: Encoder) -> Iterator[Caution]:
@@ -136,6 +155,8 @@ def about_dropped_rows(tally: StudyTally, *encoders: Encoder) -> Iterator[Cautio
     if not tally.lost_rows or tally.n_dropped < FEW_DROPPED * tally.n_given:
         return
     lost = pd.concat(tally.lost_rows, ignore_index=True)
+    if (lost := lost[lost["layout", "lacks_outcome"]]).empty:
+        return
     gaps: dict[float, str] = {}
     for encoder in (each for each in encoders if each.width):
         try:
