@@ -58,6 +58,7 @@ def measure(method: str, seed: int) -> dict[str, float]:
 
 
 def table(records: pd.DataFrame) -> str:
+    records = records.assign(**{"single intervals cover": 100 * records["single intervals cover"]})
     means = records.drop(columns=["design", "seed"]).groupby("method").agg(with_error, 2)
     return markdown(means.reset_index().to_dict("records"))
 
