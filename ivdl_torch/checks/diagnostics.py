@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ivdl_torch.inference import moments
-from ivdl_torch.inference.estimates import FALSE_ALARMS, critical_value, t_statistic
+from ivdl_torch.inference.estimates import CLEAR, FALSE_ALARMS, critical_value, t_statistic
 from ivdl_torch.inference.moments import Moments, average, copies_of, reweighted, sample_rows
 from ivdl_torch.inference.scored import Scored
 from ivdl_torch.inference.totals import FLAGS, Totals
 
-# A pattern counts as real this many standard errors from zero: noise gets there once in 4,000 fits.
-CLEAR = 3.5
 # Overlap is lacking under this part of z's rarer value's share, so a rare instrument can have it.
 LEAST_OVERLAP = 0.1
 APART = 10  # Times the next row's part of the variance. Less would call a long tail an outlier.

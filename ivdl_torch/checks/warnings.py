@@ -205,13 +205,18 @@ def about_size(content: dict[str, Any], schema: Schema) -> Iterator[Caution]:
     effective, rows = min(zip(size["arms"], counts, strict=True))
     share = 0 if schema.cutoff else LEAST_EFFECTIVE  # A local polynomial's weights are uneven.
     if effective < max(FEW_UNITS - 0.5, share * rows):
-        side, is_uneven = "on one side" if by_sign else "with one value", effective < rows / 2
-        remedy = "Look for extreme sample weights or propensities." if is_uneven else None
+        side = "on one side" if by_sign else "with one value"
+        if schema.cutoff:
+            remedy = "Widen the bandwidth."
+        elif effective < rows / 2:
+            remedy = "Look for extreme sample weights or propensities."
+        else:
+            remedy = "Gather more rows."
         yield Caution(
             "small_sample",
             f"The effective sample size is small: once weighted, the {rows:,} rows {side} "
             f"of the instrument count as {effective:,.0f}. Intervals may be too narrow.",
-            "Widen the bandwidth." if schema.cutoff else remedy or "Gather more rows.",
+            remedy,
         )
 
 

@@ -72,12 +72,14 @@ def about_hidden_cutoff(
     It is not if what the effect leaves of the outcome follows it on each side. A column that only
     numbers the rows is no score, unless the instrument is ``ruled`` by it.
     """
+    if fitted.schema.instruments:
+        return []
     z, late = scores["instrument"].to_numpy(bool), fitted.totals.late().value
     left = (
         scores["outcome"] - scores["outcome_0"] - late * (scores["treatment"] - scores["uptake_0"])
     )
     unit = pd.factorize(scores["cluster"])[0] if "cluster" in scores else np.arange(len(z))
-    for name, column in () if fitted.schema.instruments else table.items():
+    for name, column in table.items():
         values = pd.to_numeric(column.astype(str).str.replace(",", "."), "coerce").to_numpy(float)
         below, above = sorted((values[z], values[~z]), key=np.min)
         is_id = name not in ruled and len({*values}) == len(values) and not (values % 1).any()

@@ -163,11 +163,11 @@ class Cutoff(Binary):
 
     def describe(self, scored: Scored) -> dict[str, Any]:
         scores = scored.scores
-        found: dict[str, Any] = {
+        found = {
             "bunching": bunching(scores),
             "effective_clusters": effective_clusters(scores),
+            "misplaced_ties": misplaced_ties(scores),
         }
-        found["misplaced_ties"] = misplaced_ties(scores)
         return {"cutoff": (scored.schema.cutoff or {}) | found}
 
     def refusal(self, question: str) -> str | None:

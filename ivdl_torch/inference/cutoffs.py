@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ivdl_torch.inference.estimates import as_row
+from ivdl_torch.inference.estimates import CLEAR, as_row
 from ivdl_torch.inference.moments import average, copies_of, reweighted
 from ivdl_torch.study.bandwidth import triangular
 
-LEAST_TIED, CLEAR = 10, 3.5  # Rows, and standard errors. Fewer of either would warn by chance.
+LEAST_TIED = 10  # Fewer rows would warn by chance.
 
 
 def bunching(scores: pd.DataFrame) -> dict[str, float]:

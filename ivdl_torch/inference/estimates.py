@@ -12,6 +12,8 @@ from ivdl_torch.settings import check_number
 
 WEAK = 10  # The first stage's F under which the usual interval misleads.
 FALSE_ALARMS = 0.0005  # How often a check of many things may warn by chance. Less misses more.
+# A pattern counts as real this many standard errors from zero: noise gets there once in 4,000 fits.
+CLEAR = 3.5
 
 # Of the means of N and D: the first one's variance, their covariance, and the second one's.
 Covariance = tuple[float, float, float]

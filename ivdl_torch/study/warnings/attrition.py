@@ -111,9 +111,7 @@ def link_to_loss(
         if kept.shape[1] == 0:
             return pd.DataFrame(index=range(len(is_lost)))
         own = lost[role]
-        if (
-            role == "instrument" and own.shape[1] == 1
-        ):  # A lone instrument may have been renamed since.
+        if role == "instrument" and own.shape[1] == 1:  # It may have been renamed since.
             own = own.set_axis(kept.columns, axis=1)
         return pd.concat([kept, own], ignore_index=True)[kept.columns]
 
